@@ -1,0 +1,51 @@
+"""Compartmental epidemic models with triggered interventions, as dated DataFrames.
+
+The names in `__all__`, and those of `epiframe.models`, are the public interface. All other modules
+are internal.
+"""
+
+from epiframe import models
+from epiframe.errors import DataError, ModelError, SimulationError, StepSizeWarning
+from epiframe.model import Model
+from epiframe.modeling.actions import Move, Scale, Set, Stop, contacts
+from epiframe.modeling.functions import (
+    N,
+    cos,
+    cumulative,
+    exp,
+    log,
+    maximum,
+    minimum,
+    recent,
+    sin,
+    sqrt,
+    t,
+    where,
+)
+from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.outcomes import (
+    Activations,
+    DaysActive,
+    Duration,
+    Final,
+    Integral,
+    Peak,
+    PeakTime,
+    Spend,
+    Total,
+)
+from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter
+from epiframe.simulation.result import Result
+from epiframe.simulation.simulator import Simulator, simulate
+from epiframe.simulation.solvers import (
+    LSODA,
+    RK4,
+    Adaptive,
+    ChainBinomial,
+    Euler,
+    Gillespie,
+    Heun,
+    RungeKutta,
+)
+
+__version__ = "0.1.0"

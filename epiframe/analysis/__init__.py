@@ -1,0 +1,1 @@
+"""What a model implies without being run: reproduction numbers and equilibria."""

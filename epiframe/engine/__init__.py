@@ -1,0 +1,1 @@
+"""The engine: arrays only. It knows nothing of names, dates or tables."""

@@ -1,0 +1,11 @@
+"""The rules of a run, as plain Python that numba compiles.
+
+Every function in this package is compiled, so each may use only numbers, the records of
+`engine.records`, `engine.primitives` and `math`. The same code runs uncompiled, and gives the same
+bits, so it must also stay clear of what only Python raises for, such as a division by zero.
+"""
+
+# Small and hot: a call would cost more than their work, and would pass packs through memory.
+ALWAYS_INLINED = frozenset(
+    {"movement", "level", "fraction_at", "transform", "_weighted", "uniform"}
+)

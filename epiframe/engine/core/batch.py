@@ -1,0 +1,71 @@
+"""Many runs of one plan, a pack at a time. A lane takes the next job as soon as it is free."""
+
+from epiframe.engine.core.loop import needs_step, report, seed_run
+from epiframe.engine.core.runge_kutta import finish_step, load_lane, take_step
+from epiframe.engine.primitives import at
+from epiframe.engine.records import Batch, Lane, Status
+
+
+def run_batch(batch: Batch) -> None:
+    """Go on until every job has ended, or until `batch.status` says what the caller must do."""
+    stepper = batch.stepper[0]
+    batch.status = Status.RUNNING
+    while batch.status == Status.RUNNING:
+        is_any_stepping = False
+        for index in range(stepper.width):
+            lane = batch.lanes[index]
+            lane.is_stepping = _bring_to_a_step(batch, lane)
+            if lane.is_stepping:
+                load_lane(lane.run[0], stepper, index)
+                is_any_stepping = True
+        if is_any_stepping:
+            take_step(stepper)
+            for index in range(stepper.width):
+                if batch.lanes[index].is_stepping:
+                    finish_step(batch.lanes[index].run[0], stepper, index)
+        elif batch.status == Status.RUNNING:
+            batch.status = Status.PAUSED
+
+
+def _bring_to_a_step(batch: Batch, lane: Lane) -> bool:
+    run = lane.run[0]
+    while batch.status == Status.RUNNING and (lane.is_busy or batch.next_job < batch.job_count):
+        if not lane.is_busy:
+            _begin(batch, lane)
+        run.budget = batch.budget
+        is_stepping = needs_step(run)
+        batch.budget = run.budget - 1
+        if is_stepping:
+            return True
+        if run.status == Status.OUT_OF_BUDGET or run.status == Status.NEEDS_ROOM:  # noqa: PLR1714
+            batch.status, run.status = run.status, Status.RUNNING
+        else:
+            _finish(batch, lane)
+    return False
+
+
+def _begin(batch: Batch, lane: Lane) -> None:
+    memory, fresh = lane.memory, lane.fresh
+    for word in range(batch.words):
+        memory[word] = fresh[word]
+    run, job = lane.run[0], batch.jobs[batch.next_job]
+    run.job, lane.is_busy = batch.next_job, True
+    batch.next_job += 1
+    for place in range(batch.varied_count):
+        value = batch.values[job.values * batch.varied_count + place]
+        run.context.slots[batch.varied_slots[place]] = value
+    for cell in range(run.plan.cells):
+        run.state[cell] = batch.initial[job.values * run.plan.cells + cell]
+    run.rows.table = at(batch.table, run.job * batch.rows_per_job)
+    seed_run(run, batch.seed, job.sample, job.replicate)
+
+
+def _finish(batch: Batch, lane: Lane) -> None:
+    run = lane.run[0]
+    report(run)
+    job = batch.jobs[run.job]
+    job.status, job.rows, job.end = run.status, run.rows.reported, run.course.cursor
+    job.overdraw = run.course.overdraw
+    for place in range(batch.outcome_count):
+        batch.outcomes[run.job * batch.outcome_count + place] = run.outcomes[place]
+    lane.is_busy = False

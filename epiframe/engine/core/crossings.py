@@ -1,0 +1,138 @@
+"""Finding the instants within a piece at which a condition changes.
+
+A condition can change only where the gap between the sides of one of its comparisons changes
+sign, zero counting as a sign of its own. An interval is halved until every gap is shown either
+to keep its sign there or to change it once, so a crossing that comes and goes is not missed.
+"""
+
+import math
+
+from epiframe.engine.core.pieces import NEVER, can_move, holds_at, sample_across, sample_at
+from epiframe.engine.core.polynomials import LAST, bernstein, flips, mean_and_doubt
+from epiframe.engine.primitives import (
+    ALL_OF_PACK,
+    PACK,
+    Pack,
+    above,
+    count_bits,
+    larger,
+    load,
+    lowest_bit,
+    magnitude,
+    smaller,
+    splat,
+)
+from epiframe.engine.records import Probe, Run, Status
+
+KEEPS_SIGN, CHANGES_SIGN, UNCLEAR = range(3)
+
+_ENDS = 1 | 1 << LAST
+_ROUNDING = 1e-13
+_NARROWEST = 1e-9  # days
+_PATIENCE = 2000  # halvings, after which the samples alone decide
+
+
+def first_time(run: Run, condition: Probe, wanted: bool, start: float, stop: float) -> float:
+    """Return the first time in (start, stop] at which a condition has come to be as wanted."""
+    while start < stop:
+        start = first_sign_change(run, condition, start, stop)
+        if start <= stop and holds_at(run, condition, start) == wanted:
+            return start
+    return NEVER
+
+
+def first_sign_change(run: Run, probe: Probe, left: float, stop: float) -> float:
+    """Return the first time in (left, stop] at which a gap has another sign than at `left`."""
+    if probe.gaps == 0 or not can_move(run, probe):
+        return NEVER
+    width, halvings = probe.span, 0
+    while left < stop and run.status < Status.BAD_RATE:
+        right = min(left + width, stop)
+        sample_across(run, probe, left, right)
+        verdict = KEEPS_SIGN
+        for gap in range(probe.gaps):
+            verdict = max(verdict, _judge(run, gap * PACK, (probe.gaps + gap) * PACK))
+        if verdict == UNCLEAR and right - left > _NARROWEST and halvings < _PATIENCE:
+            width, halvings = 0.5 * (right - left), halvings + 1
+        elif verdict != KEEPS_SIGN and _changes(run, probe) != 0:
+            return _close_in(run, probe)
+        else:
+            left, width = right, min(2.0 * width, probe.span)
+    return NEVER
+
+
+def _judge(run: Run, first: int, sizes: int) -> int:
+    gaps, zero = load(run.samples, first), splat(0.0)
+    coefficients = bernstein(run, first)
+    doubt = mean_and_doubt(run, first)[1]
+    if (
+        above(coefficients, splat(doubt)) == ALL_OF_PACK
+        or above(splat(-doubt), coefficients) == ALL_OF_PACK
+    ):
+        return KEEPS_SIGN
+    noise = _ROUNDING * load(run.samples, sizes)
+    if above(magnitude(gaps), noise) == 0:
+        return CHANGES_SIGN  # perhaps: the gap is all rounding, so looking closer shows no more
+    if above(magnitude(coefficients), splat(doubt)) | _ENDS != ALL_OF_PACK:
+        return UNCLEAR
+    # A gap that starts at zero changes sign at once, whatever it does later.
+    is_single = count_bits(flips(above(coefficients, zero))) <= 1 or run.samples[first] == 0.0
+    return CHANGES_SIGN if is_single else UNCLEAR
+
+
+def _sign_flips(gaps: Pack) -> int:
+    zero = splat(0.0)
+    return flips(above(gaps, zero)) | flips(above(zero, gaps))
+
+
+def _changes(run: Run, probe: Probe) -> int:
+    """Mark the neighbouring samples between which any gap changes sign."""
+    changes = 0
+    for gap in range(probe.gaps):
+        changes |= _sign_flips(load(run.samples, gap * PACK))
+    return changes
+
+
+def _close_in(run: Run, probe: Probe) -> float:
+    """Narrow the first change among the samples down to neighbouring floats. Return the later.
+
+    Each round samples the ends of the bracket and, between them, a cluster around the secant's
+    estimate. The cluster tightens for as long as it catches the change.
+    """
+    tightness = 0.1
+    right = run.sample_times[LAST]
+    while run.status < Status.BAD_RATE:
+        changes = _changes(run, probe)
+        if changes == 0:  # only a Python function that answers at random can do this
+            break
+        place = lowest_bit(changes)
+        left, right = run.sample_times[place], run.sample_times[place + 1]
+        middle = 0.5 * (left + right)
+        if not left < middle < right:
+            break
+        was_caught = 0 < place < LAST - 1
+        tightness = max(tightness * tightness, 1e-12) if was_caught else 0.3
+        estimate = left + (right - left) * _secant(run, probe, place) if was_caught else middle
+        reach = max(tightness * (right - left), 4e-16 * right)
+        sample_at(run, probe, _cluster(run, left, right, estimate, reach))
+    return right
+
+
+def _secant(run: Run, probe: Probe, place: int) -> float:
+    """Estimate where between two samples the first gap to change sign is zero, as a fraction."""
+    fraction = 1.0
+    for gap in range(probe.gaps):
+        first = gap * PACK
+        if _sign_flips(load(run.samples, first)) >> place & 1:
+            before, after = run.samples[first + place], run.samples[first + place + 1]
+            is_usable = math.isfinite(before - after)
+            fraction = min(fraction, before / (before - after) if is_usable else 0.5)
+    return fraction
+
+
+def _cluster(run: Run, left: float, right: float, centre: float, reach: float) -> Pack:
+    times = run.sample_times
+    for place in range(1, LAST):
+        times[place] = centre + reach * (place - 3) / 2.5
+    times[0], times[LAST] = left, right
+    return smaller(larger(load(times, 0), left), right)

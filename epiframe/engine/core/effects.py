@@ -1,0 +1,149 @@
+"""What actions do: the values in force, and people moved."""
+
+import math
+
+from epiframe.engine.core.pieces import NEVER, fail, is_due, is_stochastic, read
+from epiframe.engine.core.random import uniform, whole
+from epiframe.engine.primitives import FloatOrPack, Floats
+from epiframe.engine.records import OUTSIDE, Act, Action, Control, Effect, Run, Status
+
+
+def perform(run: Run, index: int, action: Action) -> None:
+    """Take one action of a rule."""
+    kind = action.kind
+    if kind == Act.STOP:
+        run.course.is_stopped = True
+    elif kind == Act.CALL:
+        run.status, run.culprit = Status.NEEDS_CALL, index
+    else:
+        amount = run.moved if kind == Act.ADD_MOVED else read(run, action.amount)
+        lowest = -NEVER if kind == Act.SET else 0.0
+        highest = 1.0 if kind == Act.MOVE_FRACTION else NEVER
+        if not (math.isfinite(amount) and lowest <= amount <= highest):
+            refuse(run, index, amount)
+        elif kind <= Act.SCALE:
+            _put_in_force(run, index, action, amount)
+        else:
+            _move(run, action, amount)
+
+
+def refuse(run: Run, index: int, number: float) -> None:
+    """End the run over a number in a rule that makes no sense."""
+    run.culprit_value = number
+    fail(run, Status.BAD_NUMBER, index)
+
+
+def _put_in_force(run: Run, index: int, action: Action, value: float) -> None:
+    rule = run.plan.rules[index]
+    ramp = read(run, rule.ramp)
+    for place in range(action.first_entry, action.last_entry):
+        effect = run.effects[run.course.effect_count]
+        effect.owner, effect.control = rule.identity, run.plan.entries[place].target
+        effect.is_set, effect.value = action.kind == Act.SET, value
+        effect.began, effect.ramp = run.time, ramp
+        run.course.effect_count += 1
+    run.course.controlled_at = run.time
+    recompute_controls(run)
+
+
+def lift_effects(run: Run, identity: int) -> None:
+    """Remove a rule's effects, keeping the others in the order in which they began."""
+    kept = 0
+    for place in range(run.course.effect_count):
+        if run.effects[place].owner != identity:
+            run.effects[kept] = run.effects[place]
+            kept += 1
+    run.course.effect_count = kept
+    run.course.controlled_at = run.time
+    recompute_controls(run)
+
+
+def next_ramp_end(run: Run) -> float:
+    """Return when the first ramp still under way is complete."""
+    soonest = NEVER
+    for place in range(run.course.effect_count):
+        effect = run.effects[place]
+        if not is_due(effect.began + effect.ramp, run.course.controlled_at):
+            soonest = min(soonest, effect.began + effect.ramp)
+    return soonest
+
+
+def recompute_controls(run: Run) -> None:
+    """Work out every value in force afresh: the base or the latest SET, times every SCALE."""
+    slots = run.context.slots
+    slots[run.plan.control_time_slot] = run.course.controlled_at
+    for index in range(run.plan.control_count):
+        control = run.plan.controls[index]
+        for power in range(control.degree + 1):
+            slots[control.factor + power * control.stride] = 1.0 if power == 0 else 0.0
+            slots[control.offset + power * control.stride] = 0.0
+    for scaling in range(2):
+        for place in range(run.course.effect_count):
+            if run.effects[place].is_set != (scaling == 1):
+                _fold_in(run, run.effects[place])
+
+
+def _fold_in(run: Run, effect: Effect) -> None:
+    slots, control = run.context.slots, run.plan.controls[effect.control]
+    # The effect's strength is `strength + growth * elapsed`.
+    strength, growth = 1.0, 0.0
+    if not is_due(effect.began + effect.ramp, run.course.controlled_at):
+        growth = 1.0 / effect.ramp
+        strength = (run.course.controlled_at - effect.began) * growth
+    kept = 0.0 if effect.is_set else effect.value
+    constant, slope = (1.0 - strength) + strength * kept, growth * (kept - 1.0)
+    _multiply(slots, control, control.factor, constant, slope)
+    _multiply(slots, control, control.offset, constant, slope)
+    if effect.is_set:
+        slots[control.offset] += strength * effect.value
+        if control.degree > 0:
+            slots[control.offset + control.stride] += growth * effect.value
+
+
+def _multiply(slots: Floats, control: Control, first: int, constant: float, slope: float) -> None:
+    for power in range(control.degree, 0, -1):
+        slot = first + power * control.stride
+        slots[slot] = slots[slot] * constant + slots[slot - control.stride] * slope
+    slots[first] *= constant
+
+
+def control_at(run: Run, control: Control, first: int, time: FloatOrPack) -> FloatOrPack:
+    """Return a control's factor or offset at a time, given the slot of its constant term."""
+    elapsed = time - run.course.controlled_at
+    value = 0.0 * elapsed
+    for power in range(control.degree, -1, -1):
+        value = value * elapsed + run.context.slots[first + power * control.stride]
+    return value
+
+
+def _move(run: Run, action: Action, amount: float) -> None:
+    state, entries = run.state, run.plan.entries
+    is_adding = action.kind >= Act.ADD
+    if action.kind == Act.MOVE_COUNT:
+        available = 0.0
+        for place in range(action.first_entry, action.last_entry):
+            available += state[entries[place].source]
+        amount = min(amount, available)
+    else:
+        available = 1.0
+    # Whole people: one draw rounds every share up or down, without bias and keeping the total.
+    carried = uniform(run.course.random) if is_stochastic(run) and amount > 0.0 else 0.0
+    run.moved = 0.0
+    for place in range(action.first_entry, action.last_entry):
+        entry = entries[place]
+        held = NEVER if is_adding else state[entry.source]
+        people = 0.0
+        if amount > 0.0:
+            people = amount * (entry.share if is_adding else held / available)
+        if not is_adding and amount == available:
+            people = held
+        if is_stochastic(run):
+            carried += people
+            people = whole(carried)
+            carried -= people
+        people = min(people, held)
+        if not is_adding:
+            state[entry.source] -= people
+        if entry.target != OUTSIDE:
+            state[entry.target] = people + (0.0 if action.kind == Act.FILL else state[entry.target])
+        run.moved += people

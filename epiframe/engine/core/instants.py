@@ -1,0 +1,100 @@
+"""What happens at the instants between pieces, and when the next such instant is."""
+
+from epiframe.engine.core.crossings import first_time
+from epiframe.engine.core.effects import next_ramp_end, recompute_controls
+from epiframe.engine.core.pieces import NEVER, fail, holds, is_due, read
+from epiframe.engine.core.rows import reopen_last_row
+from epiframe.engine.core.rules import RAPID_LIMIT, apply_rules, first_trigger, is_rapid, watches
+from epiframe.engine.primitives import at, call
+from epiframe.engine.records import Run, Status
+
+
+def settle(run: Run) -> None:
+    """Let everything that is due at `run.time` happen. Doing so twice changes nothing."""
+    reopen_last_row(run)
+    _update_series(run)
+    _update_windows(run)
+    if is_due(next_ramp_end(run), run.time):
+        run.course.controlled_at = run.time
+    recompute_controls(run)
+    apply_rules(run)
+    if run.status != Status.RUNNING:
+        return
+    _update_switches(run)
+    if not run.course.is_stopped and holds(run, run.plan.guard):
+        fail(run, Status.BAD_RATE, -1)
+    _look_ahead(run)
+    run.slots_changed = True
+    run.is_settled = run.status == Status.RUNNING
+
+
+def _update_series(run: Run) -> None:
+    while is_due(_next_change(run), run.time):
+        change = run.plan.changes[run.next_change]
+        run.context.slots[change.slot] = change.value
+        run.next_change += 1
+
+
+def _next_change(run: Run) -> float:
+    plan = run.plan
+    return plan.changes[run.next_change].time if run.next_change < plan.change_count else NEVER
+
+
+def _next_midnight(run: Run) -> float:
+    return run.plan.first_midnight + run.course.midnights if run.plan.window_count > 0 else NEVER
+
+
+def _update_windows(run: Run) -> None:
+    plan = run.plan
+    if is_due(_next_midnight(run), run.time):
+        run.course.midnights += 1
+        for channel in range(plan.channel_count):
+            run.daily[run.course.midnights * plan.channel_count + channel] = 0.0
+    today = run.course.midnights
+    for index in range(plan.window_count):
+        window = plan.windows[index]
+        earliest = today - int(min(read(run, window.days), today))
+        for place in range(window.count):
+            passed = 0.0
+            for day in range(earliest, today):
+                passed += run.daily[day * plan.channel_count + window.first_channel + place]
+            run.context.slots[window.slot + place] = passed
+
+
+def _update_switches(run: Run) -> None:
+    """Fix the conditions inside rates, which keeps the rates smooth until one of them changes."""
+    plan, course = run.plan, run.course
+    if not holds(run, plan.switch_moved):
+        return
+    course.rapid_flips = course.rapid_flips + 1 if is_rapid(run, course.last_flip) else 0
+    course.last_flip = run.time
+    if course.rapid_flips >= RAPID_LIMIT:
+        fail(run, Status.ENDLESS_SWITCH, -1)
+    else:
+        call(
+            plan.switches, run.now, run.state, at(run.context.slots, plan.switch_slot), run.context
+        )
+
+
+def _look_ahead(run: Run) -> None:
+    run.next_due = min(_next_change(run), _next_midnight(run), next_ramp_end(run))
+    run.is_watching = run.plan.guard.gaps > 0 or run.plan.switch_moved.gaps > 0
+    for index in range(run.plan.rule_count):
+        run.next_due = min(run.next_due, run.progress[index].begins, run.progress[index].ends)
+        run.is_watching |= watches(run, index)
+        run.context.slots[run.plan.activity_slot + index] = 1.0 * run.progress[index].is_active
+
+
+def first_event(run: Run) -> float:
+    """Return the first time in the piece at which a condition calls for an instant."""
+    if not run.is_watching:
+        return NEVER
+    soonest, reach = NEVER, run.piece.reach
+    if run.plan.switch_moved.gaps > 0:
+        soonest = first_time(run, run.plan.switch_moved, True, run.time, reach)
+    for index in range(run.plan.rule_count):
+        if watches(run, index):
+            soonest = min(soonest, first_trigger(run, index, min(soonest, reach)))
+    if run.plan.guard.gaps > 0:
+        soonest = min(soonest, first_time(run, run.plan.guard, True, run.time, min(soonest, reach)))
+    return soonest

@@ -1,0 +1,239 @@
+"""Stochastic steps. The state stands still along a piece, and people jump at its end."""
+
+import math
+
+from epiframe.engine.core.peaks import note_value
+from epiframe.engine.core.pieces import NEVER, evaluate, fail, sample_across, slack
+from epiframe.engine.core.polynomials import LAST, mean_and_doubt
+from epiframe.engine.core.random import binomial, exponential, poisson, uniform
+from epiframe.engine.core.runge_kutta import next_grid_stop
+from epiframe.engine.primitives import call
+from epiframe.engine.records import OUTSIDE, Channel, Family, PieceIs, Run, Status
+
+# A piece ends after this many days even if nothing happens, so that searching it stays quick.
+_LONGEST_WAIT = 64.0
+_SMOOTH_ENOUGH = 1e-8
+
+
+def count_passage(run: Run, channel: int, people: float) -> None:
+    """Add to the counts, by row and by day, of who has passed along a channel."""
+    run.rows.unrecorded[channel] += people
+    if run.plan.window_count > 0:
+        run.daily[run.course.midnights * run.plan.channel_count + channel] += people
+
+
+def propose_wait(run: Run) -> None:
+    """Propose the piece up to the next jump, or up to the next instant that is due."""
+    piece = run.piece
+    run.budget -= 1
+    piece.ends_in_jump = False
+    if run.method.family == Family.CHAIN_BINOMIAL:
+        piece.reach = next_grid_stop(run)
+    elif run.plan.total_rate.uses_time:
+        _wait_at_moving_rate(run)
+    else:
+        _wait_at_steady_rate(run)
+    if run.status == Status.RUNNING:
+        piece.phase = PieceIs.PROPOSED
+
+
+def finish_wait(run: Run, began: float) -> None:
+    """Let people jump at the end of a piece that began at an earlier time."""
+    if run.method.family == Family.CHAIN_BINOMIAL:
+        _draw_chain_binomial(run, began)
+    elif run.piece.ends_in_jump:
+        total = _total_rate(run)
+        if run.status == Status.RUNNING:
+            _jump(run, total)
+
+
+def spend_hazard(run: Run) -> None:
+    """Count a piece that ends without a jump against the wait for the next."""
+    if run.plan.total_rate.uses_time:
+        spent = _hazard(run, run.piece.end)
+    else:
+        spent = run.total_rate * (run.piece.end - run.time)
+    run.course.hazard_left = max(run.course.hazard_left - spent, 0.0)
+
+
+def _total_rate(run: Run) -> float:
+    """Put each channel's people per day in `run.out`, and return their sum."""
+    evaluate(run, run.plan.rates)
+    run.course.evaluations += 1
+    total = run.out[run.plan.channel_count]
+    if not total < NEVER:
+        fail(run, Status.BAD_RATE, -1)
+    return total
+
+
+def _wait_at_steady_rate(run: Run) -> None:
+    plan, course = run.plan, run.course
+    # While nothing needs to see each piece, jumps follow one another without making any.
+    quiet_until = 0.0
+    if plan.only_peaks_of_cells and not run.is_watching:
+        quiet_until = min(run.next_due, run.pause, run.rows.times[run.rows.count])
+        quiet_until -= 2.0 * slack(quiet_until)
+        _note_peaks(run)
+    while True:
+        total = _total_rate(run)
+        jump = run.time + course.hazard_left / total if total > 0.0 else NEVER
+        if not jump < min(quiet_until, run.time + _LONGEST_WAIT) or run.status != Status.RUNNING:
+            break
+        run.time = jump
+        _jump(run, total)
+        run.budget -= 1
+        if run.budget <= 0:
+            quiet_until = 0.0
+    course.cursor = max(course.cursor, run.time)
+    run.total_rate = total
+    _end_wait(run, jump, min(run.next_due, run.time + _LONGEST_WAIT))
+
+
+def _note_peaks(run: Run) -> None:
+    for cell in range(run.plan.cells):
+        _note_peak(run, cell)
+
+
+def _note_peak(run: Run, cell: int) -> None:
+    if run.plan.peak_of[cell] >= 0:
+        note_value(run.tallies[run.plan.peak_of[cell]], run.state[cell], run.time)
+
+
+def _end_wait(run: Run, jump: float, stop: float) -> None:
+    run.piece.ends_in_jump = jump < stop
+    run.piece.reach = min(jump, stop)
+    if run.piece.reach <= run.time:  # too soon for a float to tell
+        run.piece.reach = run.time + 1e-3 * slack(run.time)
+
+
+def _hazard(run: Run, stop: float) -> float:
+    sample_across(run, run.plan.total_rate, run.time, stop)
+    return mean_and_doubt(run, 0)[0] * (stop - run.time)
+
+
+def _wait_at_moving_rate(run: Run) -> None:
+    """Find when the total rate has added up to the hazard that is left."""
+    wanted, rate = run.course.hazard_left, _total_rate(run)
+    width = min(run.plan.total_rate.span, 1.0, run.next_due - run.time)
+    if rate * width > 2.0 * wanted:
+        width = max(2.0 * wanted / rate, slack(run.time))
+    while True:
+        stop = min(run.time + width, run.next_due)
+        run.piece.reach = stop
+        hazard = _hazard(run, stop)
+        doubt = mean_and_doubt(run, 0)[1]
+        if not doubt * width > _SMOOTH_ENOUGH * max(hazard, 1e-3) or width < slack(run.time):
+            break
+        width *= 0.5
+    if not abs(hazard) < NEVER:
+        fail(run, Status.BAD_RATE, -1)
+    _end_wait(run, _solve_hazard(run, stop, hazard) if hazard > wanted else NEVER, stop)
+
+
+def _solve_hazard(run: Run, stop: float, hazard: float) -> float:
+    """Newton's method, kept within a bracket."""
+    wanted, left, right = run.course.hazard_left, run.time, stop
+    guess = left + (right - left) * wanted / hazard
+    for _ in range(100):
+        excess = _hazard(run, guess) - wanted
+        if abs(excess) <= 1e-10 * wanted or right - left < 1e-3 * slack(right):
+            break
+        if excess > 0.0:
+            right = guess
+        else:
+            left = guess
+        rate = run.samples[LAST]
+        newton = guess - excess / rate if rate > 0.0 else left
+        if abs(newton - guess) < 1e-3 * slack(guess):
+            break
+        guess = newton if left < newton < right else 0.5 * (left + right)
+    return guess
+
+
+def _jump(run: Run, total: float) -> None:
+    """Move one person along a channel drawn by the rates in `run.out`."""
+    plan, course, rates, state = run.plan, run.course, run.out, run.state
+    mark, index = uniform(course.random) * total, 0
+    course.hazard_left = exponential(course.random)
+    # Counting, in place of leaving the loop, spares the processor a branch it cannot predict.
+    reached = 0.0
+    for candidate in range(plan.channel_count - 1):
+        reached += rates[candidate]
+        index += reached <= mark
+    if not rates[index] > 0.0:
+        return
+    channel = plan.channels[index]
+    if channel.source != OUTSIDE:
+        state[channel.source] -= 1.0
+    if channel.last_route > channel.first_route:
+        target = _draw_target(run, channel)
+        state[target] += 1.0
+        _note_peak(run, target)
+    state[plan.cells + index] += 1.0
+    count_passage(run, index, 1.0)
+    course.jumps += 1
+    if course.jumps == course.jump_limit:
+        run.status = Status.NEEDS_FORECAST
+
+
+def _draw_target(run: Run, channel: Channel) -> int:
+    routes, route = run.plan.routes, channel.first_route
+    if channel.last_route > route + 1:
+        mark = uniform(run.course.random) - routes[route].share
+        while mark > 0.0 and route + 1 < channel.last_route:
+            route += 1
+            mark -= routes[route].share
+    return routes[route].target
+
+
+def _draw_chain_binomial(run: Run, began: float) -> None:
+    """Draw who leaves each cell, share them among its exits, then draw the total flows."""
+    plan, state, random, length = run.plan, run.state, run.course.random, run.time - began
+    rates, leaving, exit_rate = run.out, run.inflow, run.outflow
+    run.now[0] = began + 0.5 * length
+    call(plan.rates, run.now, state, rates, run.context)
+    run.course.evaluations += 1
+    if not rates[plan.channel_count] < NEVER:
+        fail(run, Status.BAD_RATE, -1)
+        return
+    for cell in range(plan.cells):
+        exit_rate[cell] = 0.0
+    for index in range(plan.channel_count):
+        if not plan.channels[index].is_total:
+            exit_rate[plan.channels[index].source] += rates[index]
+    for cell in range(plan.cells):
+        leaving[cell] = 0.0
+        if exit_rate[cell] > 0.0:
+            chance = -math.expm1(-exit_rate[cell] / state[cell] * length)
+            leaving[cell] = binomial(random, state[cell], chance)
+    for index in range(plan.channel_count):
+        cell = plan.channels[index].source
+        if not plan.channels[index].is_total and leaving[cell] > 0.0:
+            is_last = rates[index] >= exit_rate[cell] * (1.0 - 1e-12)
+            share = 1.0 if is_last else rates[index] / exit_rate[cell]
+            people = binomial(random, leaving[cell], share)
+            leaving[cell] -= people
+            exit_rate[cell] -= rates[index]
+            _transfer(run, index, people)
+    # Arrivals from outside come first, so that an empty source can pass them on.
+    for from_inside in range(2):
+        for index in range(plan.channel_count):
+            cell = plan.channels[index].source
+            if plan.channels[index].is_total and (cell != OUTSIDE) == (from_inside == 1):
+                people = poisson(random, rates[index] * length)
+                _transfer(run, index, people if cell == OUTSIDE else min(people, state[cell]))
+
+
+def _transfer(run: Run, index: int, people: float) -> None:
+    plan, channel = run.plan, run.plan.channels[index]
+    if channel.source != OUTSIDE:
+        run.state[channel.source] -= people
+    run.state[plan.cells + index] += people
+    count_passage(run, index, people)
+    share_left = 1.0
+    for place in range(channel.first_route, channel.last_route):
+        route, arriving = plan.routes[place], people
+        if place + 1 < channel.last_route:
+            arriving = binomial(run.course.random, people, route.share / max(share_left, 1e-300))
+        run.state[route.target] += arriving
+        people, share_left = people - arriving, share_left - route.share

@@ -1,0 +1,128 @@
+"""The loop that every solver shares.
+
+A run alternates between *instants*, at which things happen (`instants.settle`), and *pieces*,
+along which the state moves smoothly or stands still. A solver only proposes pieces. Each is
+searched for the first event and cut there; rows and outcomes are then read off it.
+"""
+
+from epiframe.engine.core.instants import first_event, settle
+from epiframe.engine.core.jumps import count_passage, finish_wait, propose_wait, spend_hazard
+from epiframe.engine.core.measures import measure_piece, report_outcomes
+from epiframe.engine.core.pieces import NEVER, fraction_at, is_due, is_stochastic, movement, slack
+from epiframe.engine.core.random import exponential, seed_stream
+from epiframe.engine.core.rows import is_row_due, record_rows, report_rows
+from epiframe.engine.core.runge_kutta import finish_step, load_lane, take_step
+from epiframe.engine.primitives import larger
+from epiframe.engine.records import Family, PieceIs, Run, Status, Stepper
+
+
+def advance(run: Run, stepper: Stepper) -> None:
+    """Go on until `run.pause`, or until `run.status` says what the caller must do first."""
+    while needs_step(run):
+        load_lane(run, stepper, 0)
+        take_step(stepper)
+        finish_step(run, stepper, 0)
+    report(run)
+
+
+def seed_run(run: Run, seed: int, sample: int, replicate: int) -> None:
+    """Give a fresh run its random stream."""
+    seed_stream(run.course.random, seed, sample, replicate)
+    run.course.hazard_left = exponential(run.course.random)
+
+
+def report(run: Run) -> None:
+    """Bring the last row and the outcomes up to the cursor."""
+    if run.status == Status.NEEDS_STEP:
+        return
+    if run.piece.phase != PieceIs.OPEN:
+        _stand_still(run)
+    report_rows(run)
+    report_outcomes(run)
+
+
+def needs_step(run: Run) -> bool:
+    """Do everything that takes no Runge-Kutta step. Return whether one is needed next."""
+    piece = run.piece
+    while run.status == Status.RUNNING:
+        if piece.phase == PieceIs.PROPOSED:
+            _cut_at_first_event(run)
+        elif run.budget <= 0:
+            run.status = Status.OUT_OF_BUDGET
+        elif piece.phase == PieceIs.OPEN:
+            _travel(run)
+        elif not run.is_settled:
+            settle(run)
+            run.budget -= 1
+        elif is_row_due(run):
+            _stand_still(run)
+            record_rows(run, run.time + 2.0 * slack(run.time))
+        elif run.course.is_stopped or is_due(run.pause, run.time):
+            run.status = Status.PAUSED
+        elif is_stochastic(run):
+            _stand_still(run)
+            propose_wait(run)
+        elif run.method.family == Family.FOREIGN:
+            run.status = Status.NEEDS_STEP
+        else:
+            return True
+    return False
+
+
+def _stand_still(run: Run) -> None:
+    run.piece.phase, run.piece.is_still, run.piece.reach = PieceIs.CLOSED, True, NEVER
+
+
+def _cut_at_first_event(run: Run) -> None:
+    piece, course = run.piece, run.course
+    event = first_event(run)
+    piece.phase = PieceIs.CLOSED
+    if run.status != Status.RUNNING:
+        return
+    # The curve through a fixed step is less accurate than its end, so the step is taken again.
+    is_curved = run.method.family == Family.FIXED and run.method.stages > 1
+    if is_curved and not is_due(piece.reach, event) and course.retake_until == NEVER:
+        if not is_due(event, run.time):
+            course.retake_until = event
+            return
+    piece.phase, piece.end = PieceIs.OPEN, min(event, piece.reach)
+    piece.ends_in_event = event <= piece.reach
+    piece.ends_in_jump &= piece.end == piece.reach
+
+
+def _travel(run: Run) -> None:
+    """Record the rows along the open piece, and close it unless the pause comes first."""
+    piece, course = run.piece, run.course
+    is_pausing = not is_due(piece.end, run.pause)
+    if is_pausing:
+        before = run.pause + slack(run.pause)
+    else:
+        before = piece.end - slack(piece.end)  # a row at the end shows what holds afterwards
+    record_rows(run, before)
+    if run.rows.times[run.rows.count] < before:
+        course.cursor = max(course.cursor, run.rows.times[max(run.rows.count - 1, 0)])
+    elif is_pausing:
+        course.cursor, run.status = run.pause, Status.PAUSED
+    else:
+        _close(run)
+
+
+def _close(run: Run) -> None:
+    plan, piece, state, began = run.plan, run.piece, run.state, run.time
+    measure_piece(run)
+    if run.method.family == Family.GILLESPIE and not piece.ends_in_jump:
+        spend_hazard(run)
+    if not piece.is_still:
+        fraction = fraction_at(run, piece.end)
+        for entry in range(plan.tracked):
+            moved = piece.change[entry] if fraction == 1.0 else movement(piece, entry, fraction)
+            state[entry] = larger(state[entry] + moved, 0.0)
+            if entry >= plan.cells:
+                count_passage(run, entry - plan.cells, moved)
+    run.time, run.course.cursor = piece.end, max(run.course.cursor, piece.end)
+    run.course.retake_until = NEVER
+    piece.phase = PieceIs.CLOSED
+    run.is_settled = not (piece.ends_in_event or is_due(run.next_due, run.time))
+    if is_stochastic(run):
+        finish_wait(run, began)
+        run.is_settled &= not run.is_watching

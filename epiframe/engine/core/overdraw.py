@@ -1,0 +1,180 @@
+"""Keeping a fixed step from taking more people out of a cell than it holds."""
+
+import math
+
+from epiframe.engine.core.pieces import fail, is_due, movement
+from epiframe.engine.core.polynomials import bernstein
+from epiframe.engine.primitives import above, load, shift_in, splat, store
+from epiframe.engine.records import OUTSIDE, Negatives, Run, Status, Stepper
+
+_ROUNDING = 1e-12
+_PASSES = 50
+
+
+def prevent_overdraw(run: Run, stepper: Stepper, lane: int) -> bool:
+    """Mend the piece as the solver's policy says. Return False if it must not be used."""
+    plan, state, change = run.plan, run.state, run.piece.change
+    is_sound, total = True, 0.0
+    for entry in range(plan.tracked):
+        total += change[entry]
+        is_sound &= change[entry] >= (-state[entry] if entry < plan.cells else 0.0)
+    if not math.isfinite(total):
+        fail(run, Status.BAD_RATE, -1)
+        return False
+    if not is_sound and not _mend(run, stepper, lane):
+        return False
+    if run.piece.bend_count > 0 and _dips_below_zero(run):
+        run.piece.bend_count = 0
+    return True
+
+
+def _mend(run: Run, stepper: Stepper, lane: int) -> bool:
+    plan, change = run.plan, run.piece.change
+    _add_up_flows(run)
+    emptied = _time_of_running_dry(run)
+    is_overdrawn = _blame(run, stepper, lane, emptied < run.piece.reach)
+    if is_overdrawn and run.method.negatives == Negatives.RAISE:
+        fail(run, Status.OVERDRAWN, -1)
+        return False
+    if emptied < run.piece.reach:
+        run.course.retake_until = emptied
+        return False
+    if is_overdrawn and run.method.negatives == Negatives.FLOOR:
+        for cell in range(plan.cells):
+            change[cell] = max(change[cell], -run.state[cell])
+        run.piece.bend_count = 0
+        return True
+    if is_overdrawn and _runs_backwards(run):
+        # The higher stages are meaningless by now. The first still says who is leaving.
+        for channel in range(plan.channel_count):
+            rate = _first_rate(run, stepper, lane, channel)
+            change[plan.cells + channel] = rate * (run.piece.reach - run.time)
+    if _limit(run) or is_overdrawn:
+        run.piece.bend_count = 0
+    return True
+
+
+def _first_rate(run: Run, stepper: Stepper, lane: int, channel: int) -> float:
+    return stepper.slopes[(run.plan.cells + channel) * stepper.width + lane]
+
+
+def _add_up_flows(run: Run) -> None:
+    plan = run.plan
+    for cell in range(plan.cells):
+        run.inflow[cell] = run.outflow[cell] = 0.0
+    for index in range(plan.channel_count):
+        channel, people = plan.channels[index], run.piece.change[plan.cells + index]
+        if channel.source != OUTSIDE:
+            run.outflow[channel.source] += people
+        for route in range(channel.first_route, channel.last_route):
+            run.inflow[plan.routes[route].target] += people * plan.routes[route].share
+
+
+def _is_short(run: Run, cell: int) -> bool:
+    available = run.state[cell] + run.inflow[cell]
+    return run.outflow[cell] - available > _ROUNDING * abs(available)
+
+
+def _is_backwards(run: Run, index: int) -> bool:
+    source = run.plan.channels[index].source
+    held = 0.0 if source == OUTSIDE else run.state[source]
+    return held > 0.0 and run.piece.change[run.plan.cells + index] < -1e-9 * held
+
+
+def _runs_backwards(run: Run) -> bool:
+    found = False
+    for index in range(run.plan.channel_count):
+        found |= _is_backwards(run, index)
+    return found
+
+
+def _time_of_running_dry(run: Run) -> float:
+    """Estimate when a total flow empties its source, which is an event and no overdraw."""
+    soonest = run.piece.reach
+    for cell in range(run.plan.cells):
+        held, change = run.state[cell], run.piece.change[cell]
+        if run.plan.drainable[cell] and 0.0 < held < -change and _is_short(run, cell):
+            time = run.time + (run.piece.reach - run.time) * held / -change
+            if not is_due(time, run.time):
+                soonest = min(soonest, time)
+    return soonest
+
+
+def _blame(run: Run, stepper: Stepper, lane: int, will_be_retaken: bool) -> bool:
+    """Note the overdrawn cell that was being emptied fastest. Return whether there is one."""
+    plan, exit_rates = run.plan, run.instant
+    for cell in range(plan.cells):
+        exit_rates[cell] = 0.0
+    for index in range(plan.channel_count):
+        channel = plan.channels[index]
+        if channel.source != OUTSIDE and run.state[channel.source] > 0.0 and not channel.is_total:
+            rate = _first_rate(run, stepper, lane, index) / run.state[channel.source]
+            exit_rates[channel.source] += rate
+    culprit, fastest, length = -1, 0.0, run.piece.reach - run.time
+    for index in range(plan.channel_count):
+        cell = plan.channels[index].source
+        if cell != OUTSIDE and exit_rates[cell] > 0.0:
+            is_at_fault = _is_short(run, cell) or _is_backwards(run, index)
+            if will_be_retaken or plan.drainable[cell]:
+                is_at_fault &= exit_rates[cell] * length > 1.0
+            # A rate that rose during the step shows only in how many left.
+            left = abs(run.outflow[cell]) / (run.state[cell] + abs(run.inflow[cell])) / length
+            speed = exit_rates[cell] if exit_rates[cell] * length > 1.0 else max(left, 1.0 / length)
+            if is_at_fault and speed > fastest:
+                culprit, fastest = cell, speed
+    overdraw = run.course.overdraw
+    if culprit >= 0 and not overdraw.has_happened:
+        overdraw.has_happened, overdraw.cell, overdraw.time = True, culprit, run.time
+    overdraw.fastest = max(overdraw.fastest, fastest)
+    return culprit >= 0
+
+
+def _limit(run: Run) -> bool:
+    """Scale each cell's outflows to what it has. Return whether more than rounding was mended."""
+    plan, change = run.plan, run.piece.change
+    was_changed = False
+    for entry in range(plan.cells, plan.tracked):
+        was_changed |= change[entry] < 0.0
+        change[entry] = max(change[entry], 0.0)
+    # Limiting one cell starves the next, so it is repeated. Should a loop of cells keep this
+    # going, the last pass counts on no arrivals at all, which is always enough.
+    for attempt in range(_PASSES + 1):
+        _add_up_flows(run)
+        is_short = False
+        for cell in range(plan.cells):
+            is_short |= _is_short(run, cell)
+        if not is_short:
+            break
+        was_changed = True
+        for index in range(plan.channel_count):
+            cell = plan.channels[index].source
+            if cell != OUTSIDE:
+                available = run.state[cell] + (run.inflow[cell] if attempt < _PASSES else 0.0)
+                if run.outflow[cell] > available:
+                    change[plan.cells + index] *= available / run.outflow[cell]
+    _add_up_flows(run)
+    for cell in range(plan.cells):
+        net = run.inflow[cell] - run.outflow[cell]
+        is_emptied = run.state[cell] + net <= _ROUNDING * run.outflow[cell]
+        change[cell] = -run.state[cell] if is_emptied else net
+    return was_changed
+
+
+def _dips_below_zero(run: Run) -> bool:
+    """Tell whether a cell may go negative, or a flow backwards, between the ends of the piece."""
+    plan = run.plan
+    people = 0.0
+    for cell in range(plan.cells):
+        people += run.state[cell]
+    floor = splat(-0.1 * _ROUNDING * people)
+    nodes = load(plan.nodes, 0)
+    for entry in range(plan.tracked):
+        store(run.samples, 0, movement(run.piece, entry, nodes))
+        coefficients = bernstein(run, 0)
+        if entry < plan.cells:
+            coefficients = coefficients + run.state[entry]
+        else:
+            coefficients = coefficients - shift_in(0.0, coefficients)
+        if above(floor, coefficients) != 0:
+            return True
+    return False

@@ -1,0 +1,117 @@
+"""Reading the state, and expressions of it, anywhere along the current piece."""
+
+from epiframe.engine.primitives import PACK, FloatOrPack, Pack, call, larger, load, smaller, store
+from epiframe.engine.records import MAX_BENDS, Family, Piece, Probe, Reading, Run, Status
+
+NEVER = float("inf")
+
+
+def slack(time: float) -> float:
+    """Return how close two times must be to count as one instant, as 3 * 0.1 and 0.3 do."""
+    return 1e-12 * max(1.0, time)
+
+
+def is_due(moment: float, time: float) -> bool:
+    """Tell whether a moment has come."""
+    return moment <= time + slack(time)
+
+
+def next_multiple(interval: float, time: float) -> float:
+    """Return the first multiple of an interval that has not yet come."""
+    return (int((time + slack(time)) / interval) + 1) * interval
+
+
+def is_multiple(interval: float, time: float) -> bool:
+    """Tell whether an instant is a multiple of an interval."""
+    return abs(time - int(time / interval + 0.5) * interval) <= slack(time)
+
+
+def is_stochastic(run: Run) -> bool:
+    """Tell whether people move in whole numbers."""
+    return run.method.family >= Family.GILLESPIE
+
+
+def fail(run: Run, status: int, culprit: int) -> None:
+    """End the run, unless something else already has."""
+    if run.status < Status.BAD_RATE:
+        run.status = status
+        run.culprit = culprit
+
+
+def fraction_at(run: Run, time: FloatOrPack) -> FloatOrPack:
+    """Return how far along the piece a time is."""
+    return (time - run.time) / (run.piece.reach - run.time)
+
+
+def movement(piece: Piece, entry: int, fraction: FloatOrPack) -> FloatOrPack:
+    """Return how far an entry of the state has moved, a fraction of the way along a piece."""
+    bend = 0.0 * fraction
+    if piece.is_still:
+        return bend
+    bends = piece.bends
+    if piece.bend_count > 0:
+        for power in range(MAX_BENDS - 1, -1, -1):
+            bend = bend * fraction + bends[entry * MAX_BENDS + power]
+    return fraction * (piece.change[entry] + (1.0 - fraction) * bend)
+
+
+def level(run: Run, entry: int, fraction: FloatOrPack) -> FloatOrPack:
+    """Return an entry of the state, a fraction of the way along the piece."""
+    return larger(run.state[entry] + movement(run.piece, entry, fraction), 0.0)
+
+
+def evaluate(run: Run, routine: int) -> float:
+    """Run a routine on the state at `run.time`. Return the first of its outputs, `run.out`."""
+    run.now[0] = run.time
+    call(routine, run.now, run.state, run.out, run.context)
+    return run.out[0]
+
+
+def read(run: Run, reading: Reading) -> float:
+    """Return a number as it stands at `run.time`."""
+    if reading.routine == 0:
+        return run.context.slots[reading.slot]
+    return evaluate(run, reading.routine)
+
+
+def value_at(run: Run, probe: Probe, time: float) -> float:
+    """Return a probe's value at a time within the piece."""
+    fraction = fraction_at(run, time)
+    for place in range(probe.first_input, probe.last_input):
+        entry = run.plan.inputs[place]
+        run.instant[entry] = level(run, entry, fraction)
+    run.now[0] = time
+    call(probe.scalar, run.now, run.instant, run.out, run.context)
+    return run.out[0]
+
+
+def holds_at(run: Run, condition: Probe, time: float) -> bool:
+    """Tell whether a condition holds at a time within the piece."""
+    return value_at(run, condition, time) > 0.0
+
+
+def holds(run: Run, condition: Probe) -> bool:
+    """Tell whether a condition was given, and holds at `run.time`."""
+    return condition.scalar != 0 and evaluate(run, condition.scalar) > 0.0
+
+
+def can_move(run: Run, probe: Probe) -> bool:
+    """Tell whether a probe's value can change along the piece."""
+    return probe.uses_time or (not run.piece.is_still and probe.last_input > probe.first_input)
+
+
+def sample_at(run: Run, probe: Probe, times: Pack) -> None:
+    """Fill `run.samples` with a probe's wide outputs at a pack of times within the piece."""
+    fractions = fraction_at(run, times)
+    for place in range(probe.first_input, probe.last_input):
+        entry = run.plan.inputs[place]
+        store(run.sample_states, entry * PACK, level(run, entry, fractions))
+    store(run.sample_times, 0, times)
+    call(probe.wide, run.sample_times, run.sample_states, run.samples, run.context)
+
+
+def sample_across(run: Run, probe: Probe, left: float, right: float) -> None:
+    """Sample a probe at the Chebyshev points of an interval, its exact ends included."""
+    nodes = load(run.plan.nodes, 0)
+    times = (1.0 - nodes) * left + nodes * right
+    sample_at(run, probe, smaller(larger(times, left), right))

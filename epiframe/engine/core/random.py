@@ -1,0 +1,159 @@
+"""Random numbers.
+
+NumPy's generators cannot be seeded inside compiled code, which a batch must do for every run.
+"""
+
+import math
+
+from epiframe.engine.primitives import shift_left, shift_right, wrapping_add, wrapping_multiply
+from epiframe.engine.records import Random
+
+# SplitMix64's constants, as signed integers.
+_GOLDEN = 0x9E3779B97F4A7C15 - 2**64
+_FIRST_MIX = 0xBF58476D1CE4E5B9 - 2**64
+_SECOND_MIX = 0x94D049BB133111EB - 2**64
+_SMALL_MEAN = 10.0  # below it, inversion; from it on, Hörmann's transformed rejection (1993)
+_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
+
+
+def seed_stream(random: Random, seed: int, sample: int, replicate: int) -> None:
+    """Start the stream that belongs to these three numbers."""
+    key = _mix(_mix(_mix(seed) ^ sample) ^ replicate)
+    random.a = _mix(key)
+    random.b = _mix(random.a)
+    random.c = _mix(random.b)
+    random.d = _mix(random.c)
+
+
+def _mix(bits: int) -> int:
+    bits = wrapping_add(bits, _GOLDEN)
+    bits = wrapping_multiply(bits ^ shift_right(bits, 30), _FIRST_MIX)
+    bits = wrapping_multiply(bits ^ shift_right(bits, 27), _SECOND_MIX)
+    return bits ^ shift_right(bits, 31)
+
+
+def _rotate(bits: int, places: int) -> int:
+    return shift_left(bits, places) | shift_right(bits, 64 - places)
+
+
+def uniform(random: Random) -> float:
+    """Draw from the open interval (0, 1), by Blackman and Vigna's xoshiro256++."""
+    a, b = random.a, random.b
+    bits = wrapping_add(_rotate(wrapping_add(a, random.d), 23), a)
+    c, d = random.c ^ a, random.d ^ b
+    random.a, random.b = a ^ d, b ^ c
+    random.c, random.d = c ^ shift_left(b, 17), _rotate(d, 45)
+    return (shift_right(bits, 12) + 0.5) * 2.0**-52
+
+
+def exponential(random: Random) -> float:
+    """Draw a waiting time of mean 1."""
+    return -math.log(uniform(random))
+
+
+def binomial(random: Random, trials: float, chance: float) -> float:
+    """Draw the number of successes."""
+    if trials <= 0.0 or not chance > 0.0:
+        return 0.0
+    if chance >= 1.0:
+        return trials
+    rarer = min(chance, 1.0 - chance)
+    if trials * rarer < _SMALL_MEAN:
+        count = _binomial_by_inversion(random, trials, rarer)
+    else:
+        count = _binomial_by_rejection(random, trials, rarer)
+    return count if rarer == chance else trials - count
+
+
+def _binomial_by_inversion(random: Random, trials: float, chance: float) -> float:
+    left = uniform(random)
+    if left <= 1.0 - trials * chance:  # a lower bound on the chance of none
+        return 0.0
+    odds, mass, count = chance / (1.0 - chance), math.exp(trials * math.log1p(-chance)), 0.0
+    while left > mass > 0.0 and count < trials:
+        left -= mass
+        count += 1.0
+        mass *= odds * (trials - count + 1.0) / count
+    return count
+
+
+def _binomial_by_rejection(random: Random, trials: float, chance: float) -> float:
+    spread = math.sqrt(trials * chance * (1.0 - chance))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * chance
+    surely_under = 0.92 - 4.2 / b
+    while True:
+        u, height = uniform(random) - 0.5, uniform(random)
+        margin = 0.5 - abs(u)
+        count = whole((2.0 * a / margin + b) * u + trials * chance + 0.5)
+        if count < 0.0 or count > trials:
+            continue
+        if margin >= 0.07 and height <= surely_under:
+            return count
+        mode = whole((trials + 1.0) * chance)
+        hat = (2.83 + 5.1 / b) * spread / (a / (margin * margin) + b)
+        relative_mass = (
+            _log_factorial_ratio(mode, count)
+            + _log_factorial_ratio(trials - mode, trials - count)
+            + (count - mode) * math.log(chance / (1.0 - chance))
+        )
+        if math.log(height * hat) <= relative_mass:
+            return count
+
+
+def poisson(random: Random, mean: float) -> float:
+    """Draw a count."""
+    if not mean > 0.0:
+        return 0.0
+    if mean >= _SMALL_MEAN:
+        return _poisson_by_rejection(random, mean)
+    left, mass, count = uniform(random), math.exp(-mean), 0.0
+    while left > mass > 0.0:
+        left -= mass
+        count += 1.0
+        mass *= mean / count
+    return count
+
+
+def _poisson_by_rejection(random: Random, mean: float) -> float:
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    surely_under = 0.9277 - 3.6224 / (b - 2.0)
+    while True:
+        u, height = uniform(random) - 0.5, uniform(random)
+        margin = 0.5 - abs(u)
+        count = whole((2.0 * a / margin + b) * u + mean + 0.43)
+        if margin >= 0.07 and height <= surely_under:
+            return count
+        if count < 0.0 or (margin < 0.013 and height > margin):
+            continue
+        hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
+        # Measured from the mean's own term, so that no huge numbers cancel.
+        at_mean = -_HALF_LOG_TAU - 0.5 * math.log(mean) - _stirling_remainder(mean)
+        mass = at_mean + (count - mean) * math.log(mean) + _log_factorial_ratio(mean, count)
+        if math.log(height * hat) <= mass:
+            return count
+
+
+def _log_factorial_ratio(upper: float, lower: float) -> float:
+    """Return log(upper! / lower!), accurately even when both are huge."""
+    # Stirling's series is poor for small numbers, so both are first stepped up.
+    correction = 1.0
+    while min(upper, lower) < _SMALL_MEAN:
+        upper, lower = upper + 1.0, lower + 1.0
+        correction *= lower / upper
+    difference = upper - lower
+    ratio = (lower + 0.5) * math.log1p(difference / lower) + difference * (math.log(upper) - 1.0)
+    ratio += _stirling_remainder(upper) - _stirling_remainder(lower)
+    return ratio if correction == 1.0 else ratio + math.log(correction)
+
+
+def _stirling_remainder(number: float) -> float:
+    inverse = 1.0 / number
+    square = inverse * inverse
+    return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+
+
+def whole(number: float) -> float:
+    """Round down. Floats too large for an integer are whole already."""
+    return float(math.floor(number)) if abs(number) < 2.0**62 else number

@@ -1,0 +1,78 @@
+"""Recording rows. They are read off the pieces, so they never affect the trajectory."""
+
+from epiframe.engine.core.effects import control_at
+from epiframe.engine.core.pieces import fraction_at, is_due, level, movement, slack
+from epiframe.engine.primitives import (
+    Pack,
+    above,
+    count_bits,
+    load,
+    shift_in,
+    smaller,
+    splat,
+    store,
+    store_first,
+)
+from epiframe.engine.records import Run
+
+
+def record_rows(run: Run, before: float) -> None:
+    """Record the rows that lie before a time, for as long as the budget lasts."""
+    rows = run.rows
+    while rows.times[rows.count] < before and run.budget > 0:
+        times = load(rows.times, rows.count)
+        count = count_bits(above(splat(before), times))
+        _write(run, smaller(times, before), count, True)
+        rows.count += count
+        run.budget -= 1
+
+
+def is_row_due(run: Run) -> bool:
+    """Tell whether the row for the current instant is still to be recorded."""
+    return is_due(run.rows.times[run.rows.count], run.time)
+
+
+def reopen_last_row(run: Run) -> None:
+    """Take back the row for this instant, since it must show what holds afterwards."""
+    rows, plan = run.rows, run.plan
+    if rows.count > 0 and abs(rows.times[rows.count - 1] - run.time) <= slack(run.time):
+        rows.count -= 1
+        if rows.has_channels:
+            for channel in range(plan.channel_count):
+                column = (plan.cells + channel) * rows.stride
+                rows.unrecorded[channel] += rows.table[column + rows.count]
+
+
+def report_rows(run: Run) -> None:
+    """Add a last row at the cursor if it is between rows. Going on will overwrite it."""
+    rows = run.rows
+    rows.reported = rows.count
+    if rows.count == 0 or not is_due(run.course.cursor, rows.times[rows.count - 1]):
+        _write(run, splat(run.course.cursor), 1, False)
+        rows.reported += 1
+
+
+def _write(run: Run, times: Pack, count: int, is_final: bool) -> None:
+    rows, plan = run.rows, run.plan
+    fractions = fraction_at(run, times)
+    table, stride, place = rows.table, rows.stride, rows.count
+    if rows.has_cells:
+        for cell in range(plan.cells):
+            store_first(table, cell * stride + place, level(run, cell, fractions), count)
+    if rows.has_channels:
+        # Counts come from the piece itself, not from running totals, so that the few who pass
+        # in a trough are not lost in rounding. `unrecorded` is measured from the piece's start.
+        for channel in range(plan.channel_count):
+            passed = movement(run.piece, plan.cells + channel, fractions)
+            earlier = shift_in(-rows.unrecorded[channel], passed)
+            store_first(table, (plan.cells + channel) * stride + place, passed - earlier, count)
+            if is_final:
+                store(run.summary, 0, passed)
+                rows.unrecorded[channel] = -run.summary[count - 1]
+    if rows.has_controls:
+        for index in range(plan.control_count):
+            control = plan.controls[index]
+            first = (plan.cells + plan.channel_count + 2 * index) * stride + place
+            store_first(table, first, control_at(run, control, control.factor, times), count)
+            offsets = control_at(run, control, control.offset, times)
+            store_first(table, first + stride, offsets, count)

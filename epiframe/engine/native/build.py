@@ -1,0 +1,113 @@
+"""Compiles `engine.core` with numba, and writes the object code to standard output.
+
+This runs as a process of its own. It can therefore swap the core's functions for compiled ones, and
+the process that simulates never has to import numba at all.
+"""
+
+import functools
+import gc
+import importlib
+import inspect
+import pkgutil
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import types
+from numba.core import compiler, registry
+
+from epiframe.engine import core, primitives
+from epiframe.engine.native import jit
+from epiframe.engine.native.numba_support import PRIMITIVES, RecordType, as_intrinsic
+from epiframe.engine.records import Batch, Run, Stepper
+
+_ENTRIES: dict[str, tuple[Any, ...]] = {
+    "loop.advance": (RecordType(Run), RecordType(Stepper)),
+    "loop.seed_run": (RecordType(Run), types.int64, types.int64, types.int64),
+    "batch.run_batch": (RecordType(Batch),),
+}
+
+_context = registry.cpu_target.target_context
+# All functions go into one library, which is optimised once. `numba.njit` would optimise and emit
+# each function again inside every one of its callers, and take twice as long.
+_library = _context.codegen().create_library("engine")
+
+
+@functools.cache
+def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    flags = compiler.Flags()
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_rewrites = True
+    flags.error_model, flags.nrt = "numpy", False
+    flags.forceinline = function.__name__ in core.ALWAYS_INLINED
+    typing = _context.typing_context
+    return compiler.compile_extra(typing, _context, function, arguments, None, flags, {}, _library)
+
+
+def _emit_call(builder: Any, compiled: Any, values: Any) -> Any:
+    # The status is dropped: nothing in the core raises.
+    arguments = builder, compiled.fndesc, compiled.signature, values
+    return _context.call_internal_no_propagate(*arguments)[1]
+
+
+def _callable_from_compiled_code(function: Callable[..., Any]) -> Any:
+    def resolve(*arguments: Any) -> tuple[Any, Callable[..., Any]]:
+        compiled = _compile(function, tuple(map(types.unliteral, arguments)))
+        return compiled.signature, lambda builder, *values: _emit_call(builder, compiled, values)
+
+    return as_intrinsic(resolve, function.__code__.co_argcount)
+
+
+def _swap_in_compiled_functions() -> None:
+    swaps = {getattr(primitives, name): built for name, built in PRIMITIVES.items()}
+    found = pkgutil.iter_modules(core.__path__, f"{core.__name__}.")
+    for module in [importlib.import_module(entry.name) for entry in found]:
+        for name, function in inspect.getmembers(module, inspect.isfunction):
+            if function not in swaps:
+                swaps[function] = _callable_from_compiled_code(function)
+            setattr(module, name, swaps[function])
+
+
+def _export(module: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    """Wrap a function of the core in one with C's calling convention."""
+    kind = ir.FunctionType(ir.VoidType(), [_context.get_value_type(x) for x in arguments])
+    wrapper = ir.Function(module, kind, function.__name__)
+    builder = ir.IRBuilder(wrapper.append_basic_block())
+    _emit_call(builder, _compile(function, arguments), wrapper.args)
+    builder.ret_void()
+
+
+def build() -> bytes:
+    """Return the engine as object code that needs nothing but the C maths library."""
+    entries = {}
+    for path, arguments in _ENTRIES.items():
+        module, name = path.split(".")
+        entries[getattr(importlib.import_module(f"{core.__name__}.{module}"), name)] = arguments
+    _swap_in_compiled_functions()
+    modules: list[Any] = [_library.create_ir_module("entries")]
+    _library.add_ir_module = modules.append
+    for function, arguments in entries.items():
+        _export(modules[0], function, arguments)
+
+    linked = llvm.parse_assembly(str(modules[0]))
+    for other in modules[1:]:
+        linked.link_in(llvm.parse_assembly(str(other)))
+    for helper in dict.fromkeys(_library._linking_libraries):  # numba's own min, max and so on
+        if helper is not _library:
+            linked.link_in(helper._get_module_for_linking(), preserve=True)
+    exported = [function.__name__ for function in entries]
+    for symbol in [*linked.functions, *linked.global_variables]:
+        if not symbol.is_declaration and symbol.name not in exported:
+            symbol.linkage = "internal"
+    machine = jit.target_machine()
+    jit.optimise(linked, machine, vectorise=False)
+    needed = [f.name for f in linked.functions if f.name.startswith(("numba_", "Py", "NRT", "_Z"))]
+    if missing := [name for name in needed if linked.get_function(name).is_declaration]:
+        raise RuntimeError(f"The engine must stand alone, but calls {missing}.")
+    return bytes(machine.emit_object(linked))
+
+
+if __name__ == "__main__":
+    gc.disable()  # a fifth of the time, in a process that is about to end
+    sys.stdout.buffer.write(build())

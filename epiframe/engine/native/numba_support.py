@@ -1,0 +1,321 @@
+"""Teaches numba the engine's records and primitives. Only the build imports this."""
+
+import ctypes
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, imputils
+from numba.core.typing import templates
+from numba.extending import intrinsic, models, register_model
+
+from epiframe.engine.memory import Record
+from epiframe.engine.primitives import PACK
+from epiframe.engine.records import Context
+
+_DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
+_LANE = ir.IntType(32)
+_VECTOR = ir.VectorType(_DOUBLE, PACK)
+_SCALARS = {ctypes.c_double: types.float64, ctypes.c_int64: types.int64, ctypes.c_bool: types.bool_}
+
+
+class RecordType(types.Type):
+    """The address of a record, or of the first of an array of them."""
+
+    def __init__(self, kind: type[Record]) -> None:
+        self.kind = kind
+        super().__init__(kind.__name__)
+
+
+class PackType(types.Type):
+    """Eight floats in vector registers."""
+
+
+pack, floats = PackType("Pack"), types.CPointer(types.float64)
+register_model(RecordType)(lambda manager, kind: models.OpaqueModel(manager, kind))
+register_model(PackType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+# Records.
+
+
+def _numba_type(c_type: Any) -> Any:
+    if c_type in _SCALARS:
+        return _SCALARS[c_type]
+    if issubclass(c_type, Record):
+        return RecordType(c_type)
+    item = _numba_type(c_type._type_)
+    return item if isinstance(item, RecordType) else types.CPointer(item)
+
+
+def _field(builder: Any, owner: RecordType, address: Any, name: str) -> tuple[Any, Any]:
+    offset = _INTEGER(getattr(owner.kind, name).offset)
+    return builder.gep(address, [offset], inbounds=True), dict(owner.kind._fields_)[name]  # type: ignore[arg-type]
+
+
+@templates.infer_getattr
+class _Fields(templates.AttributeTemplate):
+    key = RecordType
+
+    def generic_resolve(self, owner: RecordType, name: str) -> Any:
+        c_type = dict(owner.kind._fields_).get(name)  # type: ignore[arg-type]
+        return None if c_type is None else _numba_type(c_type)
+
+
+@imputils.lower_getattr_generic(RecordType)
+def _get_field(context: Any, builder: Any, owner: RecordType, address: Any, name: str) -> Any:
+    place, c_type = _field(builder, owner, address, name)
+    if issubclass(c_type, Record):
+        return place
+    kind = _numba_type(c_type)
+    return context.unpack_value(
+        builder, kind, builder.bitcast(place, context.get_data_type(kind).as_pointer())
+    )
+
+
+@imputils.lower_setattr_generic(RecordType)
+def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    (owner, given), (address, value) = signature.args, arguments
+    place, c_type = _field(builder, owner, address, name)
+    if issubclass(c_type, Record):
+        _copy_record(builder, place, value, c_type)
+        return
+    kind = _numba_type(c_type)
+    pointer = builder.bitcast(place, context.get_data_type(kind).as_pointer())
+    context.pack_value(builder, kind, context.cast(builder, value, given, kind), pointer)
+
+
+def _copy_record(builder: Any, destination: Any, source: Any, kind: Any) -> None:
+    block = ir.ArrayType(_INTEGER, ctypes.sizeof(kind) // 8).as_pointer()
+    builder.store(builder.load(builder.bitcast(source, block)), builder.bitcast(destination, block))
+
+
+def _item(builder: Any, array: Any, index: Any, kind: RecordType) -> Any:
+    return builder.gep(array, [builder.mul(index, _INTEGER(ctypes.sizeof(kind.kind)))], True)
+
+
+@templates.infer_global(operator.getitem)
+class _GetItem(templates.AbstractTemplate):
+    def generic(self, arguments: Any, _: Any) -> Any:
+        array = arguments[0]
+        return array(array, types.int64) if isinstance(array, RecordType) else None
+
+
+@templates.infer_global(operator.setitem)
+class _SetItem(templates.AbstractTemplate):
+    def generic(self, arguments: Any, _: Any) -> Any:
+        array = arguments[0]
+        return types.none(array, types.int64, array) if isinstance(array, RecordType) else None
+
+
+@imputils.lower_builtin(operator.getitem, RecordType, types.Integer)
+def _get_item(_: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return _item(builder, arguments[0], arguments[1], signature.args[0])
+
+
+@imputils.lower_builtin(operator.setitem, RecordType, types.Integer, RecordType)
+def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = signature.args[0]
+    _copy_record(builder, _item(builder, arguments[0], arguments[1], kind), arguments[2], kind.kind)
+    return context.get_dummy_value()
+
+
+# Arithmetic on packs.
+
+
+def _spread(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    kind = ir.VectorType(value.type, PACK)
+    first = builder.insert_element(kind(ir.Undefined), value, _LANE(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_LANE, PACK)([0] * PACK))
+
+
+def _define_arithmetic(function: Any, instruction: str) -> None:
+    @templates.infer_global(function)
+    class _Arithmetic(templates.AbstractTemplate):
+        def generic(self, arguments: Any, _: Any) -> Any:
+            if pack not in arguments:
+                return None
+            return pack(*[pack if kind == pack else types.float64 for kind in arguments])
+
+    def lower(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*[_spread(builder, value) for value in arguments])
+
+    for operands in ((PackType, PackType), (PackType, types.Float), (types.Float, PackType)):
+        imputils.lower_builtin(function, *operands)(lower)
+
+
+for _function, _instruction in {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+}.items():
+    _define_arithmetic(_function, _instruction)
+
+
+# Primitives. Each is keyed by the name that it has in `engine.primitives`.
+
+PRIMITIVES: dict[str, Any] = {}
+
+
+def as_intrinsic(resolve: Callable[..., tuple[Any, Callable[..., Any]]], arity: int) -> Any:
+    """Make a function for compiled code to call.
+
+    Given the types of the arguments, `resolve` returns a signature and a function that emits code.
+    """
+
+    def typer(_: Any, *arguments: Any) -> tuple[Any, Callable[..., Any]]:
+        signature, emit = resolve(*arguments)
+
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            result = emit(builder, *values)
+            return context.get_dummy_value() if result is None else result
+
+        return signature, generate
+
+    names = ["context", *[f"argument{place}" for place in range(arity)]]
+    typer.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+        [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    )
+    return intrinsic(typer)
+
+
+def _primitive(signature: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:
+    """Define a primitive from a function of its argument types, and one that emits its code."""
+
+    def define(emit: Callable[..., Any]) -> None:
+        PRIMITIVES[emit.__name__.lstrip("_")] = as_intrinsic(
+            lambda *arguments: (signature(*arguments), emit), emit.__code__.co_argcount - 1
+        )
+
+    return define
+
+
+def _fixed(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], None]:
+    return _primitive(lambda *_: result(*arguments))
+
+
+def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _pack_at(builder: Any, array: Any, first: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [first], True), _VECTOR.as_pointer())
+
+
+@_fixed(pack, floats, types.int64)
+def _load(builder: Any, array: Any, first: Any) -> Any:
+    return builder.load(_pack_at(builder, array, first), align=8)
+
+
+@_fixed(types.none, floats, types.int64, pack)
+def _store(builder: Any, array: Any, first: Any, value: Any) -> None:
+    builder.store(value, _pack_at(builder, array, first), align=8)
+
+
+@_fixed(types.none, floats, types.int64, pack, types.int64)
+def _store_first(builder: Any, array: Any, first: Any, value: Any, count: Any) -> None:
+    places = ir.VectorType(_INTEGER, PACK)(list(range(PACK)))
+    mask = builder.icmp_signed("<", places, _spread(builder, count))
+    arguments = value, _pack_at(builder, array, first), _LANE(8), mask
+    _llvm(builder, f"llvm.masked.store.v{PACK}f64.p0", ir.VoidType(), *arguments)
+
+
+@_fixed(pack, types.float64)
+def _splat(builder: Any, value: Any) -> Any:
+    return _spread(builder, value)
+
+
+@_fixed(pack, types.float64, pack)
+def _shift_in(builder: Any, value: Any, rest: Any) -> Any:
+    order = ir.VectorType(_LANE, PACK)([PACK, *range(PACK - 1)])
+    return builder.shuffle_vector(rest, _spread(builder, value), order)
+
+
+def _like_left(left: Any, right: Any) -> Any:
+    left, right = (pack if kind == pack else types.float64 for kind in (left, right))
+    return left(left, right)
+
+
+def _right_if(builder: Any, comparison: str, left: Any, right: Any) -> Any:
+    right = _spread(builder, right) if left.type == _VECTOR else right
+    return builder.select(builder.fcmp_ordered(comparison, right, left), right, left)
+
+
+@_primitive(_like_left)
+def _larger(builder: Any, left: Any, right: Any) -> Any:
+    return _right_if(builder, ">", left, right)
+
+
+@_primitive(_like_left)
+def _smaller(builder: Any, left: Any, right: Any) -> Any:
+    return _right_if(builder, "<", left, right)
+
+
+@_fixed(pack, pack)
+def _magnitude(builder: Any, value: Any) -> Any:
+    return _llvm(builder, f"llvm.fabs.v{PACK}f64", _VECTOR, value)
+
+
+@_fixed(types.int64, pack, pack)
+def _above(builder: Any, left: Any, right: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", left, right), ir.IntType(PACK))
+    return builder.zext(bits, _INTEGER)
+
+
+@_fixed(types.int64, types.int64)
+def _count_bits(builder: Any, bits: Any) -> Any:
+    return builder.ctpop(bits)
+
+
+@_fixed(types.int64, types.int64)
+def _lowest_bit(builder: Any, bits: Any) -> Any:
+    return builder.cttz(bits, ir.IntType(1)(0))
+
+
+@_fixed(floats, floats, types.int64)
+def _at(builder: Any, array: Any, first: Any) -> Any:
+    return builder.gep(array, [first])
+
+
+@_primitive(lambda *kinds: types.none(types.int64, floats, floats, floats, kinds[-1]))
+def _call(builder: Any, routine: Any, time: Any, state: Any, out: Any, context: Any) -> None:
+    def field(name: str, kind: Any) -> Any:
+        place = builder.gep(context, [_INTEGER(getattr(Context, name).offset)], True)
+        return builder.load(builder.bitcast(place, kind.as_pointer()))
+
+    pointer = _DOUBLE.as_pointer()
+    address = builder.load(builder.gep(field("routines", _INTEGER.as_pointer()), [routine]))
+    arguments = [time, state, field("slots", pointer), out, field("scratch", pointer)]
+    arguments += [field("matrices", pointer), field("callback", _INTEGER)]
+    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+
+
+_on_bits = _fixed(types.int64, types.int64, types.int64)
+
+
+@_on_bits
+def _wrapping_add(builder: Any, left: Any, right: Any) -> Any:
+    return builder.add(left, right)
+
+
+@_on_bits
+def _wrapping_multiply(builder: Any, left: Any, right: Any) -> Any:
+    return builder.mul(left, right)
+
+
+@_on_bits
+def _shift_left(builder: Any, bits: Any, places: Any) -> Any:
+    return builder.shl(bits, places)
+
+
+@_on_bits
+def _shift_right(builder: Any, bits: Any, places: Any) -> Any:
+    return builder.lshr(bits, places)

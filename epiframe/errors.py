@@ -1,0 +1,56 @@
+"""The errors and warnings that epiframe raises, and help with wording them."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+_MOST_NAMES_LISTED = 30
+
+
+class ModelError(ValueError):
+    """A model, intervention or setting is wrong. Raised before anything is simulated."""
+
+
+class DataError(ValueError):
+    """A file or table cannot be used as it stands."""
+
+
+class SimulationError(RuntimeError):
+    """A run could not go on.
+
+    Attributes
+    ----------
+    result : Result
+        The rows recorded up to the failure.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class StepSizeWarning(UserWarning):
+    """A fixed step took more people out of a compartment than it held."""
+
+
+def nearest(name: object, known: Iterable[object], cutoff: float = 0.6) -> str | None:
+    """Return the known name that `name` most likely misspells, if any is close."""
+    by_spelling = {str(candidate).lower(): str(candidate) for candidate in known}
+    matches = difflib.get_close_matches(str(name).lower()[:200], by_spelling, n=1, cutoff=cutoff)
+    return by_spelling[matches[0]] if matches else None
+
+
+def listing(names: Iterable[object]) -> str:
+    """Join names with commas, cutting a long list short."""
+    words = [str(name) for name in names]
+    if len(words) > _MOST_NAMES_LISTED:
+        words[_MOST_NAMES_LISTED:] = [f"and {len(words) - _MOST_NAMES_LISTED} more"]
+    return ", ".join(words) or "none"
+
+
+def unknown(kind: str, name: object, known: Iterable[object], owner: str = "The model") -> str:
+    """Word the complaint about a name that is not among the known ones."""
+    known = list(known)
+    guess = nearest(name, known)
+    hint = f" Did you mean {guess!r}?" if guess else ""
+    return f"unknown {kind} {name!r}.{hint} {owner} has: {listing(known)}."

@@ -1,0 +1,1 @@
+"""Lowering: from named parts to the graphs, records and routines that the engine runs."""

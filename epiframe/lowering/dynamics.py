@@ -1,0 +1,280 @@
+"""The rates of a model: people per day along each channel, and the change in each cell."""
+
+import functools
+from collections.abc import Hashable, Mapping
+from typing import cast
+
+import numpy as np
+
+from epiframe.dates import Calendar
+from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation, over_groups, ratio
+from epiframe.engine.records import OUTSIDE
+from epiframe.errors import ModelError
+from epiframe.lowering.layout import Passage
+from epiframe.lowering.scope import EACH, TOTAL, Check, Scope, owners_of_groups
+from epiframe.lowering.slots import Grip, Target
+from epiframe.lowering.traits import degrees
+from epiframe.modeling.assembly import blaming, describe
+from epiframe.modeling.definition import Definition
+from epiframe.modeling.expressions import Expression, Number
+from epiframe.modeling.parts import ByGroup, Compartment, Flow, Infection
+from epiframe.modeling.strata import Floats
+
+# An empty source stays empty until arrivals exceed demand by more than rounding could explain.
+_SURELY_MORE = 1 + 1e-9
+_ROUNDING = 1e-12
+
+
+class Dynamics(Scope):
+    """A scope that also knows the flows and the initial state."""
+
+    def __init__(
+        self,
+        definition: Definition,
+        calendar: Calendar | None = None,
+        grips: Mapping[Target, Grip] | None = None,
+    ) -> None:
+        super().__init__(definition, calendar, grips)
+        self._pressures: dict[str, Node] = {}
+        self._supplies: dict[str, Node | None] = {}
+        self._passage_rates: dict[Passage, Node] = {}
+
+    def lower_everything(self) -> None:
+        """Lower every part, so that its faults come out and Python functions can read it."""
+        _ = self.initial, self.rates
+        views, done = {TOTAL}, set()
+        while views - done:
+            view = min(views - done, key=repr)
+            for name in self.definition.quantities:
+                self.named(name, view)
+            done.add(view)
+            views |= {call.view for call in self.calls}
+
+    @functools.cached_property
+    def state_read_by_names(self) -> set[int]:
+        """Where the blocks of the state that a Python function could ask for begin."""
+        nodes = in_order([self.named(name) for name in self.definition.quantities])
+        return {int(node.index) for node in nodes if node.op == "state"}
+
+    @functools.cached_property
+    def initial(self) -> list[Node]:
+        """The people in each block of cells on day 0. They all start in the first stage."""
+        blocks = []
+        for name, compartment in self.definition.compartments.items():
+            with blaming(describe(compartment)):
+                node = self._initial(compartment)
+                if any(inner.op == "state" for inner in in_order([node])):
+                    raise ModelError("an initial value can use parameters, but not compartments.")
+            self.checks.append(Check(f"{describe(compartment)}: its initial value", node, low=0))
+            blocks += [node] + [ZERO] * (len(self.layout.stages[name]) - 1)
+        return blocks
+
+    def _initial(self, compartment: Compartment) -> Node:
+        declared = compartment.initial
+        declared = declared if isinstance(declared, ByGroup) else ByGroup(declared, ())
+        owners, terms = owners_of_groups(declared, self), []
+        entries = [(None, (), declared.others), *declared.entries]
+        for place, (key, labels, value) in enumerate(entries):
+            if isinstance(value, Expression):
+                people = self.value(value)
+            else:
+                people = self.slots.variable(self.number(value))
+                self.knobs[str(compartment.name), key] = [int(people.index)]
+            shares = self.strata.shares_within(self.strata.mask(labels)) * (owners == place)
+            terms.append(people * self.slots.weights(shares) if self.is_stratified else people)
+        return fold("+", terms)
+
+    @functools.cached_property
+    def rates(self) -> list[Node]:
+        """People per day along each block of channels."""
+        return [self._passage_rate(passage) for passage in self.layout.passages]
+
+    def flow(self, flow: Flow) -> Node:
+        """Return the people per day along a flow, by group."""
+        passages = [self.layout.passages[block] for block in self.layout.counted[str(flow.name)]]
+        return fold("+", map(self._passage_rate, passages))
+
+    def pressure(self, name: str) -> Node:
+        """Return a flow's rate per person or, for a total flow, the people per day it asks for."""
+        if name not in self._pressures:
+            with self.defining(name):
+                flow, mask = self.definition.flows[name], self.layout.ends[name].mask
+                if flow.total is None:
+                    node = self._per_person(flow, cast(Expression, flow.rate))
+                else:
+                    node = self._demand(flow, flow.total)
+                if mask is not None:
+                    node = operation("where", self.slots.mask(mask), node, ZERO)
+                self._pressures[name] = self.slots.scaled(("part", name), node)
+        return self._pressures[name]
+
+    def _checked(self, flow: Flow, role: str, node: Node) -> Node:
+        if node.is_steady:
+            self.checks.append(Check(f"{describe(flow)}: its {role}", node, low=0))
+        return node
+
+    def _per_person(self, flow: Flow, rate: Expression) -> Node:
+        node = self._checked(flow, f"rate, {rate},", self.value(rate, EACH))
+        return node * self._prevalence(flow) if isinstance(flow, Infection) else node
+
+    def _demand(self, flow: Flow, total: Expression) -> Node:
+        mask = self.layout.ends[str(flow.name)].mask
+        if mask is None:
+            node = self._headcount(self.value(total, EACH))
+        else:
+            node = self.value(total) * self.slots.weights(self.strata.shares_within(mask))
+        return self._checked(flow, f"total, {total},", node)
+
+    def _prevalence(self, flow: Infection) -> Node:
+        """Return the share of a person's contacts that are infectious."""
+        by = self.value(flow.by, EACH)
+        population = self._checked(flow, "population", self.value(flow.population, EACH))
+        if not self.is_stratified:
+            return ratio(by, population)
+        by, pooled = self._headcount(by), self._headcount(population)
+        if not self.strata.layer_names:
+            return ratio(over_groups(by), over_groups(pooled))
+        if isinstance(flow.population, Number) and flow.population.value == 1:
+            pooled = population  # mass action
+        elif self._pooling is not None:
+            pooled = Node("mix", (pooled,), self._pooling, is_grouped=True)
+        prevalence = ratio(by, pooled)
+        met = []
+        for layers, matrix in self._contacts:
+            node = Node("mix", (prevalence,), matrix, is_grouped=True)
+            for layer in layers:
+                node = self.slots.scaled(("layer", layer), node)
+            met.append(node)
+        return fold("+", met)
+
+    def _matrix(self, matrix: Floats) -> int:
+        self.matrices.append(matrix)
+        return len(self.matrices) - 1
+
+    @functools.cached_property
+    def _contacts(self) -> list[tuple[tuple[Hashable, ...], int]]:
+        return [(layers, self._matrix(matrix)) for layers, matrix in self.strata.contact_matrices()]
+
+    @functools.cached_property
+    def _pooling(self) -> int | None:
+        matrix = self.strata.pooling_matrix()
+        return None if matrix is None else self._matrix(matrix)
+
+    @functools.cached_property
+    def _movement(self) -> tuple[Node, int]:
+        """Each group's rate of leaving, and the matrix that says where those who leave arrive."""
+        moves = np.asarray(self.layout.moves)
+        leaving = moves.sum(axis=1)
+        arriving = (moves / np.where(leaving > 0, leaving, 1)[:, None]).T
+        return self.slots.weights(leaving), self._matrix(arriving)
+
+    def _headcount(self, root: Node) -> Node:
+        """Turn a number of people into each group's own.
+
+        A term that grows with the group, such as `mu * N`, is its own already. Any other, such as
+        300 doses, is meant for the whole population, and is shared out by size.
+        """
+        if not self.is_stratified:
+            return root
+        degree = degrees(root, self.headcounts)
+
+        def own(node: Node) -> Node:
+            if degree[node] <= 0:
+                return node * self._share_of(node)
+            if node.op == "call":
+                self.calls[int(node.index)].is_headcount = True
+            if node in self.headcounts or not node.operands:
+                return node
+            if node.op in ("*", "/", "ratio"):
+                counted = [degree[x] > 0 for x in node.operands]
+                counted[1] &= node.op == "*" and not counted[0]
+            else:
+                counted = [node.op != "where" or place > 0 for place in range(len(node.operands))]
+            pairs = zip(node.operands, counted, strict=True)
+            return operation(node.op, *[memo(x) if is_counted else x for x, is_counted in pairs])
+
+        memo = functools.cache(own)
+        for node in in_order([root], lambda node: degree[node] > 0):  # keeps the recursion shallow
+            if degree[node] > 0 and node.op == "+":
+                memo(node)
+        return memo(root)
+
+    def _share_of(self, node: Node) -> Node:
+        """Return each group's part in a whole. A group given its own value gets all of that."""
+        shares = self.slots.weights(self.strata.shares)
+        named = [self.has_own_value[x] for x in in_order([node]) if x in self.has_own_value]
+        return operation("where", fold("maximum", named), ONE, shares) if named else shares
+
+    def _passage_rate(self, passage: Passage) -> Node:
+        if passage not in self._passage_rates:
+            rate = self.unlimited_rate(passage)
+            if passage.is_total and passage.source != OUTSIDE:
+                rate = rate * self._supply(str(self.layout.ends[str(passage.flow)].source))
+            self._passage_rates[passage] = rate
+        return self._passage_rates[passage]
+
+    def unlimited_rate(self, passage: Passage) -> Node:
+        """Return the people per day along a block of channels, were its source never empty."""
+        if passage.flow is None:
+            return self._movement[0] * self.cells(passage.source)
+        pressure, source = self.pressure(passage.flow), self.layout.ends[passage.flow].source
+        if not passage.is_total:
+            stages = self.definition.flows[passage.flow].stages
+            return (pressure * stages if stages > 1 else pressure) * self.cells(passage.source)
+        if source is None or len(self.layout.stages[source]) == 1:
+            return pressure
+        held, is_first = self.people_in(source), passage.source == self.layout.stages[source][0]
+        is_held = operation("abs", held)
+        return pressure * operation("where", is_held, self.cells(passage.source) / held, is_first)
+
+    def _supply(self, source: str) -> Node:
+        """Return the share of their demand that the total flows out of a compartment get."""
+        held = self.people_in(source)
+        if source in self._supplies:
+            # None marks a loop of total flows. Going round it, count on nothing from an empty one.
+            return self._supplies[source] or operation("latch", operation(">", held, ZERO))
+        self._supplies[source] = None
+        blocks, passages = self.layout.stages[source], self.layout.passages
+        exits = dict.fromkeys(p.flow for p in passages if p.is_total and p.source in blocks)
+        demand = fold("+", [self.pressure(str(name)) for name in exits])
+        entering = [
+            p for p in passages if p.target == blocks[0] or (p.target in blocks and not p.flow)
+        ]
+        arriving = fold("+", [self._arrivals(p, self._entering_rate(p)) for p in entering])
+        is_empty = operation(">=", ZERO, held)
+        is_short = operation("and", is_empty, operation(">", demand * _SURELY_MORE, arriving))
+        supply = operation("where", operation("latch", is_short), ratio(arriving, demand), ONE)
+        self._supplies[source] = supply
+        return supply
+
+    def _entering_rate(self, passage: Passage) -> Node:
+        source = None if passage.flow is None else self.layout.ends[passage.flow].source
+        if passage.is_total and source is not None and self._supplies.get(source, ONE) is None:
+            return self.unlimited_rate(passage) * self._supply(source)  # not kept: it is a stand-in
+        return self._passage_rate(passage)
+
+    def _arrivals(self, passage: Passage, rate: Node) -> Node:
+        if passage.flow is not None:
+            return rate
+        return Node("mix", (rate,), self._movement[1], is_grouped=True)
+
+    def net_changes(self, rates: list[Node]) -> list[Node]:
+        """Return the change per day in each block of cells, given the rates along channels."""
+        blocks = range(self.layout.cells // self.layout.groups)
+        gains: list[list[Node]] = [[] for _ in blocks]
+        losses: list[list[Node]] = [[] for _ in blocks]
+        for passage, rate in zip(self.layout.passages, rates, strict=True):
+            if passage.source != OUTSIDE:
+                losses[passage.source].append(rate)
+            if passage.target != OUTSIDE:
+                gains[passage.target].append(self._arrivals(passage, rate))
+        drained = {passage.source for passage in self.layout.passages if passage.is_total}
+        changes = []
+        for block in blocks:
+            gain = fold("+", gains[block])
+            net = gain - fold("+", losses[block]) if losses[block] else gain
+            if block in drained:  # rounding must not refill a cell that passes on all it gets
+                is_rounding = operation(">", gain * _ROUNDING, operation("abs", net))
+                net = operation("where", is_rounding, ZERO, net)
+            changes.append(net)
+        return changes

@@ -1,0 +1,125 @@
+"""The routines that move a run along, for one family of solvers."""
+
+import functools
+import math
+
+import numpy as np
+
+from epiframe.engine.graph import (
+    ONE,
+    TRUTHS,
+    ZERO,
+    Node,
+    fold,
+    in_order,
+    operation,
+    over_groups,
+    replace,
+)
+from epiframe.engine.records import OUTSIDE, Family, Plan
+from epiframe.engine.schemes import Scheme
+from epiframe.lowering.routines import Routines
+from epiframe.lowering.traits import can_pulse, keeps_sign, sides_compared, size_of
+
+_LONGEST_STEP = 365.0
+_LONGEST_STEP_NEAR_PULSES = 1.0
+_ROUNDING = 1e-12
+
+
+class Kinetics:
+    """Rates whose conditions are held still during a step, and the watch kept on them."""
+
+    def __init__(self, routines: Routines, scheme: Scheme) -> None:
+        self.routines, self.scope, self.scheme = routines, routines.scope, scheme
+        live = self._live_rates()
+        self.switches = [
+            node
+            for node in in_order(live, lambda n: not self._is_switch(n))
+            if self._is_switch(node)
+        ]
+        slots = self.scope.slots
+        self.switch_slot = len(slots.values)
+        self.positions = [
+            slots.variables(np.zeros(slots.groups)) if node.is_grouped else slots.variable(0.0)
+            for node in self.switches
+        ]
+        self.rates = replace(live, dict(zip(self.switches, self.positions, strict=True)))
+
+    def _live_rates(self) -> list[Node]:
+        scope = self.scope
+        if self.scheme.family < Family.GILLESPIE:
+            return scope.rates
+        rates = []
+        for passage in scope.layout.passages:
+            rate = scope.unlimited_rate(passage)
+            is_drawn = passage.is_total and passage.source != OUTSIDE
+            if is_drawn and self.scheme.family == Family.GILLESPIE:
+                rate = operation("where", scope.cells(passage.source), rate, ZERO)
+            rates.append(rate)
+        return rates
+
+    def _is_switch(self, node: Node) -> bool:
+        """Tell whether a condition is located in time, or just read whenever the rates are.
+
+        A fixed step reads conditions on the state as the textbook loop does.
+        """
+        if node.op not in TRUTHS or node.is_steady:
+            return False
+        if self.scheme.family in (Family.ADAPTIVE, Family.FOREIGN) or node.op == "latch":
+            return True
+        if self.scheme.family == Family.GILLESPIE:
+            return node.uses_time
+        return not node.uses_state
+
+    def _by_group(self, nodes: list[Node]) -> list[Node]:
+        """Give each block a value for every group, even if they are all the same."""
+        if not self.scope.is_stratified:
+            return nodes
+        ones = self.scope.slots.mask(self.scope.strata.mask(()))
+        return [node if node.is_grouped else node * ones for node in nodes]
+
+    @functools.cached_property
+    def derivative(self) -> list[Node]:
+        """The change per day in each block of the state, the running totals of flows included."""
+        return self._by_group(self.scope.net_changes(self.rates) + self.rates)
+
+    def describe(self, plan: Plan) -> None:
+        """Fill in a plan's switches, its guard and what jumps need."""
+        routines = self.routines
+        if self.switches:
+            pairs = zip(self.switches, self.positions, strict=True)
+            moved = [over_groups(operation("abs", live - held)) for live, held in pairs]
+            plan.switch_moved = routines.condition(fold("+", moved), sides_compared(self.switches))
+            plan.switches, plan.switch_slot = routines.add(self.switches), self.switch_slot
+        faults = self.faults
+        watched = [test for name, (test, _) in faults.items() if not self._keeps_sign(name)]
+        is_faulty = fold("+", [over_groups(fault) for _, fault in faults.values()])
+        plan.guard = routines.condition(
+            is_faulty, [(t.operands[0], t.operands[1]) for t in watched]
+        )
+        can_hide = can_pulse(in_order(self.rates))
+        plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_hide else _LONGEST_STEP
+        if self.scheme.family >= Family.GILLESPIE:
+            rates = self._by_group(self.rates)
+            total = over_groups(fold("+", rates))
+            plan.rates = routines.add([*rates, total])
+            if total.uses_time and self.scheme.family == Family.GILLESPIE:
+                plan.total_rate = routines.value(total)
+
+    def _keeps_sign(self, flow: str) -> bool:
+        return keeps_sign(self.scope.pressure(flow), self.scope.slots.never_negative)
+
+    @functools.cached_property
+    def faults(self) -> dict[str, tuple[Node, Node]]:
+        """For each flow: whether its rate is not negative, and whether it is at fault."""
+        faults = {}
+        for name in self.scope.definition.flows:
+            rate, floor = self.scope.pressure(name), ZERO
+            if not self._keeps_sign(name):
+                # A rate that only tends to zero, as `1 - N / K` does, is overshot by a little.
+                leeway = max(_ROUNDING, 100 * self.scheme.rtol * rate.uses_state)
+                floor = size_of(rate) * self.scope.slots.fixed(-leeway)
+            is_positive = operation(">=", rate, floor)
+            is_finite = operation(">", math.inf, rate)
+            faults[name] = is_positive, ONE - operation("and", is_positive, is_finite)
+        return faults

@@ -1,0 +1,86 @@
+"""Collects the routines that a plan needs, and describes each to the engine."""
+
+import math
+from collections.abc import Sequence
+
+from epiframe.engine.graph import Node, in_order
+from epiframe.engine.native.codegen import Module, Routine
+from epiframe.engine.primitives import PACK
+from epiframe.engine.records import Probe, Reading
+from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.traits import can_pulse, sides_compared, size_of
+
+# The most days that one pack of samples may cover: of a Python function, which shows nothing
+# between samples, and of a function of time that could pulse or oscillate.
+_FUNCTION_SPAN = 0.25
+_PULSE_SPAN = 1.0
+
+
+class Routines:
+    """The generated code of one plan."""
+
+    def __init__(self, scope: Dynamics) -> None:
+        self.scope, self.groups = scope, scope.layout.groups
+        self.module = Module(self.groups)
+        self.inputs: list[int] = []
+        self.most_outputs = 1
+        self.most_samples = 1
+        self.reads_flow_totals = False
+
+    def add(self, blocks: Sequence[Node], width: int = 1, *, slots_per_point: bool = False) -> int:
+        """Add a routine that writes nodes one after another, a grouped one once for each group."""
+        outputs, count = [], 0
+        for node in blocks:
+            outputs.append((count, node))
+            count += self.count([node])
+        if width == 1:
+            self.most_outputs = max(self.most_outputs, count)
+        elif not slots_per_point:
+            self.most_samples = max(self.most_samples, count)
+        self.reads_flow_totals |= self.reads_totals(blocks)
+        return self.module.add(Routine(outputs, width, slots_per_point))
+
+    def count(self, nodes: Sequence[Node]) -> int:
+        """Count the floats that some nodes come to."""
+        return sum(self.groups if node.is_grouped else 1 for node in nodes)
+
+    def reads_totals(self, nodes: Sequence[Node]) -> bool:
+        """Tell whether some nodes may read the running totals of flows."""
+        return any(entry >= self.scope.layout.cells for entry in self._entries(in_order(nodes)))
+
+    def reading(self, node: Node) -> Reading:
+        """Describe a number that the engine reads now and then."""
+        return Reading(int(node.index), 0) if node.op == "slot" else Reading(0, self.add([node]))
+
+    def value(self, node: Node) -> Probe:
+        """Describe a value that the engine follows through time."""
+        return self._probe(node, [node], gaps=0)
+
+    def condition(self, truth: Node, pairs: list[tuple[Node, Node]] | None = None) -> Probe:
+        """Describe a condition, which can change only where one of some pairs cross."""
+        pairs = sides_compared([truth]) if pairs is None else pairs
+        gaps = [left - right for left, right in pairs]
+        sizes = [size_of(gap) for gap in gaps]
+        return self._probe(truth, gaps + sizes, self.count(gaps))
+
+    def _probe(self, scalar: Node, wide: list[Node], gaps: int) -> Probe:
+        first = len(self.inputs)
+        self.inputs += self._entries(in_order([scalar, *wide]))
+        sampled = in_order(wide[: len(wide) // 2] if gaps else wide)
+        span = _PULSE_SPAN if can_pulse(sampled, or_wave=True) else math.inf
+        return Probe(
+            scalar=self.add([scalar]),
+            wide=self.add(wide, PACK) if wide else 0,
+            gaps=gaps,
+            first_input=first,
+            last_input=len(self.inputs),
+            uses_time=any(node.uses_time for node in wide),
+            span=_FUNCTION_SPAN if any(node.is_opaque for node in wide) else span,
+        )
+
+    def _entries(self, nodes: list[Node]) -> list[int]:
+        """List the entries of the state that some nodes read."""
+        firsts = {int(node.index) for node in nodes if node.op == "state"}
+        if any(node.is_opaque for node in nodes):
+            firsts |= self.scope.state_read_by_names
+        return [first + group for first in sorted(firsts) for group in range(self.groups)]

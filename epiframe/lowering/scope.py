@@ -1,0 +1,372 @@
+"""Turns expressions into graphs: the meaning of every name."""
+
+import abc
+import contextlib
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from epiframe.dates import Calendar
+from epiframe.engine.graph import TIME, TRUTHS, ZERO, Node, fold, operation, over_groups
+from epiframe.errors import ModelError
+from epiframe.lowering.layout import Layout
+from epiframe.lowering.series import Steps, read_steps
+from epiframe.lowering.slots import Grip, Slots, Target
+from epiframe.lowering.traits import degrees
+from epiframe.modeling.assembly import blaming, describe
+from epiframe.modeling.definition import Definition, check_owned
+from epiframe.modeling.expressions import (
+    MAX_DEPTH,
+    Expression,
+    Function,
+    Name,
+    Number,
+    Operation,
+    Selection,
+    walk,
+)
+from epiframe.modeling.outcomes import Outcome
+from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Parameter
+from epiframe.modeling.strata import Mask
+from epiframe.modeling.syntax import COMPARISONS, CONNECTIVES
+
+_DEEPEST = MAX_DEPTH + 20  # leaves room for the names that lead to the deepest expression
+_NAME_DEPTH = 3  # following a name takes as many Python frames as this many operations
+_EQUAL_WITHIN = 1e-12
+
+
+@attrs.frozen
+class View:
+    """Whose value a name stands for: each group's own, or the total over some groups."""
+
+    is_each: bool = False
+    mask: bytes | None = None  # None is every group
+
+
+EACH, TOTAL = View(is_each=True), View()
+
+
+@attrs.define(eq=False)
+class Call:
+    """A use of a Python function."""
+
+    function: Callable[[Any], float]
+    view: View
+    is_condition: bool = False
+    is_headcount: bool = False  # if it ignores the group's people, it is shared among groups
+
+
+@attrs.frozen(eq=False)
+class Recent:
+    """Slots for who passed along a block of channels in the last whole days."""
+
+    days: Node
+    block: int
+    slot: int
+
+
+@attrs.frozen(eq=False)
+class Check:
+    """A range that a value must lie in before a run."""
+
+    subject: str
+    node: Node
+    low: float = -math.inf
+    high: float = math.inf
+    is_whole: bool = False
+
+
+class Scope(abc.ABC):
+    """Lowers the expressions of one model, and collects what they need at run time."""
+
+    def __init__(
+        self,
+        definition: Definition,
+        calendar: Calendar | None = None,
+        grips: Mapping[Target, Grip] | None = None,
+    ) -> None:
+        self.definition, self.calendar, self.strata = definition, calendar, definition.strata
+        self.layout = Layout(definition)
+        self.is_stratified = bool(self.strata.axes)
+        self.slots = Slots(self.layout.groups, self.is_stratified, grips or {})
+        self.calls: list[Call] = []
+        self.recents: list[Recent] = []
+        self.series: dict[int, Steps] = {}
+        self.matrices: list[NDArray[np.float64]] = []
+        self.checks: list[Check] = []
+        # The slots that each declared number went into, by name and label (or None).
+        self.knobs: dict[tuple[str, Hashable], list[int]] = {}
+        self.headcounts: set[Node] = set()  # counts of people that are not the state itself
+        self.has_own_value: dict[Node, Node] = {}  # for a parameter, the groups that were named
+        self.lower_outcome: Callable[[Outcome], Node] | None = None
+        self._known: dict[tuple[str, View], Node] = {}
+        self._path: list[str] = []
+        self._depth = 0
+
+    @abc.abstractmethod
+    def flow(self, flow: Flow) -> Node:
+        """Return the people per day along a flow, by group."""
+
+    def value(self, expression: Expression, view: View = TOTAL) -> Node:
+        """Lower an expression."""
+        self._depth += 1
+        try:
+            if self._depth > _DEEPEST:
+                raise ModelError(f"with its names spelt out, it is past the depth of {MAX_DEPTH}.")
+            if isinstance(expression, Operation):
+                return self._operation(expression, view)
+            return self._leaf(expression, view)
+        finally:
+            self._depth -= 1
+
+    def condition(self, expression: Expression, view: View = TOTAL) -> Node:
+        """Lower an expression that must be a condition."""
+        node = self.value(expression, view)
+        if node.op == "call":
+            self.calls[int(node.index)].is_condition |= isinstance(expression, Function)
+            return operation(">", node, 0.5)
+        if node.op not in TRUTHS:
+            raise ModelError(
+                f"{expression} is a number, not a condition such as '{expression} > 0'."
+            )
+        return node
+
+    def named(self, name: str, view: View = TOTAL) -> Node:
+        """Lower a name."""
+        view = view if self.is_stratified else TOTAL
+        if (name, view) not in self._known:
+            self._known[name, view] = self._meaning(name, view)
+        return self._known[name, view]
+
+    def cells(self, block: int) -> Node:
+        """Return a block of the state."""
+        return Node("state", index=block * self.layout.groups, is_grouped=self.is_stratified)
+
+    def people_in(self, compartment: str) -> Node:
+        """Return a compartment's people by group, over all its stages."""
+        return fold("+", map(self.cells, self.layout.stages[compartment]))
+
+    def view_of(self, mask: Mask | None) -> View:
+        """Return the view that totals the marked groups."""
+        return TOTAL if mask is None or mask.all() else View(mask=mask.tobytes())
+
+    def mask_of(self, view: View) -> Mask:
+        """Mark the groups in a view."""
+        return self.strata.mask(()) if view.mask is None else np.frombuffer(view.mask, dtype=bool)
+
+    def totalled(self, node: Node, view: View) -> Node:
+        """Add up a count of people over the groups in view."""
+        if view.is_each:
+            return node
+        if view.mask is not None:
+            node = operation("where", self.slots.mask(self.mask_of(view)), node, ZERO)
+        return over_groups(node)
+
+    @contextlib.contextmanager
+    def defining(self, name: str) -> Iterator[None]:
+        """Watch for a part that is defined in terms of itself, and name it in any error."""
+        if name in self._path:
+            circle = " -> ".join([*self._path[self._path.index(name) :], name])
+            raise ModelError(f"its definition is circular: {circle}.")
+        self._path.append(name)
+        self._depth += _NAME_DEPTH
+        try:
+            with blaming(describe(self.definition.parts[name])):
+                yield
+        finally:
+            self._path.pop()
+            self._depth -= _NAME_DEPTH
+
+    def _leaf(self, expression: Expression, view: View) -> Node:
+        if isinstance(expression, Number):
+            if math.isnan(expression.value):
+                raise ModelError("it holds a NaN.")
+            return self.slots.fixed(expression.value)
+        if isinstance(expression, Function):
+            self.calls.append(Call(expression.function, view if self.is_stratified else TOTAL))
+            is_grouped = view.is_each and self.is_stratified
+            return Node("call", index=len(self.calls) - 1, is_grouped=is_grouped)
+        if isinstance(expression, Selection):
+            mask = self.strata.mask(expression.labels) & self.mask_of(view)
+            return self.value(expression.operand, self.view_of(mask))
+        if isinstance(expression, Outcome) and self.lower_outcome is not None:
+            return self.lower_outcome(expression)
+        name = expression if isinstance(expression, Name) else self.definition.name_for(expression)
+        if name is None:
+            check_owned(expression)
+            place = "in an outcome" if isinstance(expression, Outcome) else "as what Scale acts on"
+            raise ModelError(f"{expression} has no value here. It can only stand {place}.")
+        return self.named(name.name, view)
+
+    def _operation(self, expression: Operation, view: View) -> Node:
+        op, arguments = expression.operator, expression.operands
+        if op in ("cumulative", "recent"):
+            return self._passed(expression, view)
+        if op in ("*", "/") and (by_group := self._product_by_group(expression, view)):
+            return self.totalled(by_group, view)
+        conditions = len(arguments) if op in CONNECTIVES else int(op == "where")
+        operands = []
+        for place, argument in enumerate(arguments):
+            operands.append((self.condition if place < conditions else self.value)(argument, view))
+        if op in COMPARISONS:
+            return _compare(op, *operands)
+        if op == "%":
+            return operands[0] - operands[1] * operation("floor", operands[0] / operands[1])
+        return operation(op, *operands)
+
+    def _product_by_group(self, expression: Operation, view: View) -> Node | None:
+        """Read `cost * I` as a sum over groups when the cost differs between them."""
+        if view.is_each or not self.is_stratified:
+            return None
+        inner = [self.definition.name_for(x) or x for x in walk(expression)]
+        names = {x.name for x in inner if isinstance(x, Name)} & self.definition.parameters.keys()
+        if any(isinstance(x, (Function, Outcome, Selection)) for x in inner):
+            return None
+        if not any(self.named(name, EACH).is_grouped for name in sorted(names)):
+            return None
+        node = self.value(expression, EACH)
+        return node if degrees(node, self.headcounts)[node] == 1 else None
+
+    def _passed(self, expression: Operation, view: View) -> Node:
+        flow, labels = self.definition.find_subject(expression.operands[0], Flow)
+        if labels:
+            view = self.view_of(self.strata.mask(labels) & self.mask_of(view))
+        blocks = self.layout.counted[str(flow.name)]
+        if expression.operator == "cumulative":
+            first = self.layout.cells // self.layout.groups
+            return self.totalled(fold("+", [self.cells(first + block) for block in blocks]), view)
+        days = self.value(expression.operands[1])
+        if not days.is_steady:
+            raise ModelError(f"the days in {expression} must be a number or a fixed parameter.")
+        self.checks.append(Check(f"The days in {expression}", days, low=1, is_whole=True))
+        counts = [self.slots.weights(np.zeros(self.layout.groups)) for _ in blocks]
+        self.headcounts.update(counts)
+        self.recents += [Recent(days, b, int(n.index)) for b, n in zip(blocks, counts, strict=True)]
+        return self.totalled(fold("+", counts), view)
+
+    def _meaning(self, name: str, view: View) -> Node:
+        parts = self.definition.parts
+        if name == "t":
+            return TIME
+        if name == "pi" and name not in parts:
+            return self.slots.fixed(math.pi)
+        if name == "N" and name not in parts:
+            living = [n for n, part in self.definition.compartments.items() if part.alive]
+            return self.totalled(fold("+", [self.named(n, EACH) for n in living]), view)
+        part = self.definition.find(name)
+        is_by_group = view.is_each or not self.is_stratified
+        if isinstance(part, (Compartment, Flow)) and not is_by_group:
+            return self.totalled(self.named(name, EACH), view)
+        if isinstance(part, Compartment):
+            return self.people_in(name)
+        if isinstance(part, Flow):
+            return self.flow(part)
+        if isinstance(part, Parameter) and not is_by_group:
+            return self._over_view(name, self.named(name, EACH), view)
+        with self.defining(name):
+            if isinstance(part, Derived):
+                node = self.value(part.expression, view)
+            else:
+                node = self._parameter(self.definition.parameters[name])
+        return self._own_population(node, view) if name == "N" else node
+
+    def _over_view(self, name: str, node: Node, view: View) -> Node:
+        """Reduce a parameter to one number: its mean over people, if groups differ."""
+        if name == "N":
+            return self.totalled(node, view)
+        if not node.is_grouped:
+            return node
+        weights = self.slots.weights(self.strata.shares_within(self.mask_of(view)))
+        return over_groups(weights * node)
+
+    def _own_population(self, node: Node, view: View) -> Node:
+        """Share out a model's own N among groups, if it is a plain number."""
+        if not self.is_stratified or node.uses_state or node.is_grouped:
+            self.headcounts.update([node] if node.is_grouped else [])
+            return node
+        self.headcounts.add(by_group := node * self.slots.weights(self.strata.shares))
+        return self.totalled(by_group, view)
+
+    def _parameter(self, parameter: Parameter) -> Node:
+        name, declared = str(parameter.name), parameter.value
+        low, high = parameter.bounds or (-math.inf, math.inf)
+        named_groups = np.zeros(self.layout.groups, dtype=bool)
+        if isinstance(declared, ByGroup):
+            base = self._by_group(parameter, declared, named_groups)
+        else:
+            base = self._declared(parameter, declared)
+            if isinstance(declared, (float, pd.Timestamp)):
+                self.knobs[name, None] = [int(base.index)]
+        if not base.uses_state:
+            self.checks.append(Check(describe(parameter), base, low, high))
+        node = self.slots.controlled(("part", name), base)
+        if node.is_grouped:
+            flags = self.slots.mask(named_groups)
+            self.has_own_value[node] = self.slots.controlled(("named", name), flags)
+        return node
+
+    def _declared(self, parameter: Parameter, declared: Any) -> Node:
+        if isinstance(declared, Expression):
+            return self.value(declared, EACH)
+        if not isinstance(declared, pd.Series):
+            return self.slots.variable(self.number(declared))
+        steps = read_steps(declared, self.calendar)
+        for extreme in (steps.values.min(), steps.values.max()) if parameter.bounds else ():
+            node = self.slots.fixed(float(extreme))
+            self.checks.append(Check(describe(parameter), node, *parameter.bounds or ()))
+        node = self.slots.variable(float(steps.values[0]))
+        self.series[int(node.index)] = steps
+        return node
+
+    def number(self, declared: Any) -> float:
+        """Return a declared number, or a declared date's day number."""
+        if isinstance(declared, pd.Timestamp):
+            return (self.calendar or Calendar.starting(declared)).day(declared, "A date")
+        if not isinstance(declared, float):
+            raise ModelError(
+                f"expected a number or an expression, not a {type(declared).__name__}."
+            )
+        return declared
+
+    def _by_group(self, parameter: Parameter, declared: ByGroup, named_groups: Mask) -> Node:
+        """Put all plain numbers in one block of slots, so that the code does not grow with them."""
+        owners = owners_of_groups(declared, self)
+        named_groups[:] = owners > 0
+        node = numbers = self.slots.variables(np.zeros(len(owners)))
+        for place, (key, value) in enumerate([(None, declared.others), *declared.items()]):
+            mask = owners == place
+            if isinstance(value, (float, pd.Timestamp)):
+                slots = int(numbers.index) + np.flatnonzero(mask)
+                self.knobs[str(parameter.name), key] = slots.tolist()
+                for slot in slots:
+                    self.slots.values[slot] = self.number(value)
+            elif mask.any():
+                node = operation(
+                    "where", self.slots.mask(mask), self._declared(parameter, value), node
+                )
+        return node
+
+
+def owners_of_groups(declared: ByGroup, scope: Scope) -> NDArray[np.int64]:
+    """For each group, which entry gives its value: 1 for the first, or 0 for `others`."""
+    owners = np.zeros(scope.layout.groups, dtype=np.int64)
+    for place, (_, labels, _) in enumerate(declared.entries, start=1):
+        owners[scope.strata.mask(labels)] = place
+    return owners
+
+
+def _compare(op: str, left: Node, right: Node) -> Node:
+    if op in ("==", "!="):
+        # A band, so that a value passing smoothly through is seen to enter and to leave it.
+        margin = operation("abs", right) * _EQUAL_WITHIN
+        inside = operation(">=", left, right - margin), operation(">=", right + margin, left)
+        equal = operation("and", *inside)
+        return equal if op == "==" else operation("not", equal)
+    if op in ("<", "<="):
+        return operation(op.replace("<", ">"), right, left)
+    return operation(op, left, right)

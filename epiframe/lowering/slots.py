@@ -1,0 +1,107 @@
+"""The numbers of a lowered model. They are data, so changing one never changes its code."""
+
+from collections.abc import Hashable, Mapping
+from typing import TypeAlias
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from epiframe.engine.graph import TIME, Node, operation
+from epiframe.engine.records import Control
+from epiframe.modeling.strata import Mask
+
+# What interventions change: ("part", name), ("layer", name), or ("named", parameter), which says
+# which groups were given a value of their own.
+Target: TypeAlias = tuple[str, Hashable]
+
+
+@attrs.frozen
+class Grip:
+    """How interventions act on one target."""
+
+    is_selective: bool = False  # whether groups can come to differ
+    ramps: int = 0
+
+
+class Slots:
+    """Allots slots, and makes the nodes that read them."""
+
+    def __init__(self, groups: int, is_stratified: bool, grips: Mapping[Target, Grip]) -> None:
+        self.groups, self.is_stratified, self.grips = groups, is_stratified, grips
+        self.values: list[float] = []
+        self.never_negative: set[Node] = set()
+        self.control_time = self.reserve(1)
+        # One control for each target and group, in the order of `grips`.
+        self.controls: list[Control] = []
+        self.first_control: dict[Target, int] = {}
+        for target, grip in grips.items():
+            self.first_control[target] = len(self.controls)
+            terms = (grip.ramps + 1) * groups
+            factor, offset = self.reserve(terms), self.reserve(terms)
+            self.values[factor : factor + groups] = [1.0] * groups
+            self.controls += [
+                Control(factor + g, offset + g, groups, grip.ramps) for g in range(groups)
+            ]
+        self._masks: dict[bytes, Node] = {}
+
+    def reserve(self, count: int) -> int:
+        """Allot slots that start at 0, and return the first."""
+        self.values += [0.0] * count
+        return len(self.values) - count
+
+    def variable(self, value: float) -> Node:
+        """Allot a slot whose value may be changed."""
+        self.values.append(value)
+        return Node("slot", index=len(self.values) - 1)
+
+    def variables(self, values: ArrayLike) -> Node:
+        """Allot a slot for each group, whose values may be changed."""
+        first = len(self.values)
+        self.values += np.asarray(values, dtype=np.float64).tolist()
+        return Node("slot", index=first, is_grouped=self.is_stratified)
+
+    def fixed(self, value: float) -> Node:
+        """Allot a slot that keeps its value."""
+        node = self.variable(value)
+        if value >= 0:
+            self.never_negative.add(node)
+        return node
+
+    def weights(self, values: ArrayLike) -> Node:
+        """Allot a slot for each group that keeps its value, which is not negative."""
+        self.never_negative.add(node := self.variables(values))
+        return node
+
+    def mask(self, mask: Mask) -> Node:
+        """Return a node that is 1 for the marked groups and 0 for the rest."""
+        if mask.tobytes() not in self._masks:
+            self._masks[mask.tobytes()] = self.weights(mask)
+        return self._masks[mask.tobytes()]
+
+    def scaled(self, target: Target, base: Node) -> Node:
+        """Apply the `Scale` actions in force to a value."""
+        if target not in self.grips:
+            return base
+        factor = self._polynomial(target, self.controls[self.first_control[target]].factor)
+        if factor.is_steady:
+            self.never_negative.add(factor)
+        return base * factor
+
+    def controlled(self, target: Target, base: Node) -> Node:
+        """Apply the `Set` and `Scale` actions in force to a value."""
+        if target not in self.grips:
+            return base
+        offset = self._polynomial(target, self.controls[self.first_control[target]].offset)
+        return self.scaled(target, base) + offset
+
+    def _polynomial(self, target: Target, first: int) -> Node:
+        grip = self.grips[target]
+        *lower, value = [
+            Node("slot", index=first + power * self.groups, is_grouped=grip.is_selective)
+            for power in range(grip.ramps + 1)
+        ]
+        elapsed = operation("-", TIME, Node("slot", index=self.control_time))
+        for coefficient in reversed(lower):
+            value = value * elapsed + coefficient
+        return value

@@ -1,0 +1,126 @@
+"""Evaluating a lowered model outside the engine, and calling its Python functions."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from epiframe.engine.evaluation import Evaluator, Floats
+from epiframe.engine.graph import Node
+from epiframe.errors import ModelError, unknown
+from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.scope import Call
+from epiframe.lowering.traits import degrees
+from epiframe.modeling.expressions import is_number
+
+
+class UnknownNameError(ModelError, AttributeError):
+    """A function asked its snapshot for a name that the model does not have."""
+
+
+class Snapshot:
+    """A model's values at one instant, by name: ``s.I``, ``s.beta``, ``s.t``, ``s.N``."""
+
+    __slots__ = ("_reader",)
+    _reader: "_Reader"
+
+    def __init__(self, reader: "_Reader") -> None:
+        object.__setattr__(self, "_reader", reader)
+
+    def __getattr__(self, name: str) -> float:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self._reader.read(name)
+
+    def __getitem__(self, name: str) -> float:
+        return self._reader.read(name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A snapshot is read-only. To change the run, use an intervention.")
+
+    def __dir__(self) -> list[str]:
+        return ["t", *self._reader.scope.definition.quantities]
+
+    def __repr__(self) -> str:
+        names = ["t", *self._reader.scope.definition.compartments]
+        return f"Snapshot({', '.join(f'{name}={self[name]:g}' for name in names)})"
+
+
+class _Reader:
+    """Reads names for one call of a function: at one point, and for one group."""
+
+    def __init__(self, scope: Dynamics, call: Call, values: Evaluator, place: tuple[int, int]):
+        self.scope, self.call, self.values, self.place = scope, call, values, place
+        self.has_read_people = False
+
+    def read(self, name: str) -> float:
+        definition = self.scope.definition
+        if name not in definition.parts and name not in ("t", "N"):
+            raise UnknownNameError(unknown("name", name, definition.quantities, definition.title))
+        node = self.scope.named(name, self.call.view)
+        if self.call.is_headcount:
+            self.has_read_people |= degrees(node, self.scope.headcounts)[node] > 0
+        value, (group, point) = self.values(node), self.place
+        return value.item(group % value.shape[0], point % value.shape[1])
+
+
+class _Caller:
+    """Calls a model's functions for an evaluator."""
+
+    def __init__(self, scope: Dynamics) -> None:
+        self.scope = scope
+        self.under_way: set[int] = set()
+
+    def __call__(self, index: int, values: Evaluator) -> Floats:
+        call = self.scope.calls[index]
+        if index in self.under_way:
+            raise ModelError(
+                f"The definition of {_name(call)} is circular: it reads its own value."
+            )
+        self.under_way.add(index)
+        try:
+            groups, points = range(values.groups if call.view.is_each else 1), range(values.points)
+            return np.array([[self._once(call, values, (g, p)) for p in points] for g in groups])
+        finally:
+            self.under_way.discard(index)
+
+    def _once(self, call: Call, values: Evaluator, place: tuple[int, int]) -> float:
+        reader = _Reader(self.scope, call, values, place)
+        answer: Any = call.function(Snapshot(reader))
+        if not is_number(answer):
+            wanted = "True or False" if call.is_condition else "a number"
+            raise ModelError(f"{_name(call)} must return {wanted}, not {answer!r}.")
+        if call.is_headcount and not reader.has_read_people:
+            return float(answer * self.scope.strata.shares[place[0]])
+        return float(bool(answer) if call.is_condition else answer)
+
+
+def _name(call: Call) -> str:
+    return f"the function {getattr(call.function, '__qualname__', call.function)}"
+
+
+def evaluator(
+    scope: Dynamics,
+    time: Floats | None = None,
+    state: Floats | None = None,
+    slots: Floats | None = None,
+    overrides: Mapping[int, Floats] | None = None,
+) -> Evaluator:
+    """Evaluate nodes lowered so far. By default, on day 0 with nobody in any cell."""
+    layout = scope.layout
+    return Evaluator(
+        layout.groups,
+        np.zeros(1) if time is None else time,
+        np.zeros((layout.cells + layout.channels, 1)) if state is None else state,
+        np.array(scope.slots.values)[:, None] if slots is None else slots,
+        scope.matrices,
+        _Caller(scope),
+        overrides or {},
+    )
+
+
+def stacked(blocks: list[Node], values: Evaluator) -> Floats:
+    """Evaluate blocks of cells or channels into one array, with a column for each point."""
+    shape = (values.groups, values.points)
+    rows: Iterator[Floats] = (np.broadcast_to(values(block), shape) for block in blocks)
+    return np.concatenate([np.empty((0, values.points)), *rows])

@@ -1,0 +1,94 @@
+"""What can be told about a graph from its shape alone."""
+
+from collections.abc import Container, Iterable
+
+from epiframe.engine.graph import COMPARISONS, TRUTHS, ZERO, Node, in_order, operation
+
+_PRODUCTS = frozenset({"*", "/", "ratio"})
+_KEEP_POSITIVE = _PRODUCTS | {"+", "minimum", "maximum", "total", "mix", "where", "floor"}
+_ALWAYS_POSITIVE = TRUTHS | {"state", "time", "exp", "sqrt", "abs"}
+# Functions of time that can hide a short pulse in a long quiet stretch.
+_PULSES = frozenset({"exp", "**", "floor", "minimum", "maximum", "abs"})
+_WAVES = frozenset({"sin", "cos"})
+
+
+def keeps_sign(root: Node, never_negative: Container[Node]) -> bool:
+    """Tell whether a value is sure not to turn negative between two instants."""
+    positive: set[Node] = set()
+    steady_sign: set[Node] = set()
+    for node in in_order([root]):
+        operands = node.operands
+        if (
+            node in never_negative
+            or node.op in _ALWAYS_POSITIVE
+            or (node.op == "constant" and node.index >= 0)
+            or (node.op in _KEEP_POSITIVE and positive.issuperset(operands))
+            or (node.op == "maximum" and not positive.isdisjoint(operands))
+            or (node.op == "**" and operands[0] in positive)
+        ):
+            positive.add(node)
+        is_product = node.op in _PRODUCTS or (node.op == "where" and operands[0].is_steady)
+        if node in positive or node.is_steady or (is_product and steady_sign.issuperset(operands)):
+            steady_sign.add(node)
+    return root in steady_sign
+
+
+def size_of(root: Node) -> Node:
+    """Return how large a value's terms are before they cancel, which sets its rounding error."""
+    sizes: dict[Node, Node] = {}
+
+    def is_combined(node: Node) -> bool:
+        return node.op in ("+", "-", "*", "/", "ratio", "negative", "total")
+
+    for node in in_order([root], is_combined):
+        if not is_combined(node):
+            sizes[node] = node if node.op == "state" else operation("abs", node)
+        elif node.op in ("/", "ratio"):
+            divisor = operation("abs", node.operands[1])
+            sizes[node] = operation("ratio", sizes[node.operands[0]], divisor)
+        elif node.op == "negative":
+            sizes[node] = sizes[node.operands[0]]
+        else:
+            op = "+" if node.op == "-" else node.op
+            sizes[node] = operation(op, *[sizes[operand] for operand in node.operands])
+    return sizes[root]
+
+
+def sides_compared(roots: Iterable[Node], *, corners: bool = False) -> list[tuple[Node, Node]]:
+    """List the pairs whose crossing can make a value jump or, if asked, turn a corner."""
+    pairs = []
+    for node in in_order(roots, lambda node: not node.is_steady):
+        if node.is_steady:
+            continue
+        if node.op in COMPARISONS or (corners and node.op in ("minimum", "maximum")):
+            pairs.append((node.operands[0], node.operands[1]))
+        elif corners and node.op == "abs":
+            pairs.append((node.operands[0], ZERO))
+    return pairs
+
+
+def can_pulse(nodes: Iterable[Node], *, or_wave: bool = False) -> bool:
+    """Tell whether something among these nodes could come and go between distant samples."""
+    suspects = _PULSES | _WAVES if or_wave else _PULSES
+    return any(
+        node.is_opaque
+        or (node.uses_time and node.op in suspects)
+        or (node.op in ("/", "ratio") and node.operands[1].uses_time)
+        for node in nodes
+    )
+
+
+def degrees(root: Node, headcounts: Container[Node]) -> dict[Node, int]:
+    """Work out, for each node, the power of a group's size that it grows with."""
+    found: dict[Node, int] = {}
+    for node in in_order([root]):
+        inner = [found[operand] for operand in node.operands]
+        if node in headcounts or (node.is_grouped and node.op in ("state", "call")):
+            found[node] = 1
+        elif node.op in _PRODUCTS:
+            found[node] = sum(inner) if node.op == "*" else inner[0] - inner[1]
+        elif node.op in ("+", "-", "minimum", "maximum", "negative", "abs", "where"):
+            found[node] = max(inner[-2:])
+        else:
+            found[node] = 0
+    return found

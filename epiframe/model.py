@@ -1,0 +1,203 @@
+"""The class that users subclass and compose."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import pandas as pd
+
+from epiframe.analysis import equilibrium, reproduction
+from epiframe.errors import ModelError, unknown
+from epiframe.lowering.checks import check_definition
+from epiframe.modeling.assembly import stratified, with_class_body, with_entries
+from epiframe.modeling.definition import Definition
+from epiframe.modeling.equations import Equations, equations, summary
+from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.parts import Compartment, Flow, Parameter, Reference
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMAT = 1  # of a pickled model
+
+
+class _PartAttribute:
+    """Stands in a class for a part, and gives the named one of that class or instance."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: "Model | None", owner: type["Model"]) -> Any:
+        definition = owner._class_definition if instance is None else instance._definition
+        if self.name not in definition.parts:
+            raise AttributeError(unknown("name", self.name, definition.parts, definition.title))
+        return definition.parts[self.name]
+
+
+class Model:
+    """A compartmental model. Subclass it, or give it its parts as keywords.
+
+    A part takes the name of the attribute or keyword that holds it, and parts find each other by
+    name. A value in place of an inherited part changes its value, and None removes it.
+
+    Parameters
+    ----------
+    **parts
+        Parts to add or replace, and values for those that the class has.
+    """
+
+    _class_body: ClassVar[dict[str, object]] = {}
+    _class_definition: ClassVar[Definition] = Definition("Model")
+    _definition: Definition
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls._class_body = dict(vars(cls))
+        definition, names = Definition(cls.__name__), set[str]()
+        for base in reversed(cls.__mro__):
+            if base not in Model.__mro__:
+                definition = with_class_body(definition, vars(base).get("_class_body", vars(base)))
+                names.update(definition.parts)
+        cls._class_definition = definition
+        for name in names:
+            setattr(cls, name, _PartAttribute(name))
+
+    def __init__(self, /, **parts: Any) -> None:
+        definition = self._class_definition
+        self._adopt(with_entries(definition, parts) if parts else definition)
+
+    def _adopt(self, definition: Definition) -> Self:
+        check_definition(definition)
+        self.__dict__["_definition"] = definition
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_definition":
+            raise ModelError(f"{type(self).__name__}.__init__ must call super().__init__().")
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return _PartAttribute(name).__get__(self, type(self))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        is_part = name in self.__dict__.get("_definition", self._class_definition).parts
+        if is_part or isinstance(value, (Compartment, Parameter, Flow, Intervention)):
+            raise AttributeError(f"A model cannot be changed. Use model.replace({name}=...).")
+        super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._definition.parts})
+
+    def __repr__(self) -> str:
+        return summary(self._definition)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_format": _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["_format"] > _FORMAT:
+            raise ModelError("This model was pickled by a later epiframe. Upgrade to open it.")
+        self.__dict__.update({name: value for name, value in state.items() if name != "_format"})
+
+    @property
+    def compartments(self) -> Mapping[str, Compartment]:
+        """The compartments by name, in the order of the course of the disease."""
+        return MappingProxyType(self._definition.compartments)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """The parameters by name."""
+        return MappingProxyType(self._definition.parameters)
+
+    @property
+    def flows(self) -> Mapping[str, Flow]:
+        """The flows by name."""
+        return MappingProxyType(self._definition.flows)
+
+    @property
+    def interventions(self) -> Mapping[str, Intervention]:
+        """The interventions that are parts of the model, by name."""
+        return MappingProxyType(self._definition.interventions)
+
+    def replace(self, /, **parts: Any) -> Self:
+        """Return a new model with parts added, replaced, given other values or removed (None).
+
+        In a stratified model a value may be a dict by label: only the groups named change.
+        """
+        return copy.copy(self)._adopt(with_entries(self._definition, parts))
+
+    def stratify(self, name: str, population: Any, contacts: Any = None, moves: Any = None) -> Self:
+        """Return this model divided into groups, each starting with its initial shares.
+
+        Parameters
+        ----------
+        name : str
+            The axis, such as "age".
+        population : dict or pandas.Series
+            The people in each group, by label.
+        contacts : matrix or dict of matrices, optional
+            ``contacts[i, j]`` is the daily contacts that one person of group i has with group j.
+            A dict makes layers that interventions can scale. DataFrames align by label. Without
+            contacts, groups mix in proportion to their size.
+        moves : matrix, optional
+            ``moves[i, j]`` is the rate per person from group i to group j.
+        """
+        strata = self._definition.strata.with_axis(name, population, contacts, moves)
+        return copy.copy(self)._adopt(stratified(self._definition, strata))
+
+    def equations(self) -> Equations:
+        """Return the differential equations, as text that a notebook typesets."""
+        return equations(self._definition)
+
+    def diagram(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the compartments as boxes and the flows as arrows. Return the Axes."""
+        from epiframe.plots.diagram import draw_diagram  # noqa: PLC0415 (slow to import)
+
+        return draw_diagram(self._definition, ax)
+
+    def plot_contacts(
+        self, layer: Any = None, *, axis: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw a contact matrix as a heat map. Return the Axes.
+
+        Parameters
+        ----------
+        layer : str, optional
+            The sum of all layers, by default.
+        axis : str, optional
+            The first that has contacts, by default.
+        """
+        from epiframe.plots.heatmaps import draw_contacts  # noqa: PLC0415 (slow to import)
+
+        return draw_contacts(self._definition.strata.contact_table(layer, axis), layer, ax)
+
+    def r0(self, infected: "Iterable[Reference] | str | None" = None, at: Any = None) -> float:
+        """Return the basic reproduction number: the next-generation matrix's spectral radius.
+
+        Parameters
+        ----------
+        infected : list of compartments, optional
+            By default they follow from the `Infection` flows.
+        at : dict or pandas.Series, optional
+            People by compartment; those left out are empty. By default each connected population
+            is wholly in its susceptible compartment.
+        """
+        return reproduction.r0(self._definition, infected, at)
+
+    def herd_immunity_threshold(self, infected: "Iterable[Reference] | str | None" = None) -> float:
+        """Return the share who must be immune for cases to fall: 1 - 1/R0, or 0 if R0 ≤ 1."""
+        r0 = self.r0(infected)
+        return 1 - 1 / r0 if r0 > 1 else 0.0
+
+    def equilibrium(self) -> "pd.Series[float]":
+        """Return the state at which nothing changes: the endemic one, where it exists."""
+        return equilibrium.equilibrium(self._definition)
+
+
+def definition_of(model: object) -> Definition:
+    """Return what a model declares, or say why this is no model."""
+    if isinstance(model, Model):
+        return model._definition
+    if isinstance(model, type) and issubclass(model, Model):
+        raise ModelError(f"{model.__name__} is a class. Make a model of it: {model.__name__}().")
+    raise ModelError(f"Expected a model, such as ef.models.SIR(), not {model!r}.")

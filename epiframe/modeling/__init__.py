@@ -1,0 +1,1 @@
+"""What users declare. Nothing here computes or draws."""

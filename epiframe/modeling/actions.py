@@ -1,0 +1,118 @@
+"""What an intervention can do."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import attr
+import attrs
+
+from epiframe.errors import ModelError
+from epiframe.modeling.declared import Declared
+from epiframe.modeling.expressions import Expression, as_expression
+from epiframe.modeling.parts import as_optional_expression, as_value
+from epiframe.modeling.syntax import Syntax
+
+
+class Action(Declared):
+    """One thing that an intervention does when it starts."""
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Set(Action):
+    """Hold a parameter at a value while the intervention is active, or set a compartment once.
+
+    Parameters
+    ----------
+    parameter : Parameter, Compartment or str
+    value : number or expression
+        Evaluated when the intervention starts. In a stratified model, may be a dict by label.
+    """
+
+    parameter: Expression = attrs.field(converter=as_expression)
+    value: Any = attrs.field(converter=as_value)
+
+    def __repr__(self) -> str:
+        return f"Set({self.parameter}, {self.value})"
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Scale(Action):
+    """Multiply a parameter, a flow or a layer of contacts while the intervention is active.
+
+    Parameters
+    ----------
+    target : Parameter, Flow, str or ``ef.contacts(...)``
+    factor : number or expression
+        Evaluated when the intervention starts. In a stratified model, may be a dict by label.
+    """
+
+    target: Expression = attrs.field(converter=as_expression)
+    factor: Any = attrs.field(converter=as_value)
+
+    def __repr__(self) -> str:
+        return f"Scale({self.target}, {self.factor})"
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Move(Action):
+    """Move people once, never more than there are.
+
+    Parameters
+    ----------
+    source, target : Compartment, str or None
+        None is the outside.
+    fraction : number or expression, optional
+        The share of the source to move.
+    count : number or expression, optional
+        The people to move.
+    """
+
+    source: Expression | None = attrs.field(converter=as_optional_expression)
+    target: Expression | None = attrs.field(converter=as_optional_expression)
+    fraction: Any = attrs.field(
+        default=None, kw_only=True, converter=attrs.converters.optional(as_value)
+    )
+    count: Any = attrs.field(
+        default=None, kw_only=True, converter=attrs.converters.optional(as_value)
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if (self.fraction is None) == (self.count is None):
+            problem = "give exactly one of fraction and count"
+        elif self.source is None and self.target is None:
+            problem = "it needs a source or a target"
+        elif self.source is None and self.count is None:
+            problem = "the outside has no size to take a fraction of; give count"
+        else:
+            return
+        raise ModelError(f"Move({self.source}, {self.target}): {problem}.")
+
+    def __repr__(self) -> str:
+        amount = f"fraction={self.fraction}" if self.count is None else f"count={self.count}"
+        return f"Move({self.source}, {self.target}, {amount})"
+
+
+@attr.s(auto_attribs=True, eq=False)
+class Stop(Action):
+    """End the run. The last row is that instant."""
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Contacts(Expression):
+    """A layer of contacts, as the target of an action. No layer means all of them."""
+
+    layer: Hashable | None
+
+    def _syntax(self) -> Syntax:
+        return Syntax("name", text=f"contacts({'' if self.layer is None else repr(self.layer)})")
+
+
+def contacts(layer: Hashable | None = None) -> Expression:
+    """Name a layer of contacts for `Scale`, as in ``ef.Scale(ef.contacts("school"), 0)``.
+
+    Parameters
+    ----------
+    layer : str, optional
+        A key of the dict given to `Model.stratify`. All contacts, by default.
+    """
+    return Contacts(layer)

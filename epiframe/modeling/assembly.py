@@ -1,0 +1,271 @@
+"""Builds a definition from class bodies and keywords: the naming rule."""
+
+import contextlib
+import functools
+import inspect
+import operator
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from epiframe.errors import ModelError, nearest, unknown
+from epiframe.modeling.actions import Action
+from epiframe.modeling.declared import changed
+from epiframe.modeling.definition import Definition, expressions_in, map_expressions
+from epiframe.modeling.expressions import (
+    Expression,
+    Name,
+    as_expression,
+    is_number,
+    substitute,
+    walk,
+)
+from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Parameter, Part, as_value
+from epiframe.modeling.strata import Strata
+
+RESERVED = {
+    **dict.fromkeys(("t", "time", "date"), "time"),
+    **dict.fromkeys(("compartments", "parameters", "flows", "interventions"), "a model's mapping"),
+    **dict.fromkeys(("replace", "stratify", "equations", "diagram"), "a model's method"),
+    **dict.fromkeys(("r0", "herd_immunity_threshold", "equilibrium"), "a model's method"),
+}
+_SURELY_MISSPELT = 0.75
+
+
+@contextlib.contextmanager
+def blaming(culprit: str) -> Iterator[None]:
+    """Name the part at fault in any ModelError raised inside, unless one is named already."""
+    try:
+        yield
+    except ModelError as error:
+        if getattr(error, "is_attributed", False):
+            raise
+        named = ModelError(f"{culprit}: {error}")
+        named.is_attributed = True  # type: ignore[attr-defined]
+        raise named.with_traceback(error.__traceback__) from None
+
+
+def describe(part: Part | Intervention) -> str:
+    """Name a part in a message."""
+    kinds = {Compartment: "Compartment", Parameter: "Parameter", Flow: "Flow", Part: "Expression"}
+    kind = next((word for kind, word in kinds.items() if isinstance(part, kind)), "Intervention")
+    return f"{kind} {part.name!r}"
+
+
+def with_class_body(inherited: Definition, body: Mapping[str, object]) -> Definition:
+    """Add a class body. What is neither a part nor a value for one stays a plain attribute."""
+    known = {"t", "N", *inherited.parts, *[n for n, value in body.items() if _is_part(value)]}
+    entries = {}
+    for name, value in body.items():
+        if name == "N" and is_number(value) and name not in inherited.parts:
+            entries[name] = Parameter(value)
+        elif name.startswith("_") and not isinstance(value, (Part, Intervention)):
+            continue
+        elif name in inherited.parts or _is_part(value) or _is_formula(value, known):
+            entries[name] = value
+            known.add(name)
+        elif _is_plain_value(value) and not (name.isupper() and len(name) > 1):
+            _refuse_misspelling(name, inherited)
+    return with_entries(inherited, entries)
+
+
+def _is_part(value: object) -> bool:
+    return isinstance(value, (Expression, Intervention, Action))
+
+
+def _is_plain_value(value: object) -> bool:
+    return is_number(value) or isinstance(value, pd.Series) or value is None
+
+
+def _is_formula(value: object, known: set[str]) -> bool:
+    """Tell a named expression from a method or a description."""
+    if inspect.isfunction(value):
+        arguments = list(inspect.signature(value).parameters)
+        return bool(arguments) and arguments[0] != "self"
+    if not isinstance(value, str):
+        return False
+    try:
+        return bool(_names_in(as_expression(value)) & known)
+    except ModelError:
+        return bool(set(value.split()) & known) and any(sign in value for sign in "*^<>")
+
+
+def _names_in(expression: Expression) -> set[str]:
+    return {inner.name for inner in walk(expression) if isinstance(inner, Name)}
+
+
+def _refuse_misspelling(name: str, inherited: Definition) -> None:
+    if guess := nearest(name, inherited.parts, _SURELY_MISSPELT):
+        raise ModelError(
+            f"{inherited.title} has no part {name!r} to change. Did you mean {guess!r}? "
+            f"For a new parameter, write {name} = ef.Parameter(...)."
+        )
+
+
+def with_entries(base: Definition, entries: Mapping[str, object]) -> Definition:
+    """Add, replace, revalue or remove parts by name."""
+    parts = dict(base.parts)
+    for name, value in entries.items():
+        if isinstance(value, (Part, Intervention)) and not _follows(value, parts.get(name)):
+            parts[name] = changed(value, name=_checked_name(name, value))
+        elif name not in parts:
+            parts[name] = _new_expression(name, value, base)
+        elif value is None:
+            del parts[name]
+        else:
+            with blaming(describe(parts[name])):
+                parts[name] = _revalued(parts[name], value, base.strata)
+    new = {name: value for name, value in entries.items() if name in parts}
+    aliases = {**base.aliases, **_identities(new, base)}
+    draft = Definition(base.title, parts, base.strata, aliases)
+    for name in new:
+        with blaming(describe(parts[name])):
+            parts[name] = _resolved(parts[name], draft, new)
+    for name in new.keys() - base.parts.keys():
+        _refuse_stray_value(parts[name], base, parts)
+    return Definition(base.title, parts, base.strata, aliases)
+
+
+def _follows(value: object, replaced: object) -> bool:
+    """Tell whether a named part is given as the value of another, as in `beta=model.gamma`."""
+    return (
+        isinstance(value, (Parameter, Derived))
+        and isinstance(replaced, (Compartment, Flow))
+        and value.name is not None
+    )
+
+
+def _checked_name(name: str, value: object) -> str:
+    if name in RESERVED:
+        raise ModelError(f"The name {name!r} clashes with {RESERVED[name]}. Choose another.")
+    if name.startswith("_") or not (name.isidentifier() or isinstance(value, Intervention)):
+        raise ModelError(
+            f"{name!r} cannot name a part: use letters, digits and underscores, starting with a "
+            "letter. A compartment's label can be any text."
+        )
+    return name
+
+
+def _new_expression(name: str, value: object, base: Definition) -> Derived:
+    if isinstance(value, Action):
+        raise ModelError(f"{name!r} is an action. Wrap it: ef.Intervention({value!r}, start=...).")
+    if name == "N" and is_number(value):
+        raise ModelError(
+            "N is the sum of the living compartments: set their sizes, as in S=999. For a fixed "
+            f"denominator, write N=ef.Parameter({value})."
+        )
+    if not (isinstance(value, (Expression, str)) or callable(value)):
+        complaint = unknown("name", name, base.parts, owner=base.title)
+        advice = "" if value is None else f" For a new parameter, write {name}=ef.Parameter(...)."
+        raise ModelError(f"{base.title}: {complaint}{advice}")
+    with blaming(f"Expression {name!r}"):
+        part: Derived = changed(Derived(value), name=_checked_name(name, value))
+    return part
+
+
+def _refuse_stray_value(part: object, base: Definition, parts: Mapping[str, object]) -> None:
+    """Catch `SIR(bta="0.3 + 0.1 * cos(t)")`, which would otherwise add a name that nothing uses."""
+    if not isinstance(part, Derived) or _names_in(part.expression) - {"t", "pi"}:
+        return
+    used = {
+        name for other in parts.values() for x in expressions_in(other) for name in _names_in(x)
+    }
+    if part.name not in used and nearest(part.name, base.parameters, _SURELY_MISSPELT):
+        _refuse_misspelling(str(part.name), base)
+
+
+def _revalued(part: Any, value: object, strata: Strata) -> Any:
+    if isinstance(part, Intervention):
+        raise ModelError(f"replace it with another intervention or with None, not {value!r}.")
+    if isinstance(part, Flow):
+        return changed(part, **{"total" if part.rate is None else "rate": as_expression(value)})
+    if isinstance(part, Derived):
+        return changed(part, expression=as_expression(value))
+    field = "initial" if isinstance(part, Compartment) else "value"
+    return changed(part, **{field: _by_group(as_value(value), getattr(part, field), strata, field)})
+
+
+def _by_group(value: Any, before: Any, strata: Strata, field: str) -> Any:
+    """Lay values by label over what was there before."""
+    if isinstance(value, pd.Series) and strata.axes:
+        labels = {label for axis in strata.axes for label in axis.labels}
+        is_numeric = pd.api.types.is_numeric_dtype(value.index)
+        by_label = set(value.index) <= labels if is_numeric else bool(set(value.index) & labels)
+        if by_label or field == "initial" or isinstance(value.index, pd.MultiIndex):
+            value = as_value(value.to_dict())
+    if not isinstance(value, dict):
+        return value
+    earlier = before if isinstance(before, ByGroup) else ByGroup(before, ())
+    added = tuple((key, strata.labels_of(key), entry) for key, entry in value.items())
+    kept = tuple(entry for entry in earlier.entries if entry[0] not in value)
+    return ByGroup(earlier.others, kept + added)
+
+
+def _identities(entries: Mapping[str, object], base: Definition) -> dict[int, str]:
+    names: dict[int, str] = {}
+    for name, part in entries.items():
+        if isinstance(part, Part) and not _follows(part, base.parts.get(name)):
+            if part.identity in names and part.name is None:
+                raise ModelError(
+                    f"The names {names[part.identity]!r} and {name!r} clash: they hold the same "
+                    f"{type(part).__name__}. Make one for each, or for a second name write "
+                    f'{name} = "{names[part.identity]}".'
+                )
+            names[part.identity] = name
+    return names
+
+
+def _resolved(part: Any, draft: Definition, entries: Mapping[str, object]) -> Any:
+    """Make a part refer to the others by name, so that replacing one reaches all who use it."""
+    named_formulas = {
+        id(value): Name(name)
+        for name, value in entries.items()
+        if isinstance(value, Expression)
+        and not isinstance(value, (Part, Name))
+        and value is not entries[part.name]
+    }
+
+    def name_for(inner: Expression) -> Expression | None:
+        formula = named_formulas.get(id(inner))
+        return draft.name_for(inner) if formula is None else formula
+
+    part = map_expressions(part, lambda expression: substitute(expression, name_for))
+    if isinstance(part, (Compartment, Parameter)):
+        field = "initial" if isinstance(part, Compartment) else "value"
+        others = 0.0 if field == "initial" else float("nan")
+        part = changed(
+            part, **{field: _by_group(getattr(part, field), others, draft.strata, field)}
+        )
+    return part
+
+
+def stratified(base: Definition, strata: Strata) -> Definition:
+    """Divide a model by the last axis of `strata`, scaling it to that axis's population."""
+    living = [part.initial for part in base.compartments.values() if part.alive]
+    before = functools.reduce(operator.add, [_headcount(x, base.strata) for x in living], 0.0)
+    if isinstance(before, float) and before <= 0:
+        raise ModelError(f"{base.title} starts with nobody, so it has no shares to give groups.")
+    people = float(strata.axes[-1].people.sum())
+
+    def scaled(value: Any) -> Any:
+        if isinstance(value, ByGroup):
+            entries = tuple((key, labels, scaled(entry)) for key, labels, entry in value.entries)
+            return ByGroup(scaled(value.others), entries)
+        return value * (people / before)
+
+    resized = {n: changed(c, initial=scaled(c.initial)) for n, c in base.compartments.items()}
+    return Definition(base.title, {**base.parts, **resized}, strata, base.aliases)
+
+
+def _headcount(initial: Any, strata: Strata) -> Any:
+    """Add up an initial value over all groups."""
+    if not isinstance(initial, ByGroup):
+        return initial
+    total, unclaimed = 0.0, strata.mask(())
+    for _, labels, value in reversed(initial.entries):
+        mask = strata.mask(labels)
+        total += value * float(strata.shares_within(mask)[unclaimed].sum())
+        unclaimed = unclaimed & ~mask
+    return total + initial.others * float(strata.shares[unclaimed].sum())

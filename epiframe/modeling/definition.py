@@ -1,0 +1,156 @@
+"""A model's parts by name: everything that the rest of the library knows about a model."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import attr
+import attrs
+
+from epiframe.errors import ModelError, unknown
+from epiframe.modeling.actions import Action
+from epiframe.modeling.declared import Declared, changed
+from epiframe.modeling.expressions import Expression, Name, Selection, substitute, walk
+from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.ordering import course_of_disease
+from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Infection, Parameter, Part
+from epiframe.modeling.strata import Strata
+from epiframe.modeling.syntax import Labels
+
+Kind = TypeVar("Kind")
+
+
+@attr.s(auto_attribs=True, eq=False)
+class Definition(Declared):
+    """Named parts, which refer to each other by name."""
+
+    title: str
+    parts: Mapping[str, Part | Intervention] = attrs.field(factory=dict)
+    strata: Strata = attrs.field(factory=Strata)
+    # The names that unnamed parts were given, by their identity.
+    aliases: Mapping[int, str] = attrs.field(factory=dict, metadata={"fingerprint": False})
+
+    @functools.cached_property
+    def compartments(self) -> dict[str, Compartment]:
+        """The compartments, in the order of the course of the disease."""
+        declared = self._of_kind(Compartment)
+        infections_first = sorted(self.flows.values(), key=lambda f: not isinstance(f, Infection))
+        links = [(subject(flow.source)[0], subject(flow.target)[0]) for flow in infections_first]
+        infections = sum(isinstance(flow, Infection) for flow in infections_first)
+        susceptible = [source for source, _ in links[:infections]]
+        return {name: declared[name] for name in course_of_disease(declared, links, susceptible)}
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """The parameters, as declared."""
+        return self._of_kind(Parameter)
+
+    @functools.cached_property
+    def flows(self) -> dict[str, Flow]:
+        """The flows, as declared."""
+        return self._of_kind(Flow)
+
+    @functools.cached_property
+    def derived(self) -> dict[str, Derived]:
+        """The named expressions, as declared."""
+        return self._of_kind(Derived)
+
+    @functools.cached_property
+    def interventions(self) -> dict[str, Intervention]:
+        """The interventions that are parts of the model, as declared."""
+        return self._of_kind(Intervention)
+
+    def _of_kind(self, kind: type[Kind]) -> dict[str, Kind]:
+        return {name: part for name, part in self.parts.items() if isinstance(part, kind)}
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names that an expression can use, other than time."""
+        names = [name for name in self.parts if name not in self.interventions]
+        return names if "N" in names else [*names, "N"]
+
+    def find(self, name: str) -> Part:
+        """Look up a name, or say which one was probably meant."""
+        part = self.parts.get(name)
+        if isinstance(part, Intervention):
+            raise ModelError(f"{name!r} is an intervention, which has no value.")
+        if part is None:
+            raise ModelError(unknown("name", name, self.quantities, owner=self.title))
+        return part
+
+    def find_subject(self, reference: Expression, *kinds: type[Kind]) -> tuple[Kind, Labels]:
+        """Look up the part that a flow, action or outcome acts on, and the groups selected."""
+        name, labels = subject(self.by_name(reference))
+        wanted = " or ".join(kind.__name__.lower() for kind in kinds)
+        if not name:
+            check_owned(self.by_name(reference))
+            raise ModelError(f"expected a {wanted}, not the expression {reference}.")
+        fitting = [known for known, part in self.parts.items() if isinstance(part, kinds)]
+        if name not in self.quantities:
+            raise ModelError(unknown(wanted, name, fitting, owner=self.title))
+        if name not in fitting:
+            raise ModelError(f"{name!r} is not a {wanted}.")
+        return self.parts[name], labels  # type: ignore[return-value]
+
+    def by_name(self, expression: Expression) -> Expression:
+        """Swap each part inside an expression for its name in this model."""
+        return substitute(expression, self.name_for)
+
+    def name_for(self, expression: Expression) -> Name | None:
+        """Return a part's name in this model, if it is a part and has one."""
+        if not isinstance(expression, Part):
+            return None
+        name = expression.name
+        if name not in self.parts:
+            name = self.aliases.get(expression.identity, name)
+        return None if name is None else Name(name)
+
+
+def subject(reference: Expression | None) -> tuple[str, Labels]:
+    """Split `I.sel(...)` into its name and labels. The name is "" if it is not a name."""
+    labels: Labels = ()
+    while isinstance(reference, Selection):
+        reference, labels = reference.operand, reference.labels + labels
+    return reference.name if isinstance(reference, Name) else "", labels
+
+
+def check_owned(expression: Expression) -> None:
+    """Refuse parts that were used in an expression but never given a name in the model."""
+    for inner in walk(expression):
+        if isinstance(inner, Part):
+            raise ModelError(
+                f"it uses {inner!r}, which is not a part of this model. Give it a name there: "
+                "as a class attribute, or as a keyword."
+            )
+
+
+def expressions_in(value: object) -> Iterator[Expression]:
+    """Yield the expressions that a part, action or intervention holds."""
+    for field in attrs.fields(type(value)):
+        yield from _expressions_among(getattr(value, field.name))
+
+
+def _expressions_among(value: object) -> Iterator[Expression]:
+    if isinstance(value, Expression):
+        yield value
+    elif isinstance(value, (Action, ByGroup)):
+        yield from expressions_in(value)
+    elif isinstance(value, (tuple, dict)):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _expressions_among(item)
+
+
+def map_expressions(holder: Any, convert: Callable[[Expression], Expression]) -> Any:
+    """Copy a part, action or intervention with each of its expressions converted."""
+
+    def mapped(value: Any) -> Any:
+        if isinstance(value, Expression):
+            return convert(value)
+        if isinstance(value, (Action, ByGroup)):
+            return map_expressions(value, convert)
+        if isinstance(value, dict):
+            return {key: mapped(item) for key, item in value.items()}
+        return tuple(map(mapped, value)) if isinstance(value, tuple) else value
+
+    names = [field.name for field in attrs.fields(type(holder))]
+    return changed(holder, **{name: mapped(getattr(holder, name)) for name in names})

@@ -1,0 +1,164 @@
+"""Writes a model out: as differential equations, and as a summary."""
+
+from collections.abc import Iterator
+
+import attrs
+
+from epiframe.modeling.definition import Definition, subject
+from epiframe.modeling.expressions import Expression, Name
+from epiframe.modeling.notation import LATEX, TEXT, Notation, write
+from epiframe.modeling.parts import Flow, Infection
+from epiframe.modeling.syntax import Syntax
+
+
+@attrs.frozen
+class _Equation:
+    name: str
+    right: Syntax
+    is_derivative: bool = False
+
+
+class Equations(str):
+    """Differential equations: text when printed, typeset in a notebook.
+
+    Attributes
+    ----------
+    latex : str
+    """
+
+    latex: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex}$$"
+
+
+def equations(definition: Definition) -> Equations:
+    """Write the equations of a model."""
+    lines = [*_derivatives(definition), *_definitions(definition)]
+    notes = list(_notes(definition))
+    text = [f"{_left(line, TEXT, 'd%s/dt')} = {write(line.right, TEXT)}" for line in lines]
+    latex = [
+        _left(line, LATEX, r"\frac{d%s}{dt}") + " &= " + write(line.right, LATEX) for line in lines
+    ]
+    latex += ["& " + LATEX.name(note).replace(" ", r"\ ") for note in notes]
+    written = Equations("\n".join(text + notes))
+    written.latex = "\\begin{aligned}\n" + " \\\\\n".join(latex) + "\n\\end{aligned}"
+    return written
+
+
+def _left(line: _Equation, notation: Notation, derivative: str) -> str:
+    name = notation.name(line.name)
+    return derivative % name if line.is_derivative else name
+
+
+def _name(text: str) -> Syntax:
+    return Syntax("name", text=text)
+
+
+def _product(*factors: Syntax) -> Syntax:
+    return factors[0] if len(factors) == 1 else Syntax("*", (_product(*factors[:-1]), factors[-1]))
+
+
+def _signed_sum(terms: list[tuple[str, Syntax]]) -> Syntax:
+    if not terms:
+        return Syntax("number")
+    (sign, first), *rest = sorted(terms, key=lambda term: term[0] == "-")
+    # One flat node, since a model can have more compartments than Python has levels of recursion.
+    operands = [_negated(first) if sign == "-" else first]
+    operands += [Syntax(f"then {sign}", (term,)) for sign, term in rest]
+    return Syntax("terms", tuple(operands))
+
+
+def _negated(term: Syntax) -> Syntax:
+    if term.kind in ("*", "/"):
+        return Syntax(term.kind, (_negated(term.operands[0]), term.operands[1]))
+    return Syntax("negative", (term,))
+
+
+def _stages(definition: Definition, compartment: str) -> list[str]:
+    exits = [f for f in definition.flows.values() if subject(f.source)[0] == compartment]
+    count = max([flow.stages for flow in exits], default=1)
+    return [compartment] if count == 1 else [f"{compartment}[{k + 1}]" for k in range(count)]
+
+
+def _derivatives(definition: Definition) -> Iterator[_Equation]:
+    terms: dict[str, list[tuple[str, Syntax]]] = {
+        stage: [] for name in definition.compartments for stage in _stages(definition, name)
+    }
+    for flow in definition.flows.values():
+        sources = _stages(definition, subject(flow.source)[0])
+        target = _stages(definition, subject(flow.target)[0])[0]
+        targets = [*sources[1:], target] if flow.stages > 1 else [target] * len(sources)
+        for source, target in zip(sources, targets, strict=True):
+            amount = _people_per_day(flow, source, definition)
+            terms.get(source, []).append(("-", amount))
+            terms.get(target, []).append(("+", amount))
+    for name, part in definition.compartments.items():
+        for stage in _stages(definition, name):
+            if part.alive and definition.strata.move_matrix() is not None:
+                terms[stage].append(("+", Syntax("call", (_name(stage),), text="moved")))
+            yield _Equation(stage, _signed_sum(terms[stage]), is_derivative=True)
+
+
+def _people_per_day(flow: Flow, source: str, definition: Definition) -> Syntax:
+    if flow.rate is None:
+        total, whole = _syntax(flow.total), subject(flow.source)[0]
+        share = Syntax("/", (_product(total, _name(source)), _name(whole)))
+        return total if source == whole else share
+    speed = [Syntax("number", number=flow.stages)] if flow.stages > 1 else []
+    people = Syntax("sel", (_name(source),), labels=subject(flow.source)[1])
+    amount = _product(*speed, _syntax(flow.rate), people if people.labels else _name(source))
+    if not isinstance(flow, Infection):
+        return amount
+    by, population = _syntax(flow.by), _syntax(flow.population)
+    is_mass_action = population.kind == "number" and population.number == 1
+    if definition.strata.axes:
+        prevalence = by if is_mass_action else Syntax("/", (by, population))
+        return _product(amount, Syntax("call", (prevalence,), text="met"))
+    amount = _product(amount, by)
+    return amount if is_mass_action else Syntax("/", (amount, population))
+
+
+def _syntax(expression: Expression | None) -> Syntax:
+    return Syntax("number") if expression is None else expression._syntax()
+
+
+def _definitions(definition: Definition) -> Iterator[_Equation]:
+    if "N" not in definition.parts:
+        living = [Name(name) for name, part in definition.compartments.items() if part.alive]
+        yield _Equation("N", _signed_sum([("+", _syntax(name)) for name in living]))
+    for name in definition.compartments:
+        if len(stages := _stages(definition, name)) > 1:
+            yield _Equation(name, _signed_sum([("+", _name(stage)) for stage in stages]))
+    for name, parameter in definition.parameters.items():
+        if isinstance(parameter.value, Expression):
+            yield _Equation(name, _syntax(parameter.value))
+    for name, derived in definition.derived.items():
+        yield _Equation(name, _syntax(derived.expression))
+
+
+def _notes(definition: Definition) -> Iterator[str]:
+    strata = definition.strata
+    if strata.axes:
+        axes = " and ".join(axis.name for axis in strata.axes)
+        yield f"for each of the {strata.count} groups i by {axes}, where"
+        weight = "contacts[i, j]" if strata.layer_names else "the share of people in j"
+        yield f"met(x) adds up x in each group j times {weight}"
+    if strata.move_matrix() is not None:
+        yield "moved(x) is arrivals less departures by moves[i, j]"
+
+
+def summary(definition: Definition) -> str:
+    """List a model's parts, kind by kind."""
+    lines = [definition.title]
+    for axis in definition.strata.axes:
+        layers = ", ".join(str(layer) for layer in axis.layers if layer is not None)
+        lines.append(f"  by {axis.name}: {len(axis.labels)} groups" + f" ({layers})" * bool(layers))
+    for parts in (definition.compartments, definition.parameters, definition.flows):
+        lines += [f"  {part!r}" for part in parts.values()]
+    lines += [f"  {part!r}" for part in definition.derived.values()]
+    lines += [f"  {name} = {part!r}" for name, part in definition.interventions.items()]
+    return "\n".join(lines)

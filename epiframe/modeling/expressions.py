@@ -1,0 +1,312 @@
+"""Expressions: trees of arithmetic on the parts of a model."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+import attr
+import attrs
+import numpy as np
+
+from epiframe.dates import is_surely_date
+from epiframe.errors import ModelError
+from epiframe.modeling.declared import Declared, fingerprint
+from epiframe.modeling.notation import TEXT, write
+from epiframe.modeling.parsing import parse
+from epiframe.modeling.syntax import CONNECTIVES, FUNCTIONS, Labels, Syntax
+
+MAX_DEPTH = 200
+MAX_TERMS = 10_000
+
+_UFUNCS = {
+    **{name: name for name in ("exp", "log", "sqrt", "sin", "cos", "minimum", "maximum")},
+    **{"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**"},
+    **{"remainder": "%", "negative": "negative", "absolute": "abs"},
+    **{"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="},
+    **{"equal": "==", "not_equal": "!=", "bitwise_and": "and", "bitwise_or": "or"},
+    **{"logical_and": "and", "logical_or": "or", "logical_not": "not", "invert": "not"},
+}
+
+ExpressionLike: TypeAlias = "Expression | float | str | Callable[[Any], float]"
+
+
+def _forward(operator: str) -> Callable[["Expression", ExpressionLike], "Expression"]:
+    return lambda self, other: apply(operator, self, other)
+
+
+def _reflected(operator: str) -> Callable[["Expression", ExpressionLike], "Expression"]:
+    return lambda self, other: apply(operator, other, self)
+
+
+class Expression(Declared):
+    """A quantity or condition that is worked out while a model runs."""
+
+    _depth = 1
+    _terms = 1
+
+    __add__, __radd__ = _forward("+"), _reflected("+")
+    __sub__, __rsub__ = _forward("-"), _reflected("-")
+    __mul__, __rmul__ = _forward("*"), _reflected("*")
+    __truediv__, __rtruediv__ = _forward("/"), _reflected("/")
+    __pow__, __rpow__ = _forward("**"), _reflected("**")
+    __mod__, __rmod__ = _forward("%"), _reflected("%")
+    __and__, __rand__ = _forward("and"), _reflected("and")
+    __or__, __ror__ = _forward("or"), _reflected("or")
+    __lt__, __le__ = _forward("<"), _forward("<=")
+    __gt__, __ge__ = _forward(">"), _forward(">=")
+    __hash__ = object.__hash__
+
+    def __eq__(self, other: object) -> Any:
+        return apply("==", self, other) if _is_operand(other) else NotImplemented
+
+    def __ne__(self, other: object) -> Any:
+        return apply("!=", self, other) if _is_operand(other) else NotImplemented
+
+    def __neg__(self) -> "Expression":
+        return apply("negative", self)
+
+    def __pos__(self) -> "Expression":
+        return self
+
+    def __abs__(self) -> "Expression":
+        return apply("abs", self)
+
+    def __invert__(self) -> "Expression":
+        return apply("not", self)
+
+    def __bool__(self) -> bool:
+        raise ModelError(
+            f"{self} has no value until the model runs, so Python's if, and, or, not, min and max "
+            "cannot use it. Write (a > 1) & (b < 2), (a > 1) | (b < 2), ~(a > 1), "
+            "ef.where(condition, x, y), ef.minimum(x, y) or ef.maximum(x, y)."
+        )
+
+    def __float__(self) -> float:
+        raise TypeError(
+            f"{self} has no value until the model runs. Use ef.exp, ef.log, ef.sin and the like "
+            "in place of math's, and .value or .initial for the number that was declared."
+        )
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc.__name__ not in _UFUNCS:
+            raise ModelError(
+                f"numpy.{ufunc.__name__} cannot be part of an expression. Use one of "
+                f"{', '.join(FUNCTIONS)}, or a Python function such as lambda s: ..."
+            )
+        return apply(_UFUNCS[ufunc.__name__], *inputs)
+
+    def __str__(self) -> str:
+        return write(self._syntax(), TEXT)
+
+    def _syntax(self) -> Syntax:
+        """Return the expression as plain syntax, for writing out."""
+        return Syntax("name", text=type(self).__name__)
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def sel(self, **labels: Hashable | Iterable[Hashable]) -> "Expression":
+        """Select groups of a stratified model, as in ``I.sel(age="65+")``.
+
+        Parameters
+        ----------
+        **labels
+            For each axis, a label or a list of labels.
+        """
+        return Selection(self, as_labels(labels))
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Number(Expression):
+    """A constant."""
+
+    value: float
+
+    def _syntax(self) -> Syntax:
+        return Syntax("number", number=self.value)
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Name(Expression):
+    """The part with this name, in whichever model the expression is used."""
+
+    name: str
+
+    def _syntax(self) -> Syntax:
+        return Syntax("name", text=self.name)
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Function(Expression):
+    """A user's Python function of a snapshot."""
+
+    function: Callable[[Any], float]
+
+    def _syntax(self) -> Syntax:
+        name = getattr(self.function, "__name__", "")
+        return Syntax("call", text=name if name.isidentifier() else "function")
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Compound(Expression):
+    """An expression made of others."""
+
+    def __attrs_post_init__(self) -> None:
+        inner = children(self)
+        self._depth = 1 + max([child._depth for child in inner], default=0)
+        self._terms = 1 + sum([child._terms for child in inner])
+        if self._depth > MAX_DEPTH or self._terms > MAX_TERMS:
+            raise ModelError(
+                f"This expression is too large: the limits are a depth of {MAX_DEPTH} nested "
+                f"operations and a length of {MAX_TERMS:,} terms."
+            )
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Operation(Compound):
+    """An operator or function applied to operands."""
+
+    operator: str
+    operands: tuple[Expression, ...]
+
+    def __bool__(self) -> bool:
+        # Lets `part in parts` and `part == part` answer as they do for any other object.
+        if self.operator in ("==", "!=") and not any(
+            isinstance(operand, (Number, Operation)) for operand in self.operands
+        ):
+            left, right = map(fingerprint, self.operands)
+            return (left == right) == (self.operator == "==")
+        return super().__bool__()
+
+    def _syntax(self) -> Syntax:
+        return Syntax(self.operator, tuple([operand._syntax() for operand in self.operands]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Flatter than the default, so that the deepest expression stays within pickle's recursion.
+        return _operation, (self.operator, *self.operands)
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Selection(Compound):
+    """An expression over some groups only."""
+
+    operand: Expression
+    labels: Labels
+
+    def _syntax(self) -> Syntax:
+        return Syntax("sel", (self.operand._syntax(),), labels=self.labels)
+
+
+def _operation(operator: str, *operands: Expression) -> Operation:
+    return Operation(operator, operands)
+
+
+def children(expression: Expression) -> tuple[Expression, ...]:
+    """Return the expressions that this one is directly made of."""
+    if isinstance(expression, Operation):
+        return expression.operands
+    return (expression.operand,) if isinstance(expression, Selection) else ()
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    """Yield an expression and everything inside it, without following names."""
+    pending = [expression]
+    while pending:
+        yield (current := pending.pop())
+        pending.extend(reversed(children(current)))
+
+
+def substitute(
+    expression: Expression, replacement: Callable[[Expression], Expression | None]
+) -> Expression:
+    """Rebuild an expression, swapping in what `replacement` returns wherever that is not None."""
+    replaced = replacement(expression)
+    if replaced is not None:
+        return replaced
+    if isinstance(expression, Selection):
+        return Selection(substitute(expression.operand, replacement), expression.labels)
+    if isinstance(expression, Operation):
+        operands = [substitute(operand, replacement) for operand in expression.operands]
+        return Operation(expression.operator, tuple(operands))
+    return expression
+
+
+def apply(operator: str, *operands: object) -> Expression:
+    """Build an operation from anything that can stand for an expression."""
+    converted = tuple([as_expression(operand) for operand in operands])
+    if operator in CONNECTIVES and any(isinstance(operand, Number) for operand in converted):
+        raise ModelError(
+            "&, | and ~ join conditions, not numbers. Put each comparison in brackets: "
+            "(I > 500) & (t > 30)."
+        )
+    return Operation(operator, converted)
+
+
+def as_expression(value: object) -> Expression:
+    """Read a number, string, Python function or expression as an expression."""
+    if isinstance(value, Expression):
+        return value
+    if is_surely_date(value):
+        raise ModelError(
+            f"The date {value} cannot be part of an expression. Give it as an intervention's start "
+            "or end, or as the value of an ef.Parameter, which then stands for its day number."
+        )
+    if isinstance(value, str):
+        return _from_text(value)
+    if is_number(value):
+        return Number(as_float(value))
+    if callable(value) and not isinstance(value, type):
+        return Function(value)
+    raise ModelError(
+        f"A {type(value).__name__} cannot be part of an expression. Use a number, a string, "
+        "a part of the model or a function. A Series or values by group go in an ef.Parameter."
+    )
+
+
+@functools.lru_cache(maxsize=1024)
+def _from_text(text: str) -> Expression:
+    return _from_syntax(parse(text, MAX_DEPTH))
+
+
+def _from_syntax(syntax: Syntax) -> Expression:
+    operands = tuple([_from_syntax(operand) for operand in syntax.operands])
+    if syntax.kind == "number":
+        return Number(syntax.number)
+    if syntax.kind == "name":
+        return Name(syntax.text)
+    if syntax.kind == "sel":
+        return Selection(operands[0], as_labels(dict(syntax.labels)))
+    return Operation(syntax.kind, operands)
+
+
+def is_number(value: object) -> bool:
+    """Tell whether a value is a real number, of Python's or NumPy's."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "fiub"
+    return isinstance(value, (float, int, numbers.Real, np.bool_)) and not isinstance(
+        value, np.timedelta64
+    )
+
+
+def as_float(number: Any) -> float:
+    """Convert a number to a float; an integer too large for one becomes infinite."""
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf if number > 0 else -math.inf
+
+
+def as_labels(labels: Mapping[str, Any]) -> Labels:
+    """Normalise the keywords of a selection."""
+    if not labels:
+        raise ModelError("sel() needs an axis and its labels, as in sel(age='65+').")
+    return tuple(
+        (axis, tuple(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else (chosen,))
+        for axis, chosen in labels.items()
+    )
+
+
+def _is_operand(value: object) -> bool:
+    return isinstance(value, Expression) or is_number(value)

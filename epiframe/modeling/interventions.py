@@ -1,0 +1,245 @@
+"""Interventions: actions, and when to take them."""
+
+import functools
+import math
+from collections.abc import Callable
+from datetime import date, timedelta
+from typing import Any, TypeAlias
+
+import attr
+import attrs
+import pandas as pd
+
+from epiframe.dates import LENGTH_TYPES, looks_like_date, to_days, to_timestamp
+from epiframe.errors import ModelError
+from epiframe.modeling.actions import Action, Move, Scale, Set
+from epiframe.modeling.declared import Declared
+from epiframe.modeling.expressions import (
+    Expression,
+    ExpressionLike,
+    Number,
+    as_expression,
+    as_float,
+    is_number,
+)
+
+Moment: TypeAlias = "ExpressionLike | date"
+Length: TypeAlias = "ExpressionLike | timedelta"
+
+# The numbers of an intervention, and what each is when left out.
+DEFAULTS = {
+    **dict.fromkeys(("start", "min_duration", "delay", "ramp", "cooldown"), 0.0),
+    **dict.fromkeys(("period", "review_every", "cost_per_day", "cost_once"), 0.0),
+    **dict.fromkeys(("end", "duration", "max_times"), math.inf),
+}
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False, init=False)
+class Intervention(Declared):
+    """Actions that start on a date, or when a condition is met.
+
+    Times are day numbers or dates, and lengths are days or timedeltas. Every number may be an
+    expression of parameters.
+
+    Parameters
+    ----------
+    *actions : Set, Scale, Move, Stop or callable
+        A callable is called with the simulator at each start.
+    name : str, optional
+        What events, plots and outcomes call it.
+    when : condition, optional
+        Triggers it at the first instant in ``[start, end)`` at which this holds. Without one,
+        it is triggered at `start`.
+    until : condition, optional
+        Ends it, once `min_duration` has elapsed.
+    start, end : time, optional
+        The window in which it can be triggered. Reaching `end` also ends it.
+    duration, min_duration : length
+        The longest it lasts, and the shortest before `until` counts.
+    delay : length
+        From the trigger to the start.
+    ramp : length
+        Over which the effect of `Set` and `Scale` phases in, linearly.
+    repeat : bool
+        Lets it be triggered again, `cooldown` after each end and `max_times` in all. With
+        neither `until` nor `duration`, it then lasts while `when` holds.
+    max_times : int, optional
+    cooldown : length
+    period : length, optional
+        Repeats it on a clock, from start to start.
+    review_every : length, optional
+        Reads `when` and `until` only at multiples of this many days.
+    cost_per_day, cost_once : number
+        What `Spend` adds up, while it is active and at each start.
+    """
+
+    actions: tuple[Action | Callable[[Any], object], ...]
+    name: str | None
+    when: Expression | None
+    until: Expression | None
+    start: Any
+    end: Any
+    duration: Any
+    min_duration: Any
+    delay: Any
+    ramp: Any
+    repeat: bool
+    max_times: Any
+    cooldown: Any
+    period: Any
+    review_every: Any
+    cost_per_day: Any
+    cost_once: Any
+
+    def __init__(  # noqa: PLR0913 (each is a rule of its own)
+        self,
+        *actions: Action | Callable[[Any], object],
+        name: str | None = None,
+        when: "ExpressionLike | None" = None,
+        until: "ExpressionLike | None" = None,
+        start: "Moment | None" = None,
+        end: "Moment | None" = None,
+        duration: "Length | None" = None,
+        min_duration: Length = 0,
+        delay: Length = 0,
+        ramp: Length = 0,
+        repeat: bool = False,
+        max_times: "ExpressionLike | None" = None,
+        cooldown: Length = 0,
+        period: "Length | None" = None,
+        review_every: "Length | None" = None,
+        cost_per_day: ExpressionLike = 0,
+        cost_once: ExpressionLike = 0,
+    ) -> None:
+        if name is not None and not (isinstance(name, str) and name):
+            raise ModelError(f"An intervention's name must be text, not {name!r}.")
+        self.name = name
+        self.actions = actions
+        try:
+            _check_actions(actions, repeat)
+            self.repeat = bool(repeat)
+            self.when, self.until = _condition(when, "when"), _condition(until, "until")
+            self.start, self.end = _moment(start, "start"), _moment(end, "end")
+            self.duration = _number(duration, "duration")
+            self.min_duration = _number(min_duration, "min_duration")
+            self.delay, self.ramp = _number(delay, "delay"), _number(ramp, "ramp")
+            self.max_times = _number(max_times, "max_times")
+            self.cooldown, self.period = _number(cooldown, "cooldown"), _number(period, "period")
+            self.review_every = _number(review_every, "review_every")
+            self.cost_per_day = _number(cost_per_day, "cost_per_day")
+            self.cost_once = _number(cost_once, "cost_once")
+            _check_plain_numbers(self)
+        except ModelError as error:
+            raise ModelError(f"Intervention {name or self._default_name!r}: {error}") from None
+
+    @functools.cached_property
+    def _default_name(self) -> str:
+        """Its class if that is the user's own, and otherwise what it does."""
+        if type(self) is not Intervention:
+            return type(self).__name__
+        return ", ".join(map(_describe, self.actions)) or "intervention"
+
+    def __repr__(self) -> str:
+        arguments = [repr(action) for action in self.actions]
+        for field in attrs.fields(Intervention)[1:]:
+            value = getattr(self, field.name)
+            if value is not None and not (is_number(value) and value == 0):
+                arguments.append(f"{field.name}={value if is_number(value) else str(value)!r}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def _describe(action: object) -> str:
+    if isinstance(action, Set):
+        return f"set {action.parameter}"
+    if isinstance(action, Scale):
+        return f"scale {action.target}"
+    if isinstance(action, Move):
+        if action.source is None:
+            return f"add to {action.target}"
+        return f"move {action.source} {'out' if action.target is None else f'to {action.target}'}"
+    name = getattr(action, "__name__", type(action).__name__.lower())
+    return name if name.isidentifier() else "call"
+
+
+def timing_problem(numbers: dict[str, float], has_when: bool, now: float = 0.0) -> str | None:
+    """Say what is wrong with the numbers given to an intervention, if anything is."""
+    for role, value in numbers.items():
+        if math.isnan(value) or (math.isinf(value) and value != DEFAULTS[role]):
+            return f"{role} must be finite, not {value}."
+        if value < 0 and role not in ("start", "end"):
+            return f"{role} cannot be negative ({value:g})."
+        if value == 0 and role in ("period", "review_every"):
+            return f"{role} must be above 0."
+    return _window_problem(
+        DEFAULTS | {"start": min(0.0, numbers.get("end", 0.0) - 1)} | numbers, has_when, now
+    )
+
+
+def _window_problem(numbers: dict[str, float], has_when: bool, now: float) -> str | None:
+    start, end, times = numbers["start"], numbers["end"], numbers["max_times"]
+    if times < 1:
+        return f"max_times is {times:g}, so it could never start."
+    if math.isfinite(times) and times != int(times):
+        return f"max_times must be a whole number, not {times:g}."
+    if end <= start:
+        return f"its end (day {end:g}) is not after its start (day {start:g})."
+    if numbers["min_duration"] > numbers["duration"]:
+        return "min_duration is longer than duration."
+    earliest = max(start, now)
+    if has_when and (review := numbers["review_every"]):
+        earliest = math.ceil(earliest / review - 1e-9) * review
+    earliest += numbers["delay"]
+    if earliest >= end:
+        return f"it could never start: not before day {earliest:g}, yet its end is day {end:g}."
+    return None
+
+
+def _check_plain_numbers(intervention: Intervention) -> None:
+    """Check what is known without a model or a calendar. The rest is checked before a run."""
+    given = {role: getattr(intervention, role) for role in DEFAULTS}
+    start, end = given["start"], given["end"]
+    dated = isinstance(start, pd.Timestamp) and isinstance(end, pd.Timestamp)
+    if dated and (start.tz is None) == (end.tz is None) and end <= start:
+        raise ModelError(f"its end ({end}) is not after its start ({start}).")
+    plain = {role: value for role, value in given.items() if isinstance(value, float)}
+    if problem := timing_problem(plain, has_when=intervention.when is not None):
+        raise ModelError(problem)
+
+
+def _check_actions(actions: tuple[object, ...], repeat: object) -> None:
+    for action in actions:
+        if isinstance(action, type) or not (isinstance(action, Action) or callable(action)):
+            raise ModelError(
+                f"{action!r} is not an action. Use ef.Set(...), ef.Scale(...), ef.Move(...), "
+                "ef.Stop() or a function of the simulator, each as an argument of its own."
+            )
+    if not is_number(repeat) or repeat not in (0, 1):
+        raise ModelError(f"repeat is True or False, not {repeat!r}. Limit it with max_times.")
+
+
+def _condition(value: object, role: str) -> Expression | None:
+    if value is None:
+        return None
+    if looks_like_date(value):
+        raise ModelError(f"{role} takes a condition. Give a date as start or end.")
+    condition = as_expression(value)
+    if isinstance(condition, Number):
+        raise ModelError(
+            f"{role} must be a condition on the model, such as 'I > 500', not the constant "
+            f"{value!r}. Give a day as start or end."
+        )
+    return condition
+
+
+def _moment(value: object, role: str) -> object:
+    return to_timestamp(value, role) if looks_like_date(value) else _number(value, role)
+
+
+def _number(value: object, role: str) -> float | Expression | None:
+    if value is None:
+        return None
+    if isinstance(value, LENGTH_TYPES):
+        return to_days(value, role)
+    if looks_like_date(value):
+        raise ModelError(f"{role} is a number, not a date.")
+    return as_float(value) if is_number(value) else as_expression(value)

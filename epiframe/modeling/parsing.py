@@ -1,0 +1,139 @@
+"""Reads the text of an expression. The text is parsed and never executed."""
+
+import ast
+import functools
+import re
+import warnings
+from collections.abc import Hashable
+
+from epiframe.errors import ModelError, unknown
+from epiframe.modeling.syntax import FUNCTIONS, Syntax
+
+MAX_LENGTH = 10_000
+
+_OPERATORS: dict[type[ast.AST], str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%"},
+    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
+    **{ast.And: "and", ast.Or: "or", ast.Not: "not", ast.USub: "negative"},
+}
+_SYNONYMS = {"min": "minimum", "max": "maximum"}
+_MODULES = ("ef", "np")
+# Read as words, these bind loosely, so "I > 5 & t > 3" means what it appears to.
+_WORDS = {"&": " and ", "|": " or ", "~": " not ", "\n": " ", "\r": " "}
+_QUOTE_OR_SYMBOL = re.compile(r"""'[^']*'|"[^"]*"|[&|~\n\r#]""")
+
+
+class _UnreadableError(Exception):
+    """Why a piece of text is not an expression."""
+
+
+def parse(text: str, max_depth: int) -> Syntax:
+    """Parse text, or raise a ModelError that quotes it and says what is wrong."""
+    if text.isidentifier():
+        return Syntax("name", text=text)
+    try:
+        return _convert(_python_tree(text), max_depth)
+    except _UnreadableError as reason:
+        shown = text if len(text) <= 80 else text[:77] + "..."
+        raise ModelError(f"Cannot read {shown!r}: {reason}") from None
+
+
+def _python_tree(text: str) -> ast.expr:
+    if len(text) > MAX_LENGTH:
+        raise _UnreadableError(f"its length is over the limit of {MAX_LENGTH:,} characters.")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(_QUOTE_OR_SYMBOL.sub(_as_word, text).strip(), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _UnreadableError("it is nested past the depth limit.") from None
+    except (SyntaxError, ValueError) as error:
+        reason = str(getattr(error, "msg", error)).rstrip(".")
+        raise _UnreadableError(f"{reason}. An expression looks like 'beta * I / N'.") from None
+
+
+def _as_word(match: re.Match[str]) -> str:
+    if match[0] == "#":
+        raise _UnreadableError("an expression cannot hold a comment.")
+    return _WORDS.get(match[0], match[0])
+
+
+def _convert(node: ast.expr, room: int) -> Syntax:
+    if room <= 0:
+        raise _UnreadableError("it is nested past the depth limit.")
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return Syntax("number", number=float(value) if abs(value) < 1e308 else float("inf"))
+        case ast.Name(id=name):
+            return Syntax("name", text=name)
+        case ast.Attribute(value=ast.Name(id=module), attr=name) if module in _MODULES:
+            return Syntax("name", text=name)
+        case ast.UnaryOp(op=ast.UAdd()):
+            return _convert(node.operand, room - 1)
+        case ast.Call():
+            return _call(node, room)
+        case ast.BoolOp() | ast.Compare():
+            return _chain(node, room)
+        case ast.UnaryOp():
+            kind, operands = _operator(node.op), [node.operand]
+        case ast.BinOp():
+            kind, operands = _operator(node.op), [node.left, node.right]
+        case ast.IfExp():
+            kind, operands = "where", [node.test, node.body, node.orelse]
+        case _:
+            raise _UnreadableError(
+                "only numbers, names, arithmetic, comparisons and the functions "
+                f"{', '.join(FUNCTIONS)} are allowed."
+            )
+    return Syntax(kind, tuple([_convert(operand, room - 1) for operand in operands]))
+
+
+def _operator(node: ast.AST) -> str:
+    if isinstance(node, ast.BitXor):
+        raise _UnreadableError("write a power as x ** 2, not x ^ 2.")
+    if type(node) not in _OPERATORS:
+        raise _UnreadableError("the operators are + - * / ** %, comparisons, and, or, not.")
+    return _OPERATORS[type(node)]
+
+
+def _chain(node: ast.BoolOp | ast.Compare, room: int) -> Syntax:
+    """Convert `a and b and c`, or `a < b < c`."""
+    sources = node.values if isinstance(node, ast.BoolOp) else [node.left, *node.comparators]
+    terms = [_convert(source, room - len(sources) + 1) for source in sources]
+    connective = "and"
+    if isinstance(node, ast.BoolOp):
+        connective = _operator(node.op)
+    else:
+        if any(_holds_comparison(term) for term in terms[1:-1]):
+            # Each middle term is used twice, so nesting them doubles the size at every level.
+            raise _UnreadableError("a chain such as a < b < c cannot have a comparison as b.")
+        pairs = zip(node.ops, terms, terms[1:], strict=False)
+        terms = [Syntax(_operator(sign), (left, right)) for sign, left, right in pairs]
+    return functools.reduce(lambda left, right: Syntax(connective, (left, right)), terms)
+
+
+def _holds_comparison(syntax: Syntax) -> bool:
+    return syntax.kind in ("and", "or") or any(map(_holds_comparison, syntax.operands))
+
+
+def _call(node: ast.Call, room: int) -> Syntax:
+    if isinstance(node.func, ast.Attribute) and node.func.attr == "sel":
+        if node.args or not node.keywords or not all(keyword.arg for keyword in node.keywords):
+            raise _UnreadableError("write a selection as I.sel(age='65+').")
+        labels = tuple((str(keyword.arg), _labels(keyword.value)) for keyword in node.keywords)
+        return Syntax("sel", (_convert(node.func.value, room - 1),), labels=labels)
+    written = _convert(node.func, room - 1).text
+    name = _SYNONYMS.get(written, written)
+    if name not in FUNCTIONS:
+        raise _UnreadableError(unknown("function", written, FUNCTIONS, owner="The language"))
+    if node.keywords or len(node.args) != FUNCTIONS[name]:
+        raise _UnreadableError(f"{name} takes {FUNCTIONS[name]} argument(s), without keywords.")
+    return Syntax(name, tuple([_convert(argument, room - 1) for argument in node.args]))
+
+
+def _labels(node: ast.expr) -> tuple[Hashable, ...]:
+    items = node.elts if isinstance(node, (ast.List, ast.Tuple)) else [node]
+    labels = tuple(item.value for item in items if isinstance(item, ast.Constant))
+    if len(labels) != len(items):
+        raise _UnreadableError("labels go in quotes, as in I.sel(age='65+').")
+    return labels

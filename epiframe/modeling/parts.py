@@ -1,0 +1,251 @@
+"""The parts that a model is made of: compartments, parameters, flows and named expressions."""
+
+import uuid
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+import attr
+import attrs
+import pandas as pd
+
+from epiframe.dates import LENGTH_TYPES, is_surely_date, to_days, to_timestamp
+from epiframe.errors import ModelError
+from epiframe.modeling.declared import Declared
+from epiframe.modeling.expressions import (
+    Expression,
+    ExpressionLike,
+    Name,
+    as_expression,
+    as_float,
+    is_number,
+)
+from epiframe.modeling.syntax import Labels, Syntax
+
+MAX_STAGES = 100
+
+Reference: TypeAlias = "Expression | str"
+Value: TypeAlias = "ExpressionLike | pd.Series[Any] | Mapping[Any, Any]"
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Part(Expression):
+    """Something that a model holds under a name.
+
+    A model keeps a named copy. `identity` ties that copy to the object that the user made, so
+    that expressions built from the original still find it.
+    """
+
+    name: str | None = attrs.field(default=None, init=False)
+    identity: int = attrs.field(factory=lambda: uuid.uuid4().int, init=False, repr=False)
+
+    def _syntax(self) -> Syntax:
+        return Syntax("name", text=self.name or f"<unnamed {type(self).__name__}>")
+
+    def __repr__(self) -> str:
+        fields = [field for field in attrs.fields(type(self)) if field.init]
+        given = [f for f in fields if not _is_default(getattr(self, f.name), f.default)]
+        arguments = [
+            f"{field.name}=" * field.kw_only + _shown(getattr(self, field.name)) for field in given
+        ]
+        call = f"{type(self).__name__}({', '.join(arguments)})"
+        return f"{self.name} = {call}" if self.name else call
+
+
+def _is_default(value: object, default: object) -> bool:
+    return isinstance(value, (type(None), bool, int)) and value == default
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, pd.Series):
+        return f"<Series of {len(value)} values>"
+    return str(value) if isinstance(value, Expression) else repr(value)
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class ByGroup(Declared, Mapping[Hashable, Any]):
+    """A value that differs between groups. As a mapping, it holds the labels that were named."""
+
+    others: Any
+    entries: tuple[tuple[Hashable, Labels, Any], ...]  # key as written, its groups, their value
+
+    def __getitem__(self, key: Hashable) -> Any:
+        return {written: value for written, _, value in self.entries}[key]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(dict.fromkeys(written for written, _, _ in self.entries))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __repr__(self) -> str:
+        named = ", ".join(f"{key!r}: {_shown(value)}" for key, value in self.items())
+        return f"{{{named}, others: {_shown(self.others)}}}"
+
+
+def as_value(value: object) -> Any:
+    """Take a private copy of a number, date, expression, time series or mapping by label."""
+    if is_number(value):
+        return as_float(value)
+    if isinstance(value, pd.Series):
+        return value.copy()
+    if is_surely_date(value):
+        return to_timestamp(value, "A value")
+    if isinstance(value, LENGTH_TYPES):
+        return to_days(value, "A value")
+    if isinstance(value, ByGroup):
+        return value
+    if isinstance(value, Mapping):
+        return {label: as_value(entry) for label, entry in value.items()}
+    if isinstance(value, (Expression, str)) or callable(value):
+        return as_expression(value)
+    raise ModelError(
+        f"A value is a number, an expression, a pandas Series or a dict by group, not {value!r}."
+    )
+
+
+def as_optional_expression(value: object) -> Expression | None:
+    """Read an expression, or None."""
+    return None if value is None else as_expression(value)
+
+
+def _as_bounds(bounds: Any) -> tuple[float, float] | None:
+    if bounds is None:
+        return None
+    try:
+        low, high = bounds
+        low, high = float("-inf" if low is None else low), float("inf" if high is None else high)
+    except (TypeError, ValueError):
+        raise ModelError(f"bounds must be a pair (lowest, highest), not {bounds!r}.") from None
+    if not low <= high:
+        raise ModelError(f"bounds must run from the lowest to the highest, not {bounds!r}.")
+    return low, high
+
+
+def _as_stages(stages: Any) -> int:
+    if not (is_number(stages) and 1 <= stages <= MAX_STAGES and stages == int(stages)):
+        raise ModelError(f"stages must be a whole number from 1 to {MAX_STAGES}, not {stages!r}.")
+    return int(stages)
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Compartment(Part):
+    """A state that people can be in.
+
+    Parameters
+    ----------
+    initial : number or expression of parameters
+        People on day 0.
+    label : str, optional
+        What plots call it.
+    alive : bool
+        Whether it counts towards ``ef.N``.
+    """
+
+    initial: Any = attrs.field(default=0, converter=as_value)
+    label: str | None = attrs.field(default=None, kw_only=True)
+    alive: bool = attrs.field(default=True, kw_only=True)
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Parameter(Part):
+    """A named value that interventions, experiments and subclasses can change.
+
+    Parameters
+    ----------
+    value : number, expression or pandas.Series
+        An expression may use time and other parameters. A Series is indexed by date or by day,
+        and each of its values holds until the next. A date stands for its day number.
+    bounds : (float, float), optional
+        The lowest and highest values allowed.
+    doc : str, optional
+        What it means.
+    """
+
+    value: Any = attrs.field(converter=as_value)
+    bounds: tuple[float, float] | None = attrs.field(
+        default=None, kw_only=True, converter=_as_bounds
+    )
+    doc: str | None = attrs.field(default=None, kw_only=True)
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Derived(Part):
+    """A named expression."""
+
+    expression: Expression = attrs.field(converter=as_expression)
+
+    def __repr__(self) -> str:
+        return f"{self.name} = {self.expression}"
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Flow(Part):
+    """People moving from one compartment to another. In an expression, its people per day.
+
+    Parameters
+    ----------
+    source, target : Compartment, str or None
+        None is the outside: births, imports and deaths.
+    rate : number or expression, optional
+        Per day, for each person in the source.
+    total : number or expression, optional
+        People per day. From an empty source it passes on only what arrives.
+    stages : int
+        Makes the wait an Erlang time with this many stages and the same mean.
+    """
+
+    source: Expression | None = attrs.field(converter=as_optional_expression)
+    target: Expression | None = attrs.field(converter=as_optional_expression)
+    rate: Expression | None = attrs.field(
+        default=None, kw_only=True, converter=as_optional_expression
+    )
+    total: Expression | None = attrs.field(
+        default=None, kw_only=True, converter=as_optional_expression
+    )
+    stages: int = attrs.field(default=1, kw_only=True, converter=_as_stages)
+
+    def __attrs_post_init__(self) -> None:
+        if (self.rate is None) == (self.total is None):
+            problem = "give exactly one of rate (per person in the source) and total (people a day)"
+        elif self.source is None and self.target is None:
+            problem = "it needs a source or a target"
+        elif self.source is None and self.total is None:
+            problem = "the outside has no people for a rate to act on; give total (people a day)"
+        elif self.stages > 1 and self.rate is None:
+            problem = "stages shape a waiting time, so they need a rate, not a total"
+        else:
+            return
+        raise ModelError(f"{type(self).__name__}({self.source}, {self.target}): {problem}.")
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False, init=False)
+class Infection(Flow):
+    """A flow whose rate per person is ``rate * by / population``.
+
+    Parameters
+    ----------
+    source, target : Compartment or str
+    rate : number or expression
+        Infections that one case would cause per day if everyone were susceptible.
+    by : expression, optional
+        Who is infectious, such as ``I + 0.5 * A``. The target, by default.
+    population : number or expression
+        Whom contacts are drawn from; 1 gives mass action. Where it is 0, nobody is infected.
+    """
+
+    by: Expression = attrs.field(kw_only=True, converter=as_expression)
+    population: Expression = attrs.field(kw_only=True, converter=as_expression)
+
+    def __init__(
+        self,
+        source: Reference,
+        target: Reference,
+        *,
+        rate: ExpressionLike,
+        by: "ExpressionLike | None" = None,
+        population: ExpressionLike = Name("N"),  # noqa: B008 (immutable)
+    ) -> None:
+        if source is None or target is None:
+            raise ModelError("An Infection needs a source and a target; for imports use a Flow.")
+        by = target if by is None else by
+        self.__attrs_init__(source, target, rate=rate, by=by, population=population)

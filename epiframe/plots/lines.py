@@ -1,0 +1,184 @@
+"""Trajectories: over time, and against each other."""
+
+import math
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import seaborn as sns
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from epiframe.errors import ModelError
+from epiframe.modeling.definition import Definition
+from epiframe.plots import style
+from epiframe.plots.timeline import Timeline
+
+_MOST_PANELS = 36
+_SHADES = ("0.45", "#ca9161", "#56b4e9", "#cc78bc", "#029e73")
+_HATCHES = ("", "//", "\\\\", "..")
+
+
+@attrs.frozen
+class Wording:
+    """What figures call the parts of a model."""
+
+    labels: Mapping[str, str]
+    compartments: Collection[str]
+    flows: Collection[str]
+
+    @staticmethod
+    def of(definition: Definition) -> "Wording":
+        """Read the labels of a model."""
+        labels = {
+            n: str(c.label) for n, c in definition.compartments.items() if c.label is not None
+        }
+        return Wording(labels, definition.compartments, definition.flows)
+
+    def label(self, name: str) -> str:
+        """Name a line."""
+        return self.labels.get(name, name)
+
+    def unit(self, names: Sequence[str]) -> str:
+        """Name the axis that some lines share."""
+        if all(name in self.compartments for name in names):
+            return "People" if len(names) > 1 else self.label(names[0])
+        if all(name in self.flows for name in names):
+            return "People per day" if len(names) > 1 else f"{names[0]} (people per day)"
+        return "Value" if len(names) > 1 else names[0]
+
+
+def draw_line(ax: Axes, x: Any, y: Any, **looks: Any) -> Artist:
+    """Draw points in their order, as they are."""
+    sns.lineplot(x=x, y=np.asarray(y), ax=ax, estimator=None, sort=False, legend=False, **looks)
+    return ax.lines[-1]
+
+
+def draw_series(table: pd.DataFrame, timeline: Timeline, wording: Wording, ax: Any) -> Any:
+    """Draw the columns of a table over time. Columns by group get a panel for each group."""
+    names = list(table.columns.get_level_values(0).unique())
+    if table.columns.nlevels > 1 and not isinstance(ax, Axes):
+        return _draw_panels(table, timeline, wording, ax)
+    ax = style.axes(ax)
+    if table.columns.nlevels > 1:
+        prefixes = {name: f"{wording.label(name)}, " * (len(names) > 1) for name in names}
+        labels = [prefixes[key[0]] + _join(key[1:]) for key in table.columns]
+    else:
+        labels = [wording.label(name) for name in names]
+    style.legend(ax, _draw_panel(ax, table, labels, timeline))
+    style.label(ax, y=wording.unit(names))
+    return ax
+
+
+def _join(key: Any) -> str:
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
+def _draw_panel(
+    ax: Axes, table: pd.DataFrame, labels: list[str], timeline: Timeline, most_ticks: int = 9
+) -> list[tuple[Artist, str]]:
+    x, drawn = timeline.positions(timeline.days), sum(bool(line.get_gid()) for line in ax.lines)
+    entries = []
+    for place, looks in enumerate(style.line_styles(len(labels), skip=drawn)):
+        line = draw_line(ax, x, table.iloc[:, place], gid=f"series{drawn + place}", **looks)
+        line.set_label(labels[place])
+        entries.append((line, labels[place]))
+    entries += mark_interventions(ax, timeline)
+    style.time_axis(ax, timeline, most_ticks)
+    style.finish(ax)
+    return entries
+
+
+def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]:
+    """Shade each activation, or draw a line for one without length. Return legend entries."""
+    order: dict[str, int] = {}
+    entries: dict[str, Artist] = {}
+    for span in timeline.spans:
+        place = order.setdefault(span.name, len(order))
+        colour, hatch = _SHADES[place % len(_SHADES)], _HATCHES[place % len(_HATCHES)]
+        start, end = timeline.positions([span.start, span.end])
+        mark: Artist
+        if span.end > span.start:
+            mark = ax.axvspan(start, end, facecolor=colour, edgecolor=colour, alpha=0.18, lw=0)
+            mark.set(hatch=hatch, zorder=0.6)
+        else:
+            mark = ax.axvline(start, color=colour, linestyle=":", linewidth=1.3, zorder=0.6)
+        if entries.setdefault(span.name, mark) is mark:
+            mark.set_label(span.name)
+    return [(mark, name) for name, mark in entries.items()]
+
+
+def _draw_panels(table: pd.DataFrame, timeline: Timeline, wording: Wording, given: Any) -> Any:
+    names = list(table.columns.get_level_values(0).unique())
+    count = len(table.columns) // len(names)
+    panels = _new_panels(count) if given is None else np.ravel(given)
+    if len(panels) < count:
+        raise ModelError(f"There are {count} groups to draw, but only {len(panels)} Axes.")
+    across = math.ceil(math.sqrt(count)) if count > 3 else count
+    for group, ax in enumerate(panels[:count]):
+        labels = [wording.label(name) for name in names]
+        entries = _draw_panel(ax, table.iloc[:, group::count], labels, timeline, most_ticks=5)
+        keys = zip(table.columns.names[1:], table.columns[group][1:], strict=True)
+        style.label(ax, title=", ".join(f"{axis} {label}" for axis, label in keys))
+        style.label(ax, y=wording.unit(names) if group % across == 0 else "")
+        if group + across < count:
+            style.label(ax, x="")
+        if group == across - 1:
+            style.legend(ax, entries)
+    return panels[:count]
+
+
+def _new_panels(count: int) -> Any:
+    if count > _MOST_PANELS:
+        raise ModelError(
+            f"{count} groups are too many for a panel each. Draw them on one Axes with ax=, or "
+            "select some: result.plot(\"I.sel(age='65+')\")."
+        )
+    across = math.ceil(math.sqrt(count)) if count > 3 else count
+    down = math.ceil(count / across)
+    size = (3.2 * across + 1.5, 2.3 * down + 0.7)
+    panels = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)[
+        1
+    ].ravel()
+    for unused in panels[count:]:
+        unused.remove()
+    return panels
+
+
+def draw_phase(
+    paths: Mapping[Hashable, tuple[Any, Any]],
+    titles: tuple[str, str],
+    legend_title: str,
+    ax: Axes | None,
+    *,
+    is_graded: bool = False,
+) -> Axes:
+    """Draw paths in a plane, each with a dot at its start and an arrow along the way."""
+    ax = style.axes(ax, (6.5, 5.0))
+    entries = []
+    looks = (
+        style.graded_styles(len(paths))
+        if is_graded
+        else style.line_styles(len(paths), len(ax.lines))
+    )
+    for (key, path), look in zip(paths.items(), looks, strict=True):
+        x, y = (np.asarray(values, dtype=float) for values in path)
+        entries.append((draw_line(ax, x, y, **look), _join(key)))
+        ax.scatter(x[:1], y[:1], color=look["color"], s=18, zorder=3)
+        _draw_arrow(ax, x, y, look["color"])
+    style.label(ax, *titles)
+    style.finish(ax, x_is_number=True)
+    if len(entries) > 1:
+        style.legend(ax, entries, legend_title)
+    return ax
+
+
+def _draw_arrow(ax: Axes, x: Any, y: Any, colour: Any) -> None:
+    lengths = np.hypot(np.diff(x) / (np.ptp(x) or 1), np.diff(y) / (np.ptp(y) or 1)).cumsum()
+    if len(lengths) and lengths[-1] > 0:
+        k = int(np.searchsorted(lengths, 0.4 * lengths[-1]))
+        arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
+        ax.annotate("", (x[k + 1], y[k + 1]), (x[k], y[k]), arrowprops=arrow, size=16)

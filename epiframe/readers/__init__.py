@@ -1,0 +1,1 @@
+"""Reading the files that agencies and spreadsheets write."""

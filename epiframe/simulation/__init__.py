@@ -1,0 +1,1 @@
+"""Running one model: solvers, the simulator and its results."""

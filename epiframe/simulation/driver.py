@@ -1,0 +1,190 @@
+"""Drives the engine through one run: gives it memory, and answers when it asks for something."""
+
+import ctypes
+import time
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from epiframe.engine.entry import engine, note_uncompiled_work
+from epiframe.engine.evaluation import Evaluator, Floats
+from epiframe.engine.memory import Block, Record, address_of, point
+from epiframe.engine.records import Family, Status
+from epiframe.limits import check_memory
+from epiframe.lowering.program import Program
+from epiframe.lowering.snapshots import evaluator
+from epiframe.simulation.callbacks import Callback, interrupts_deferred
+from epiframe.simulation.recording import EventLog, row_times, rows_needed
+
+# The engine comes back about this often, in nanoseconds, so that Ctrl-C is noticed.
+SLICE = 30_000_000
+_UNCOMPILED_BUDGET = 200
+_NO_ROWS = np.empty((0, 0))
+
+
+@attrs.define
+class Checkpoint:
+    """A run as plain data, from which it can go on: in a fork, another process or a new program.
+
+    It is taken at the start of the open piece, which is then worked out again. Records are stored
+    by field name, so that a later release can still read them.
+    """
+
+    time: float
+    course: dict[str, Any]
+    state: Floats
+    unrecorded: Floats
+    progress: dict[int, dict[str, Any]]  # by identity
+    effects: NDArray[Any]
+    tallies: NDArray[Any]
+    table: Floats
+    rows: int
+    events: NDArray[Any]
+    daily: Floats | None
+
+
+class Driver:
+    """One run of a program."""
+
+    def __init__(self, program: Program, record_every: float) -> None:
+        self.program, self.record_every = program, record_every
+        self.block = Block(program.start)
+        self.run = run = self.block.record
+        self.stepper = Block(program.stepper_template)
+        self.table, self.times = _NO_ROWS, _NO_ROWS
+        self.daily: Floats | None = None
+        self.callback: Callback | None = None
+        self._lsoda: Any = None
+        self._keep(EventLog(is_kept=bool(program.setup.policies)))
+        run.rows.has_cells = run.rows.has_channels = run.rows.has_controls = True
+        if program.scope.calls:
+            self.callback = Callback(program, run)
+            run.context.callback = self.stepper.record.context.callback = self.callback.address
+        if program.setup.scheme.family == Family.FOREIGN:
+            from epiframe.simulation.lsoda import Lsoda  # noqa: PLC0415 (SciPy is slow to import)
+
+            self._lsoda = Lsoda(self.block, self.stepper)
+
+    def _keep(self, log: EventLog) -> None:
+        self.log = log
+        point(self.run, "log", ctypes.addressof(log.record))
+
+    def make_room(self, until: float) -> None:
+        """Make sure of room for everything up to a day, or refuse at once."""
+        program, rows = self.program, self.run.rows
+        needed = rows_needed(until, self.record_every, program.columns, program.setup.calendar)
+        if needed > rows.stride:
+            table = np.empty((program.columns, max(needed, rows.stride * 3 // 2)))
+            if rows.count:
+                table[:, : rows.count] = self.table[:, : rows.count]
+            self._record_into(table)
+        if program.scope.recents and (self.daily is None or len(self.daily) < until + 3):
+            check_memory(
+                until * program.layout.channels, "The counts by day", "Run for fewer days."
+            )
+            daily = np.zeros((int(1.5 * until) + 3, program.layout.channels))
+            if self.daily is not None:
+                daily[: len(self.daily)] = self.daily
+            self.daily = daily
+            point(self.run, "daily", address_of(daily))
+
+    def _record_into(self, table: Floats) -> None:
+        rows = self.run.rows
+        self.table, self.times = table, row_times(self.record_every, table.shape[1])
+        rows.stride = table.shape[1]
+        point(rows, "table", address_of(table))
+        point(rows, "times", address_of(self.times))
+
+    def advance(self, pause: float) -> int:
+        """Go on until a day, a failure, or a request that only the simulator can answer."""
+        run = self.run
+        run.pause, run.status = pause, Status.RUNNING
+        while True:
+            current = engine()
+            if current.is_compiled and self.callback is None and self._lsoda is None:
+                run.budget = SLICE // self.program.work_per_step + 1
+                current.advance(run, self.stepper.record)
+            else:
+                self._advance_through_python()
+            status: int = run.status
+            if status != Status.OUT_OF_BUDGET and not (
+                status == Status.NEEDS_ROOM and self.log.grow()
+            ):
+                return status
+            run.status = Status.RUNNING
+
+    def _advance_through_python(self) -> None:
+        run, current, began = self.run, engine(), time.perf_counter()
+        run.budget = _UNCOMPILED_BUDGET
+        with interrupts_deferred(run):
+            current.advance(run, self.stepper.record)
+            while run.status == Status.NEEDS_STEP:
+                self._lsoda.propose()
+                run.budget -= 1
+                current.advance(run, self.stepper.record)
+        if not current.is_compiled:
+            note_uncompiled_work(seconds=time.perf_counter() - began)
+        if self.callback is not None:
+            self.callback.raise_any_error()
+
+    def values(self, time: float, state: Floats) -> Evaluator:
+        """Evaluate the model's names at a time and state, with the values now in force."""
+        slots = self.block["context.slots"].copy()[:, None]
+        return evaluator(self.program.scope, np.array([time]), state[:, None].copy(), slots)
+
+    def checkpoint(self) -> Checkpoint:
+        """Describe the run so far. The table and the daily counts are shared, not copied."""
+        run, block = self.run, self.block
+        policies = enumerate(self.program.setup.policies)
+        return Checkpoint(
+            time=run.time,
+            course=_as_dict(run.course),
+            state=block["state"].copy(),
+            unrecorded=block["rows.unrecorded"].copy(),
+            progress={policy.identity: _as_dict(run.progress[k]) for k, policy in policies},
+            effects=block["effects"][: run.course.effect_count].copy(),
+            tallies=block["tallies"].copy(),
+            table=self.table,
+            rows=run.rows.count,
+            events=self.log.events,
+            daily=self.daily,
+        )
+
+    def restore(self, saved: Checkpoint, log: EventLog | None = None) -> None:
+        """Go on from a checkpoint, taking over its table and its daily counts."""
+        run, block = self.run, self.block
+        run.time, run.rows.count = saved.time, saved.rows
+        _fill(run.course, saved.course)
+        block["state"][:], block["rows.unrecorded"][:] = saved.state, saved.unrecorded
+        for index, policy in enumerate(self.program.setup.policies):
+            _fill(run.progress[index], saved.progress.get(policy.identity, {}))
+        for name, records in (("effects", saved.effects), ("tallies", saved.tallies)):
+            for field in records.dtype.names or ():
+                block[name][field][: len(records)] = records[field]
+        table = saved.table
+        if (missing := self.program.columns - len(table)) and table.size:
+            untouched = np.tile([[1.0], [0.0]], (missing // 2, table.shape[1]))
+            table = np.vstack([table, untouched])
+        if table.size:
+            self._record_into(table)
+        self._keep(log if log and log.record.capacity else EventLog(saved.events))
+        self.daily = saved.daily
+        if saved.daily is not None:
+            point(run, "daily", address_of(saved.daily))
+
+
+def _as_dict(record: Record) -> dict[str, Any]:
+    values = {name: getattr(record, name) for name, *_ in record._fields_}
+    return {
+        k: _as_dict(value) if isinstance(value, Record) else value for k, value in values.items()
+    }
+
+
+def _fill(record: Record, values: dict[str, Any]) -> None:
+    for name, value in values.items():
+        if isinstance(value, dict):
+            _fill(getattr(record, name), value)
+        else:
+            setattr(record, name, value)

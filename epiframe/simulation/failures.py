@@ -1,0 +1,100 @@
+"""Puts into words why a run failed, or why its step was too long."""
+
+import math
+
+import numpy as np
+
+from epiframe.engine.evaluation import Evaluator
+from epiframe.engine.graph import in_order
+from epiframe.engine.records import Family, Overdraw, Status
+from epiframe.lowering.program import Program
+from epiframe.simulation.driver import Driver
+
+_SAFETY = 0.9
+
+
+def explain(driver: Driver) -> str:
+    """Say what stopped a run, and what to do about it."""
+    run, program = driver.run, driver.program
+    day = f"day {run.time:.6g}"
+    values = driver.values(run.time, driver.block["state"])
+    if run.status == Status.OVERDRAWN:
+        return describe_overdraw(program, run.course.overdraw)
+    if run.status == Status.NEEDS_ROOM:
+        return f"By {day}, interventions have started and ended more often than memory can hold."
+    if run.status == Status.ENDLESS_SWITCH:
+        return (
+            f"Flow {_switching_flow(program, values)!r} switches endlessly on {day}: a condition "
+            "in its rate undoes itself as soon as it holds. Use a smooth function, or an "
+            "intervention with a gap between its thresholds, min_duration or review_every."
+        )
+    if run.status in (Status.BAD_RATE, Status.STALLED):
+        return _rate_problem(driver, values, day)
+    title = program.setup.policies[run.culprit].title
+    if run.status == Status.BAD_NUMBER:
+        return (
+            f"{title}: on {day}, one of its numbers came to {run.culprit_value:g}. Lengths, factors "
+            "and counts cannot be negative, a fraction is at most 1, and all must be finite."
+        )
+    return (
+        f"{title} switches on and off endlessly on {day}. "
+        "Leave a gap between the thresholds of when and until, or give it a min_duration, or read "
+        "its conditions only now and then, with review_every."
+    )
+
+
+def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
+    program, run = driver.program, driver.run
+    if program.setup.scheme.family == Family.CHAIN_BINOMIAL:
+        values = driver.values(run.now[0], driver.block["state"])
+    rates = {name: values(program.scope.pressure(name)) for name in program.setup.definition.flows}
+    broken = [name for name, rate in rates.items() if not np.isfinite(rate).all()]
+    if broken := broken or _broken_in_last_step(driver):
+        return f"Flow {broken[0]!r}: its rate is not finite (NaN or infinite) on {day}."
+    lowest = min(rates, key=lambda name: rates[name].min())
+    if run.status == Status.BAD_RATE and rates[lowest].min() < 0:
+        return (
+            f"Flow {lowest!r}: its rate is negative ({rates[lowest].min():.3g}) on {day}. "
+            "To stop it at zero, use ef.maximum(rate, 0)."
+        )
+    fastest = max(rates, key=lambda name: rates[name].max())
+    stuck = f"The solver cannot get past {day}, where flow {fastest!r} has a rate of "
+    stuck += f"{rates[fastest].max():.3g} a day."
+    if program.setup.scheme.family == Family.ADAPTIVE:
+        return f"{stuck} The model is stiff, or grows without bound. Try solver=ef.LSODA()."
+    return f"{stuck} The model may grow without bound there."
+
+
+def _broken_in_last_step(driver: Driver) -> list[str]:
+    """Name the flows that were the first not to be finite, in the stages of the last step."""
+    layout = driver.program.layout
+    stages = driver.stepper["slopes"].reshape(-1, driver.stepper.record.size)
+    _, channels = np.nonzero(~np.isfinite(stages[:, layout.cells : layout.cells + layout.channels]))
+    return [layout.passages[c // layout.groups].flow or "moves" for c in channels[:1]]
+
+
+def _switching_flow(program: Program, values: Evaluator) -> str:
+    kinetics = program.kinetics
+    pairs = zip(kinetics.switches, kinetics.positions, strict=True)
+    moved = {live for live, held in pairs if (values(live) != values(held)).any()}
+    suspects = moved or set(kinetics.switches)
+    flows = list(program.setup.definition.flows)
+    users = (n for n in flows if not suspects.isdisjoint(in_order([program.scope.named(n)])))
+    return next(users, flows[0])
+
+
+def describe_overdraw(program: Program, overdraw: Overdraw) -> str:
+    """Say which compartment a fixed step overdrew, and what step would not."""
+    scheme = program.setup.scheme
+    longest = min(_SAFETY / overdraw.fastest, _SAFETY * scheme.dt)
+    unit = 10.0 ** (math.floor(math.log10(longest)) - 1) if longest > 0 else 1.0
+    remedies = {
+        "LIMIT": "Its outflows were scaled down to what it held, so the result is inaccurate.",
+        "FLOOR": "It was set to 0 (negatives='floor'), which invents people.",
+        "RAISE": "The run stops here (negatives='raise').",
+    }
+    return (
+        f"The step of {scheme.dt:g} overdraws {program.layout.describe_cell(overdraw.cell)} on day "
+        f"{overdraw.time:.6g}. {remedies[scheme.negatives.name]} "
+        f"A safe step is dt={math.floor(longest / unit) * unit:.2g} or less, or use ef.Adaptive()."
+    )

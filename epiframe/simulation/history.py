@@ -1,0 +1,137 @@
+"""What a run recorded, and the value of any expression along it."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from epiframe.engine.evaluation import Evaluator, Floats
+from epiframe.errors import ModelError
+from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.layout import Layout
+from epiframe.lowering.policies import Known
+from epiframe.lowering.program import Setup
+from epiframe.lowering.slots import Grip, Target
+from epiframe.lowering.snapshots import evaluator
+
+_SAME_INSTANT = 1e-12
+
+
+@attrs.define(slots=False)
+class History:
+    """The rows of a run. The simulator may still write to the last, so that one is a copy."""
+
+    setup: Setup
+    grips: Mapping[Target, Grip]
+    known: Sequence[Known]  # by identity
+    shared_table: Floats
+    shared_times: Floats
+    count: int
+    last_row: Floats
+    end: float
+    events: NDArray[Any]
+    outcomes: Floats
+    daily: Floats | None
+    seed: int | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = {field.name: getattr(self, field.name) for field in attrs.fields(History)}
+        fields["known"] = list(self.known)
+        return fields | {"shared_table": self.rows(slice(None)), "shared_times": self.times}
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """Where things are among the columns."""
+        return layout_of(self.setup.definition)
+
+    @functools.cached_property
+    def times(self) -> Floats:
+        """The day of each row."""
+        times = self.shared_times[: self.count].copy()
+        if abs(times[-1] - self.end) > _SAME_INSTANT * max(self.end, 1):
+            times[-1] = tidy_days(np.array(self.end))
+        return times
+
+    def rows(self, columns: slice) -> Floats:
+        """Copy some columns of the table. Each is a row of the array."""
+        values = self.shared_table[columns, : self.count].copy()
+        values[:, -1] = self.last_row[columns]
+        return values
+
+    def cells(self) -> Floats:
+        """Return the people in each cell at each row."""
+        return self.rows(slice(self.layout.cells))
+
+    def passed(self) -> Floats:
+        """Return who passed along each channel in the time up to each row, since the one before."""
+        layout = self.layout
+        return np.maximum(self.rows(slice(layout.cells, layout.cells + layout.channels)), 0.0)
+
+    def new_scope(self) -> Dynamics:
+        """Make a scope in which to lower expressions for `evaluator`."""
+        as_recorded = {target: Grip(grip.is_selective) for target, grip in self.grips.items()}
+        return Dynamics(self.setup.definition, self.setup.calendar, as_recorded)
+
+    def evaluator(self, scope: Dynamics) -> Evaluator:
+        """Evaluate what has been lowered in a scope, at every row."""
+        if scope.calls:
+            scope.lower_everything()
+        layout = self.layout
+        recorded = self.rows(slice(layout.cells + layout.channels, None))
+        overrides = {slot: steps.at(self.times) for slot, steps in scope.series.items()}
+        for index, control in enumerate(scope.slots.controls):
+            overrides[control.factor], overrides[control.offset] = recorded[
+                2 * index : 2 * index + 2
+            ]
+        state = np.vstack([self.cells(), np.cumsum(self.passed(), axis=1)])
+        values = evaluator(scope, self.times, state, overrides=overrides)
+        for recent in scope.recents:
+            channels = slice(recent.block * layout.groups, (recent.block + 1) * layout.groups)
+            counts = self._recent(channels, float(values(recent.days)[0, 0]))
+            overrides.update(enumerate(counts.T, start=recent.slot))
+        return values
+
+    def midnights_by(self, days: Floats) -> NDArray[np.int64]:
+        """Count the midnights that have come by some days."""
+        reached = days + _SAME_INSTANT * np.maximum(days, 1)
+        return np.asarray(
+            np.floor(reached - self.setup.calendar.first_midnight) + 1, dtype=np.int64
+        )
+
+    def counts_by_day(self) -> Floats:
+        """Return who passed along each channel on each day, the unfinished one included."""
+        days = int(self.midnights_by(np.array(self.end))) + 1
+        if self.daily is not None:
+            return self.daily[:days]
+        first, last = self.midnights_by(self.times[:-1]), self.midnights_by(self.times[1:] - 1e-6)
+        if (last > first).any():
+            raise ModelError(
+                "recent() counts by day, but these rows do not include every midnight. Use a "
+                "record_every that divides a day, or name the expression in the model."
+            )
+        counts = np.zeros((days, self.layout.channels))
+        np.add.at(counts, first, self.passed()[:, 1:].T)
+        return counts
+
+    def _recent(self, channels: slice, days: float) -> Floats:
+        if not (days >= 1 and days == round(days)):
+            raise ModelError(
+                f"The days in recent() must be a whole number from 1 up, not {days:g}."
+            )
+        by_day = self.counts_by_day()[:, channels]
+        sums = np.zeros_like(by_day)
+        for back in range(1, min(int(days) + 1, len(by_day))):
+            sums[back:] += by_day[:-back]
+        return sums[self.midnights_by(self.times)]
+
+
+layout_of = functools.lru_cache(maxsize=64)(Layout)
+
+
+def tidy_days(days: Floats) -> Floats:
+    """Round off what is only rounding, so that an event on day 30 is not on 30.000000000000004."""
+    rounded = np.round(days, 6)
+    return np.where(np.abs(days - rounded) <= _SAME_INSTANT * np.maximum(days, 1), rounded, days)

@@ -1,0 +1,155 @@
+"""Reads the options that a simulator and every study share."""
+
+import hashlib
+import numbers
+import secrets
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import attrs
+
+from epiframe.dates import Calendar, to_positive_days
+from epiframe.engine.records import Family
+from epiframe.errors import ModelError, unknown
+from epiframe.lowering.policies import Policy
+from epiframe.lowering.program import Setup
+from epiframe.modeling.declared import changed
+from epiframe.modeling.definition import Definition, map_expressions
+from epiframe.modeling.expressions import Expression
+from epiframe.modeling.interventions import Intervention
+from epiframe.simulation.solvers import Adaptive, Solver
+
+_DEFAULT_SOLVER = Adaptive()
+_SEED_BITS = 63
+
+
+@attrs.define
+class Options:
+    """The keywords of `Simulator`, checked."""
+
+    interventions: tuple[Intervention, ...]
+    solver: Solver
+    calendar: Calendar
+    record_every: float
+    outcomes: dict[str, Expression]
+    seed: int | None
+
+    @staticmethod
+    def read(  # noqa: PLR0913
+        interventions: Any = (),
+        solver: Any = None,
+        start: Any = None,
+        record_every: Any = 1,
+        outcomes: Any = None,
+        seed: Any = None,
+        **unexpected: Any,
+    ) -> "Options":
+        """Check the keywords. A stochastic solver without a seed is given one."""
+        for name in unexpected:
+            known = ["interventions", "solver", "start", "record_every", "outcomes", "seed"]
+            raise ModelError(f"There is an {unknown('option', name, known, owner='A simulator')}")
+        solver = as_solver(solver)
+        return Options(
+            as_interventions(interventions),
+            solver,
+            Calendar.starting(start),
+            to_positive_days(record_every, "record_every"),
+            {} if outcomes is None else as_outcomes(outcomes),
+            as_seed(seed, draw=solver._scheme.family >= Family.GILLESPIE),
+        )
+
+    def setup(self, definition: Definition, more: Iterable[Intervention] = ()) -> Setup:
+        """Join these options to a model, and to any further interventions."""
+        interventions = [*definition.interventions.values(), *self.interventions, *more]
+        taken = {intervention.name for intervention in interventions}
+        policies: dict[str, Policy] = {}
+        for intervention in interventions:
+            name = name_for(intervention, definition, policies, taken)
+            policies[name] = Policy(len(policies), name, intervention)
+        scheme = self.solver._scheme
+        return Setup(definition, tuple(policies.values()), self.outcomes, scheme, self.calendar)
+
+
+def name_for(
+    intervention: Intervention,
+    definition: Definition,
+    used: Collection[str],
+    reserved: Collection[str | None] = (),
+) -> str:
+    """Return an intervention's own name, or make it one that is not in use."""
+    if intervention.name is not None:
+        if intervention.name in used:
+            raise ModelError(f"Two interventions clash: both are named {intervention.name!r}.")
+        return intervention.name
+    stem = intervention._default_name
+    if "<unnamed" in stem:
+        stem = map_expressions(intervention, definition.by_name)._default_name
+    if stem not in used and stem not in reserved:
+        return stem
+    number = len(used) + 1
+    while f"{stem} #{number}" in used or f"{stem} #{number}" in reserved:
+        number += 1
+    return f"{stem} #{number}"
+
+
+def as_solver(solver: object) -> Solver:
+    """Check a solver. None is the default one."""
+    if solver is None:
+        return _DEFAULT_SOLVER
+    if isinstance(solver, Solver):
+        return solver
+    if isinstance(solver, type) and issubclass(solver, Solver):
+        arguments = "dt=0.1" * ("dt" in attrs.fields_dict(solver))
+        raise ModelError(f"solver is a class. Write ef.{solver.__name__}({arguments}).")
+    raise ModelError(f"solver must be one such as ef.Euler(dt=0.1), not {solver!r}.")
+
+
+def as_interventions(given: Any) -> tuple[Intervention, ...]:
+    """Read one intervention, a list of them, or a dict of them by name."""
+    if isinstance(given, (list, tuple)):
+        interventions = tuple(given)
+    elif isinstance(given, Mapping):
+        named = zip(given, as_interventions(list(given.values())), strict=True)
+        interventions = tuple(changed(intervention, name=str(name)) for name, intervention in named)
+    elif isinstance(given, Iterable) and not isinstance(given, str):
+        interventions = tuple(given)
+    else:
+        interventions = () if given is None else (given,)
+    for intervention in interventions:
+        if not isinstance(intervention, Intervention):
+            raise ModelError(
+                f"{intervention!r} is not an intervention. An action goes inside one: "
+                "ef.Intervention(ef.Scale('beta', 0.5), start=30)."
+            )
+    return interventions
+
+
+def as_outcomes(given: Any) -> dict[str, Expression]:
+    """Read a dict of outcomes by name. Outcomes given without names are named as written."""
+    if isinstance(given, (list, tuple, Expression)):
+        given = {str(x): x for x in ([given] if isinstance(given, Expression) else given)}
+    if not isinstance(given, Mapping):
+        raise ModelError(f"outcomes is a dict, as {{'peak': ef.Peak('I')}}, not {given!r}.")
+    for name, outcome in given.items():
+        if not isinstance(name, str) or not isinstance(outcome, Expression):
+            raise ModelError(
+                f"Outcome {name!r}: expected a name and an outcome such as ef.Peak('I'), "
+                f"ef.Final('R') or ef.Total('infection'), not {outcome!r}."
+            )
+    return dict(given)
+
+
+def as_seed(seed: object, *, draw: bool) -> int | None:
+    """Check a seed, or draw one if there is none and one is needed."""
+    if seed is None:
+        return secrets.randbits(_SEED_BITS - 10) if draw else None  # small enough for a float
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise ModelError(f"seed must be a whole number that is not negative, not {seed!r}.")
+    return int(seed)
+
+
+def engine_seed(seed: int | None) -> int:
+    """Reduce a seed of any size to one that the engine can hold."""
+    if seed is None or seed < 2**_SEED_BITS:
+        return seed or 0
+    return int.from_bytes(hashlib.blake2b(hex(seed).encode(), digest_size=8).digest()) >> 1

@@ -1,0 +1,232 @@
+"""What a run returns: dated tables, built when they are first asked for."""
+
+import csv
+import functools
+import os
+from collections.abc import Sequence
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epiframe.analysis import reproduction
+from epiframe.engine.evaluation import Floats
+from epiframe.engine.graph import TRUTHS
+from epiframe.errors import ModelError
+from epiframe.modeling.expressions import ExpressionLike, Name, as_expression
+from epiframe.plots.timeline import Span, Timeline
+from epiframe.simulation.history import History
+from epiframe.simulation.tables import Breakdown, event_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FORMAT = 1  # of a pickled result
+
+
+class Result:
+    """The whole history of a run. Its tables are plain DataFrames, indexed by `date`.
+
+    ``result["I / N"]`` gives any name or expression as a dated Series.
+    """
+
+    def __init__(self, history: History, axes: tuple[str, ...] = ()) -> None:
+        self._history, self._axes = history, axes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "history": self._history, "axes": self._axes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise ModelError("This result was pickled by a later epiframe. Upgrade to open it.")
+        self._history, self._axes = state["history"], state["axes"]
+
+    @property
+    def _breakdown(self) -> Breakdown:
+        return Breakdown(self._history.setup.definition.strata, self._axes)
+
+    @functools.cached_property
+    def _dates(self) -> pd.DatetimeIndex:
+        return self._history.setup.calendar.dates(self._history.times)
+
+    def _frame(self, values: Floats, names: Sequence[str], level: str) -> pd.DataFrame:
+        dates = self._dates.view() if values.shape[1] == len(self._dates) else self._dates[:-1]
+        return pd.DataFrame(values.T, dates, self._breakdown.columns(names, level), copy=False)
+
+    @functools.cached_property
+    def time(self) -> Floats:
+        """The day number of each row."""
+        return self._history.times.copy()
+
+    @functools.cached_property
+    def states(self) -> pd.DataFrame:
+        """The people in each compartment."""
+        stages = self._history.layout.stages
+        people = self._breakdown.gather(self._history.cells(), stages)
+        return self._frame(people, list(stages), "compartment")
+
+    @functools.cached_property
+    def flows(self) -> pd.DataFrame:
+        """The people who passed along each flow from each row's time to the next."""
+        counted, passed = self._history.layout.counted, self._history.passed()[:, 1:]
+        people = self._breakdown.gather(passed, counted) if counted else passed[:0]
+        return self._frame(people, list(counted), "flow")
+
+    @functools.cached_property
+    def parameters(self) -> pd.DataFrame:
+        """The values in force. One that differs between groups is its mean over people."""
+        return self._of_names(list(self._history.setup.definition.parameters), "parameter")
+
+    @functools.cached_property
+    def derived(self) -> pd.DataFrame:
+        """N and the named expressions."""
+        return self._of_names(
+            list(dict.fromkeys(["N", *self._history.setup.definition.derived])), "name"
+        )
+
+    @functools.cached_property
+    def events(self) -> pd.DataFrame:
+        """Each start and end of an intervention. `triggered` is the day before any delay."""
+        history = self._history
+        return event_table(history.events, [k.name for k in history.known], history.setup.calendar)
+
+    @functools.cached_property
+    def outcomes(self) -> "pd.Series[float]":
+        """The outcomes that the simulator was asked to measure."""
+        return pd.Series(self._history.outcomes.copy(), list(self._history.setup.outcomes), float)
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that reproduces a stochastic run."""
+        return self._history.seed
+
+    @functools.cached_property
+    def rt(self) -> "pd.Series[float]":
+        """The reproduction number at each row, with the state and the values then in force."""
+        scope = self._history.new_scope()
+        scope.lower_everything()
+        values = reproduction.along(scope, self._history.evaluator(scope))
+        return pd.Series(values, self._dates.view(), name="rt")
+
+    def by(self, *axes: str) -> "Result":
+        """Return this result by group: its tables have (name, group) columns.
+
+        Parameters
+        ----------
+        *axes : str
+            The axes to show. The others are added up.
+        """
+        return Result(self._history, Breakdown.along(self._breakdown.strata, axes).axes)
+
+    def _evaluate(self, expressions: Sequence[Any]) -> tuple[Floats, bool]:
+        """Return a row for each expression and group shown, and whether all are conditions."""
+        scope = self._history.new_scope()
+        views = [scope.view_of(mask) for mask in self._breakdown.masks()]
+        nodes = [scope.value(expression, view) for expression in expressions for view in views]
+        values = self._history.evaluator(scope)
+        rows = np.empty((len(nodes), self._history.count))
+        for row, node in zip(rows, nodes, strict=True):
+            row[:] = values(node)[0]
+        return rows, all(node.op in TRUTHS for node in nodes)
+
+    def _of_names(self, names: list[str], level: str) -> pd.DataFrame:
+        return self._frame(self._evaluate([Name(name) for name in names])[0], names, level)
+
+    def __getitem__(self, expression: ExpressionLike) -> Any:
+        if isinstance(expression, list):
+            return pd.concat({self._title(x): self[x] for x in expression}, axis=1)
+        title = self._title(expression)
+        rows, is_condition = self._evaluate([as_expression(expression)])
+        values = self._frame(rows, [title], "name")[title]
+        return values.astype(bool) if is_condition else values
+
+    __iter__ = None  # or Python would take result[0], result[1] and so on for its items
+
+    def _title(self, expression: ExpressionLike) -> str:
+        if isinstance(expression, str):
+            return expression
+        return str(self._history.setup.definition.by_name(as_expression(expression)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return time, states, derived values, parameters and flows in one table."""
+        tables = [self.states, self.derived, self.parameters, self.flows.reindex(self._dates)]
+        frame = pd.concat([table for table in tables if table.shape[1]], axis=1)
+        frame = frame.loc[:, ~frame.columns.duplicated()].copy()
+        frame.insert(0, "time", self.time)
+        return frame
+
+    def tidy(self) -> pd.DataFrame:
+        """Return the states in long form: `date`, `time`, `compartment`, any axes, and `value`."""
+        states, count = self.states, len(self.states.columns)
+        keys = states.columns.set_names(["compartment", *self._axes]).to_frame(index=False)
+        long = keys.loc[keys.index.repeat(len(states))].reset_index(drop=True)
+        long.insert(0, "date", self._dates[np.tile(np.arange(len(states)), count)])
+        long.insert(1, "time", np.tile(self.time, count))
+        long.insert(len(long.columns), "value", states.to_numpy().T.ravel())
+        return long
+
+    def summary(self) -> pd.DataFrame:
+        """Return each compartment's `peak`, `peak_date` and `final` value, among the rows."""
+        states = self.states
+        dates = pd.Series(states.index[states.to_numpy().argmax(axis=0)], states.columns)
+        return pd.DataFrame({"peak": states.max(), "peak_date": dates, "final": states.iloc[-1]})
+
+    def to_csv(self, path: "str | os.PathLike[str] | IO[str]") -> None:
+        """Write `to_frame` as CSV. By group, a column is headed like ``I[65+]``."""
+        frame = self.to_frame()
+        if self._axes:
+            # Every heading starts with a name and is quoted, so no label can become a formula.
+            keys = list(frame.columns)[1:]
+            frame.columns = ["time", *[f"{k[0]}[{', '.join(map(str, k[1:]))}]" for k in keys]]
+        frame.to_csv(path, quoting=csv.QUOTE_NONNUMERIC if self._axes else csv.QUOTE_MINIMAL)
+
+    def plot(self, *names: ExpressionLike, ax: Any = None) -> Any:
+        """Draw compartments or expressions over time, with interventions shaded and named.
+
+        Parameters
+        ----------
+        *names : str or expression
+            All compartments, by default. A flow is drawn as its people per day.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            By group, an array of them: a panel for each group, unless `ax` is given.
+        """
+        from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
+
+        definition = self._history.setup.definition
+        wanted = [
+            x for name in names for x in (name if isinstance(name, (list, tuple)) else [name])
+        ]
+        table = self[wanted].astype(float) if wanted else self.states
+        return lines.draw_series(table, self._timeline(), lines.Wording.of(definition), ax)
+
+    def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
+        """Draw one name or expression against another. Return the Axes."""
+        from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
+
+        across, up = (pd.DataFrame(self[expression]) for expression in (x, y))
+        paths = {key: (across.iloc[:, k], up.iloc[:, k]) for k, key in enumerate(across.columns)}
+        wording = lines.Wording.of(self._history.setup.definition)
+        titles = wording.label(self._title(x)), wording.label(self._title(y))
+        return lines.draw_phase(paths, titles, ", ".join(self._axes), ax)
+
+    def _timeline(self) -> Timeline:
+        history, spans, open_spans = self._history, list[Span](), dict[int, Span]()
+        for event in history.events:
+            known = history.known[event["identity"]]
+            if event["is_start"]:
+                end = history.end if known.is_lasting else event["time"]
+                spans.append(
+                    open_spans.setdefault(event["identity"], Span(known.name, event["time"], end))
+                )
+            elif (span := open_spans.pop(event["identity"])).end > span.start:
+                span.end = event["time"]
+        return Timeline(history.setup.calendar, history.times, spans)
+
+    def __repr__(self) -> str:
+        history = self._history
+        heading = f"Result of {history.setup.definition.title} to day {history.times[-1]:g}"
+        return f"{heading}, with {len(history.events)} events\n{self.states.to_string(max_rows=10)}"

@@ -1,0 +1,347 @@
+"""The simulator: the one thing in epiframe that changes."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from epiframe.engine.entry import engine, note_uncompiled_work
+from epiframe.engine.records import Status
+from epiframe.errors import ModelError, SimulationError, StepSizeWarning
+from epiframe.lowering.policies import Policy
+from epiframe.lowering.program import Setup, program_for
+from epiframe.model import Model, definition_of
+from epiframe.modeling.actions import Action
+from epiframe.modeling.expressions import Expression
+from epiframe.modeling.interventions import Intervention
+from epiframe.simulation import failures
+from epiframe.simulation.driver import Checkpoint, Driver
+from epiframe.simulation.history import History, tidy_days
+from epiframe.simulation.options import Options, as_interventions, engine_seed, name_for
+from epiframe.simulation.result import Result
+from epiframe.simulation.solvers import Adaptive, Solver
+from epiframe.simulation.tables import Breakdown
+
+_FORMAT = 1  # of a pickled simulator
+_SAME_INSTANT = 1e-12
+_MOST_JUMPS = 1e9
+
+
+@attrs.define
+class Origin:
+    """All that a run begins from."""
+
+    model: Model
+    setup: Setup
+    record_every: float
+    seed: int | None
+    sample: int = 0
+    replicate: int = 0
+
+
+class Simulator:
+    """Advances a model step by step, and fires its interventions.
+
+    Parameters
+    ----------
+    model : Model
+    interventions : list of Intervention
+        They follow those that are parts of the model.
+    solver : solver, optional
+        `Adaptive` by default.
+    start : date, optional
+        The date of day 0, with or without a time zone. 2020-01-01 by default.
+    record_every : float or timedelta
+        Days between rows. It never changes the trajectory.
+    outcomes : dict, optional
+        Outcomes to measure, by name.
+    seed : int, optional
+        For a stochastic solver. Without one, a seed is drawn and kept as ``result.seed``.
+    """
+
+    def __init__(  # noqa: PLR0913
+        self,
+        model: Model,
+        interventions: Iterable[Intervention] = (),
+        *,
+        solver: Solver | None = None,
+        start: Any = None,
+        record_every: Any = 1,
+        outcomes: Mapping[str, Expression] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        options = Options.read(interventions, solver, start, record_every, outcomes, seed)
+        setup = options.setup(definition_of(model))
+        self._begin(Origin(model, setup, options.record_every, options.seed))
+
+    def _begin(self, origin: Origin) -> None:
+        self._origin = origin
+        self._driver = driver = Driver(program_for(origin.setup), origin.record_every)
+        self._known = driver.program.known
+        self._applied: frozenset[int] = frozenset()
+        self._has_warned = self._has_begun = self._is_in_action = False
+        note_uncompiled_work(runs=1)
+        if driver.program.is_stochastic:
+            engine().seed_run(driver.run, engine_seed(origin.seed), origin.sample, origin.replicate)
+
+    @property
+    def model(self) -> Model:
+        """The model that is being run."""
+        return self._origin.model
+
+    @property
+    def time(self) -> float:
+        """The day number reached."""
+        return float(tidy_days(np.array(self._driver.run.course.cursor)))
+
+    @property
+    def date(self) -> pd.Timestamp:
+        """The date reached."""
+        return self._origin.setup.calendar.dates([self.time])[0]
+
+    @property
+    def state(self) -> "pd.Series[float]":
+        """The people in each compartment now."""
+        driver = self._begun()
+        layout, breakdown = driver.program.layout, Breakdown(self._origin.setup.definition.strata)
+        cells = driver.table[: layout.cells, driver.run.rows.reported - 1, None]
+        people = breakdown.gather(cells.copy(), layout.stages)[:, 0]
+        return pd.Series(people, breakdown.columns(list(layout.stages), ""), copy=False)
+
+    @property
+    def parameters(self) -> "pd.Series[float]":
+        """The values in force now."""
+        driver = self._begun()
+        values = driver.values(driver.run.course.cursor, driver.block["instant"])
+        names = list(self._origin.setup.definition.parameters)
+        return pd.Series(
+            [values(driver.program.scope.named(n)).item() for n in names], names, float
+        )
+
+    @property
+    def active(self) -> tuple[str, ...]:
+        """The names of the interventions that are active now, in the order declared."""
+        driver = self._begun()
+        policies = enumerate(driver.program.setup.policies)
+        running = {policy.identity for k, policy in policies if driver.run.progress[k].is_active}
+        retired = self._applied - {policy.identity for policy in driver.program.setup.policies}
+        return tuple(self._known[identity].name for identity in sorted(running | retired))
+
+    @property
+    def result(self) -> Result:
+        """The history so far: after steps, a failure or Ctrl-C too."""
+        driver = self._begun()
+        program, run, count = driver.program, driver.run, driver.run.rows.reported
+        return Result(
+            History(
+                program.setup,
+                program.grips,
+                self._known,
+                driver.table,
+                driver.times,
+                count,
+                driver.table[:, count - 1].copy(),
+                run.course.cursor,
+                driver.log.events,
+                driver.block["outcomes"].copy(),
+                driver.daily,
+                self._origin.seed,
+            )
+        )
+
+    def step(self) -> "pd.Series[float]":
+        """Go on to the next row, and return the state there."""
+        self._refuse_inside_action("step")
+        driver, every = self._begun(), self._origin.record_every
+        if driver.run.course.is_stopped:
+            message = f"The run was ended by Stop on day {self.time:g}. Use reset() to start again."
+            raise SimulationError(message, self.result)
+        driver.make_room((driver.run.rows.count + 1) * every)
+        self._advance(float(driver.times[driver.run.rows.count]))
+        return self.state
+
+    def run(self, until: Any) -> Result:
+        """Go on up to a day number or a date, and return the whole history."""
+        self._refuse_inside_action("run")
+        day = self._origin.setup.calendar.day(until, "The end of the run")
+        now = self._driver.run.course.cursor
+        if day < now - _SAME_INSTANT * max(now, 1):
+            raise ModelError(
+                f"The end of the run, day {day:g}, is before day {now:g} ({self.date}), where the "
+                "simulator is. run() takes the day to go up to, counted from the start."
+            )
+        self._advance(max(day, now))
+        return self.result
+
+    def fork(self) -> "Simulator":
+        """Return an independent copy that goes on from here, with the same random stream."""
+        return copy.copy(self)
+
+    def add(self, *interventions: Intervention) -> None:
+        """Add interventions, which can be triggered from now on."""
+        given = [x for item in interventions for x in as_interventions(item)]
+        self._extend(given, is_applied=False)
+
+    def apply(self, *actions: Action | Callable[[Any], object], name: str | None = None) -> None:
+        """Take actions now and for good. They are logged as the start of an intervention."""
+        if any(isinstance(action, Intervention) for action in actions):
+            raise ModelError("apply() takes actions. To give the run an intervention, use add().")
+        self._extend([Intervention(*actions, name=name)], is_applied=True)
+
+    def reset(self) -> None:
+        """Go back to day 0, as first made: with the same seed, and nothing added or applied."""
+        self._refuse_inside_action("reset")
+        self._begin(self._origin)
+
+    def _refuse_inside_action(self, method: str) -> None:
+        if self._is_in_action:
+            raise ModelError(
+                f"An action cannot call {method}() on the simulator that is calling it. It can "
+                "read it, apply(), add(), or run a fork()."
+            )
+
+    def _begun(self) -> Driver:
+        """Let day 0 happen, if it has not yet."""
+        if not self._has_begun:
+            self._advance(self._driver.run.course.cursor)
+        return self._driver
+
+    def _advance(self, until: float) -> None:
+        while True:
+            driver = self._driver  # an action may have replaced it
+            driver.make_room(until)
+            self._has_begun = True
+            status = driver.advance(until)
+            if status == Status.PAUSED:
+                break
+            if status == Status.NEEDS_CALL:
+                self._call_action()
+            elif status == Status.NEEDS_FORECAST:
+                self._forecast_jumps(until)
+            else:
+                raise SimulationError(failures.explain(driver), self.result)
+        if driver.run.course.overdraw.has_happened and not self._has_warned:
+            self._has_warned = True
+            message = failures.describe_overdraw(driver.program, driver.run.course.overdraw)
+            warnings.warn(message, StepSizeWarning, stacklevel=3)
+
+    def _call_action(self) -> None:
+        program, run = self._driver.program, self._driver.run
+        index = run.plan.rules[run.culprit].first_action + run.progress[run.culprit].next_action - 1
+        was_in_action, self._is_in_action = self._is_in_action, True
+        try:
+            program.policies.callables[index](self)
+        finally:
+            self._is_in_action = was_in_action
+
+    def _forecast_jumps(self, until: float) -> None:
+        """Stop a Gillespie run that the differential equations say will take billions of events."""
+        driver = self._driver
+        course = driver.run.course
+        course.jump_limit *= 4
+        setup = driver.program.setup
+        acting = [
+            p for p in setup.policies if all(isinstance(a, Action) for a in p.intervention.actions)
+        ]
+        smooth = Setup(setup.definition, tuple(acting), {}, Adaptive()._scheme, setup.calendar)
+        forecast = start_from(Origin(self.model, smooth, until / 100, None))
+        try:
+            history = forecast.run(until)._history
+        except SimulationError as error:
+            history = error.result._history
+        expected = history.passed()[:, history.times > course.cursor].sum()
+        if max(expected, course.jumps) > _MOST_JUMPS:
+            raise SimulationError(
+                f"Gillespie has taken {course.jumps:,} events to reach day {course.cursor:.6g}, "
+                f"and would take about {max(expected, course.jumps) / 1e9:.2g} billion to reach "
+                f"day {until:g}. Use ef.ChainBinomial(dt), whose work does not grow with people.",
+                self.result,
+            )
+
+    def _extend(self, interventions: list[Intervention], *, is_applied: bool) -> None:
+        """Carry the run over to a program with more interventions. A refusal changes nothing."""
+        old = self._driver
+        setup, saved = old.program.setup, old.checkpoint()
+        now, names = saved.course["cursor"], dict.fromkeys(known.name for known in self._known)
+        added = []
+        for intervention in interventions:
+            name = name_for(intervention, setup.definition, names)
+            added.append(Policy(len(names), name, intervention, now))
+            names[name] = None
+        # What was applied lives on in its effects alone, or every apply would slow the next.
+        done = {i for i, p in saved.progress.items() if p["is_active"] and not p["is_starting"]}
+        retiring = done & self._applied
+        kept = [policy for policy in setup.policies if policy.identity not in retiring]
+        lasting = int(
+            np.isin(saved.effects["owner"], [p.identity for p in kept], invert=True).sum()
+        )
+        setup = attrs.evolve(
+            setup,
+            policies=(*kept, *added),
+            earlier_grips=old.program.grips,
+            lasting_effects=lasting,
+            absent=setup.absent | {p.name for p in setup.policies if p.identity in retiring},
+        )
+        driver = Driver(program_for(setup), self._origin.record_every)
+        if driver.program.scope.recents and saved.daily is None and now > 0:
+            self._count_days_afresh(saved)
+        driver.restore(saved, old.log)
+        self._driver = driver
+        self._known = (*self._known, *driver.program.known[len(kept) :])
+        self._applied |= {policy.identity for policy in added if is_applied}
+        if self._has_begun or is_applied or now > 0:
+            self._advance(now)
+
+    def _count_days_afresh(self, saved: Checkpoint) -> None:
+        """Work out from the rows what `recent` would have counted, had the run needed it."""
+        history = self.result._history
+        saved.daily = history.counts_by_day().copy()
+        # The open piece will be taken again, and counted then.
+        saved.course["midnights"] = today = int(history.midnights_by(np.array(saved.time)))
+        counted = history.passed().sum(axis=1) - saved.state[history.layout.cells :]
+        saved.daily[today] = saved.daily[today:].sum(axis=0) - counted
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = self._driver.checkpoint()
+        saved.table = saved.table[:, : saved.rows + 1].copy()
+        saved.daily = None if saved.daily is None else saved.daily.copy()
+        private = ("_driver", "_is_in_action")
+        state = {name: value for name, value in self.__dict__.items() if name not in private}
+        return state | {"format": _FORMAT, "setup": self._driver.program.setup, "checkpoint": saved}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if state.pop("format") > _FORMAT:
+            raise ModelError("This simulator was pickled by a later epiframe. Upgrade to open it.")
+        self._driver = Driver(program_for(state.pop("setup")), state["_origin"].record_every)
+        self._driver.restore(state.pop("checkpoint"))
+        self.__dict__.update(state, _is_in_action=False, _has_begun=False)
+
+    def __repr__(self) -> str:
+        return f"<Simulator of {self._origin.setup.definition.title} on day {self.time:g}>"
+
+
+def start_from(origin: Origin) -> Simulator:
+    """Make a simulator from options that have been read already."""
+    simulator = Simulator.__new__(Simulator)
+    simulator._begin(origin)
+    return simulator
+
+
+def simulate(model: Model, until: Any, **simulator_options: Any) -> Result:
+    """Run a model up to a day number or a date.
+
+    Parameters
+    ----------
+    model : Model
+    until : number or date
+    **simulator_options
+        As for `Simulator`: interventions, solver, start, record_every, outcomes and seed.
+    """
+    options = Options.read(**simulator_options)
+    setup = options.setup(definition_of(model))
+    return start_from(Origin(model, setup, options.record_every, options.seed)).run(until)

@@ -1,0 +1,82 @@
+"""Turns the engine's arrays into labelled tables."""
+
+import functools
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from epiframe.dates import Calendar
+from epiframe.engine.evaluation import Floats
+from epiframe.errors import ModelError
+from epiframe.modeling.strata import Mask, Strata
+from epiframe.simulation.history import tidy_days
+
+
+@attrs.frozen
+class Breakdown:
+    """The axes that a table is shown by. With none, it shows totals."""
+
+    strata: Strata
+    axes: tuple[str, ...] = ()
+
+    @staticmethod
+    def along(strata: Strata, axes: tuple[str, ...]) -> "Breakdown":
+        """Check the axes that a user asked for. None at all means every one."""
+        if not strata.axes:
+            raise ModelError("The model is not stratified, so it has no groups to show.")
+        names = [strata.axis(axis).name for axis in axes] or [axis.name for axis in strata.axes]
+        return Breakdown(strata, tuple(dict.fromkeys(names)))
+
+    @property
+    def labels(self) -> list[tuple[Hashable, ...]]:
+        """The groups shown."""
+        return list(itertools.product(*[self.strata.axis(axis).labels for axis in self.axes]))
+
+    def masks(self) -> list[Mask]:
+        """Mark the model's groups that make up each group shown."""
+        selections = [tuple(zip(self.axes, zip(key), strict=True)) for key in self.labels]
+        return [self.strata.mask(selection) for selection in selections]
+
+    def columns(self, names: Sequence[str], level: str) -> "pd.Index[Any]":
+        """Label columns that run through the groups shown for each of some names."""
+        if not self.axes:
+            return _plain_index(tuple(names)).view()
+        keys = [(name, *key) for name in names for key in self.labels]
+        levels = [list(names), *[list(self.strata.axis(axis).labels) for axis in self.axes]]
+        codes = np.indices([len(values) for values in levels]).reshape(len(levels), len(keys))
+        return pd.MultiIndex(levels, codes.tolist(), names=[level, *self.axes])
+
+    def gather(self, values: Floats, blocks: Mapping[str, Sequence[int]]) -> Floats:
+        """Add up rows of cells or channels into one for each name and group shown."""
+        sizes = [len(axis.labels) for axis in self.strata.axes]
+        by_block = values.reshape(len(values) // self.strata.count, *sizes, values.shape[-1])
+        if [list(own) for own in blocks.values()] != [[b] for b in range(len(by_block))]:
+            by_block = np.stack([by_block[list(own)].sum(axis=0) for own in blocks.values()])
+        names = [axis.name for axis in self.strata.axes]
+        shown = [1 + names.index(axis) for axis in self.axes]
+        hidden = tuple(range(1 + len(shown), 1 + len(names)))
+        ordered = np.moveaxis(by_block, shown, range(1, 1 + len(shown)))
+        gathered = ordered.sum(axis=hidden) if hidden else ordered
+        return gathered.reshape(len(blocks) * len(self.labels), values.shape[-1])
+
+
+@functools.lru_cache(maxsize=256)
+def _plain_index(names: tuple[str, ...]) -> "pd.Index[Any]":
+    return pd.Index(list(names))
+
+
+def event_table(events: NDArray[Any], names: Sequence[str], calendar: Calendar) -> pd.DataFrame:
+    """Label the engine's events."""
+    times = tidy_days(events["time"])
+    columns = {
+        "time": times,
+        "intervention": np.array(names, dtype=object)[events["identity"]],
+        "kind": np.array(["end", "start"], dtype=object)[events["is_start"].astype(int)],
+        "triggered": tidy_days(events["triggered"]),
+    }
+    return pd.DataFrame(columns, index=calendar.dates(times))

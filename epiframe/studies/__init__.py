@@ -1,0 +1,1 @@
+"""Many runs at once: experiments, step sizes, searching and fitting."""

@@ -47,5 +47,9 @@ from epiframe.simulation.solvers import (
     Heun,
     RungeKutta,
 )
+from epiframe.studies.experiment import Experiment
+from epiframe.studies.runs import Runs
+from epiframe.studies.samples import grid, sample
+from epiframe.studies.step_size import step_size_study
 
 __version__ = "0.1.0"

@@ -159,6 +159,15 @@ class Calendar:
             return float(self.days(pd.DatetimeIndex([to_timestamp(moment, role)]))[0])
         return to_days(moment, role)
 
+    def end_of_run(self, until: object) -> float:
+        """Read the day or date that a run goes up to."""
+        day = self.day(until, "The end of the run")
+        if day < 0:
+            raise ModelError(
+                f"The run would end ({until}) before it starts ({self.dates([0])[0]})."
+            )
+        return day
+
     def _instants(self, whole_days: NDArray[np.float64]) -> NDArray[np.datetime64]:
         return self._localize(self.wall_start + whole_days.astype(np.int64) * _DAY)
 

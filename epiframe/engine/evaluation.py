@@ -54,6 +54,10 @@ class Evaluator:
         value: Floats = known[root]
         return value
 
+    def hold(self, node: Node, value: Floats) -> None:
+        """Give a node a value of the caller's choosing."""
+        self._known[node] = value
+
     @property
     def points(self) -> int:
         """How many points there are."""

@@ -119,4 +119,4 @@ def shift_right(bits: int, places: int) -> int:
 
 
 def _address(array: Any, index: int) -> int:
-    return ctypes.addressof(array.contents) + 8 * index
+    return (ctypes.cast(array, ctypes.c_void_p).value or 0) + 8 * index

@@ -533,6 +533,7 @@ class Job(Record):
     status: int
     rows: int
     end: float
+    evaluations: int
     overdraw: Overdraw
 
 
@@ -552,6 +553,7 @@ class Batch(Record):
     values: Array[float]
     initial: Array[float]
     table: Array[float]
+    stride: int
     rows_per_job: int
     outcome_count: int
     outcomes: Array[float]

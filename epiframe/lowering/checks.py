@@ -12,6 +12,7 @@ from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.scope import Check
 from epiframe.lowering.snapshots import evaluator
 from epiframe.modeling.definition import Definition
+from epiframe.modeling.strata import Strata
 
 
 @functools.lru_cache(maxsize=64)  # by identity: a class's own definition is checked once
@@ -24,21 +25,25 @@ def check_definition(definition: Definition) -> None:
 
 def check_numbers(scope: Dynamics, values: Evaluator, *, call_functions: bool = True) -> None:
     """Raise a ModelError for the first number that is out of its range."""
-    for check in scope.checks:
-        if call_functions or not check.node.is_opaque:
-            found = values(check.node)
-            if (wrong := _is_wrong(check, found)).any():
-                group = int(np.argmax(wrong[:, 0]))
-                where = f" for {scope.strata.describe(group)}" if len(found) > 1 else ""
-                raise ModelError(f"{check.subject} {_complaint(check, found[group, 0])}{where}.")
+    checks = [check for check in scope.checks if call_functions or not check.node.is_opaque]
+    for problem in number_problems(checks, values, scope.strata).values():
+        raise ModelError(problem)
 
 
-def wrong_points(scope: Dynamics, values: Evaluator) -> NDArray[np.bool_]:
-    """Mark the points at which any number is out of its range."""
-    wrong = np.zeros(values.points, dtype=bool)
-    for check in scope.checks:
-        wrong |= _is_wrong(check, values(check.node)).any(axis=0)
-    return wrong
+def number_problems(checks: list[Check], values: Evaluator, strata: Strata) -> dict[int, str]:
+    """Say, for each point at which a number is out of its range, which is the first."""
+    problems: dict[int, str] = {}
+    for check in checks:
+        found = values(check.node)
+        if not (wrong := _is_wrong(check, found)).any():
+            continue
+        found, wrong = (np.broadcast_to(x, (len(x), values.points)) for x in (found, wrong))
+        for point in np.flatnonzero(wrong.any(axis=0)).tolist():
+            group = int(np.argmax(wrong[:, point]))
+            where = f" for {strata.describe(group)}" if len(found) > 1 else ""
+            complaint = _complaint(check, found[group, point])
+            problems.setdefault(point, f"{check.subject} {complaint}{where}.")
+    return problems
 
 
 def _is_wrong(check: Check, found: NDArray[np.float64]) -> NDArray[np.bool_]:

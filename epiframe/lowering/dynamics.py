@@ -35,6 +35,7 @@ class Dynamics(Scope):
         grips: Mapping[Target, Grip] | None = None,
     ) -> None:
         super().__init__(definition, calendar, grips)
+        self.declared_rates: dict[str, Node] = {}  # by flow, before any Scale or prevalence
         self._pressures: dict[str, Node] = {}
         self._supplies: dict[str, Node | None] = {}
         self._passage_rates: dict[Passage, Node] = {}
@@ -115,6 +116,7 @@ class Dynamics(Scope):
 
     def _per_person(self, flow: Flow, rate: Expression) -> Node:
         node = self._checked(flow, f"rate, {rate},", self.value(rate, EACH))
+        self.declared_rates[str(flow.name)] = node
         return node * self._prevalence(flow) if isinstance(flow, Infection) else node
 
     def _demand(self, flow: Flow, total: Expression) -> Node:

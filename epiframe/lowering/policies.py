@@ -6,7 +6,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from epiframe.engine import records
 from epiframe.engine.evaluation import Evaluator
@@ -283,19 +282,17 @@ class Policies:
                 arrivals = self._arrivals(str(target.name), strata.mask(to_labels))
                 self._add(Act.ADD_MOVED, None, arrivals)
 
-    def timing_problems(self, values: Evaluator) -> NDArray[np.object_]:
-        """Say what is wrong with the times and lengths at each point, or None if nothing is."""
-        problems = np.full(values.points, None, dtype=object)
+    def timing_problems(self, values: Evaluator) -> dict[int, str]:
+        """Say, for each point at which a rule's times and lengths make no sense, why."""
+        problems: dict[int, str] = {}
         for policy, numbers in zip(self.policies, self.numbers, strict=True):
-            columns = np.array(np.broadcast_arrays(*[values(x)[0] for x in numbers.values()]))
-            distinct, which = columns, np.zeros(1, dtype=np.intp)
-            if columns.shape[1] > 1:
-                distinct, which = np.unique(columns, axis=1, return_inverse=True)
-            found = np.full(distinct.shape[1], None, dtype=object)
-            for place, column in enumerate(distinct.T):
-                given = dict(zip(numbers, column.tolist(), strict=True))
-                has_when = policy.intervention.when is not None
-                if problem := timing_problem(given, has_when, policy.added):
-                    found[place] = f"{policy.title}: {problem}"
-            problems = np.where(problems.astype(bool), problems, found[which.ravel()])
+            columns = np.broadcast_arrays(np.zeros(1), *[values(x)[0] for x in numbers.values()])
+            has_when, verdicts = policy.intervention.when is not None, {}
+            for point, (_, *given) in enumerate(np.transpose(columns).tolist()):
+                if (key := tuple(given)) not in verdicts:
+                    named = dict(zip(numbers, given, strict=True))
+                    verdicts[key] = timing_problem(named, has_when, policy.added)
+                if problem := verdicts[key]:
+                    for wrong in [point] if len(columns[0]) > 1 else range(values.points):
+                        problems.setdefault(wrong, f"{policy.title}: {problem}")
         return problems

@@ -20,7 +20,7 @@ from epiframe.engine.primitives import PACK
 from epiframe.engine.records import MAX_BENDS, Context, Family, Gauge, Plan, Run, Stepper
 from epiframe.engine.schemes import Scheme, sampling
 from epiframe.errors import ModelError
-from epiframe.lowering.checks import check_numbers
+from epiframe.lowering.checks import number_problems
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.kinetics import Kinetics
 from epiframe.lowering.measuring import Measuring
@@ -137,27 +137,31 @@ class Program:
         size = self.tracked + len(self.scope.matrices) * self.layout.groups**2 // 20
         return 300 + 30 * size + 30 * len(self.policies.rules) + 100 * len(self.measuring.measures)
 
-    def initial_state(self, values: Evaluator) -> tuple[Floats, NDArray[np.bool_]]:
-        """Return the cells on day 0 at each point, and mark where they cannot be whole people."""
-        cells = stacked(self.scope.initial, values)
+    def initial_state(self, values: Evaluator) -> tuple[Floats, dict[int, str]]:
+        """Return the cells on day 0 at each point, and why any point cannot be run."""
+        cells, problems = stacked(self.scope.initial, values), {}
         if self.is_stochastic:
-            return round_initial(cells, self.layout)
-        return cells, np.zeros(values.points, dtype=bool)
+            cells, is_fractional = round_initial(cells, self.layout)
+            problems = dict.fromkeys(
+                np.flatnonzero(is_fractional).tolist(),
+                f"{self.setup.definition.title} looks like a model in proportions: its initial "
+                "values are small fractions. A stochastic solver needs whole people, as in S=999.",
+            )
+        problems |= self.policies.timing_problems(values)
+        return cells, problems | number_problems(self.scope.checks, values, self.scope.strata)
 
     @functools.cached_property
     def start(self) -> Template[Run]:
         """A run on day 0, once the declared numbers have been checked."""
-        values = evaluator(self.scope)
-        check_numbers(self.scope, values)
-        if problem := self.policies.timing_problems(values)[0]:
-            raise ModelError(problem)
-        cells, is_fractional = self.initial_state(values)
-        if is_fractional[0]:
-            raise ModelError(
-                f"{self.setup.definition.title} looks like a model in proportions: its initial "
-                "values are small fractions. A stochastic solver needs whole people, as in S=999."
-            )
+        cells, problems = self.initial_state(evaluator(self.scope))
+        if problems:
+            raise ModelError(problems[0])
         return self.run_template(cells[:, 0])
+
+    @functools.cached_property
+    def blank(self) -> Template[Run]:
+        """A run for a batch to fill in."""
+        return self.run_template(np.zeros(self.layout.cells))
 
     def run_template(self, cells: Floats) -> Template[Run]:
         """Lay out a run that starts from some cells."""

@@ -115,7 +115,7 @@ def evaluator(
         np.array(scope.slots.values)[:, None] if slots is None else slots,
         scope.matrices,
         _Caller(scope),
-        overrides or {},
+        {} if overrides is None else overrides,
     )
 
 

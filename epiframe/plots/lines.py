@@ -1,7 +1,7 @@
 """Trajectories: over time, and against each other."""
 
 import math
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -148,27 +148,35 @@ def _new_panels(count: int) -> Any:
     return panels
 
 
+def short_text(value: Any) -> str:
+    """Write a varied value for a legend or a tick."""
+    if isinstance(value, pd.Timestamp):
+        return str(value.date())
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+    return str(value)
+
+
 def draw_phase(
-    paths: Mapping[Hashable, tuple[Any, Any]],
+    paths: Mapping[Any, Sequence[tuple[Any, Any]]],
     titles: tuple[str, str],
     legend_title: str,
     ax: Axes | None,
     *,
     is_graded: bool = False,
 ) -> Axes:
-    """Draw paths in a plane, each with a dot at its start and an arrow along the way."""
+    """Draw families of paths in a plane. A lone path has a dot at its start and an arrow."""
     ax = style.axes(ax, (6.5, 5.0))
-    entries = []
-    looks = (
-        style.graded_styles(len(paths))
-        if is_graded
-        else style.line_styles(len(paths), len(ax.lines))
-    )
-    for (key, path), look in zip(paths.items(), looks, strict=True):
-        x, y = (np.asarray(values, dtype=float) for values in path)
-        entries.append((draw_line(ax, x, y, **look), _join(key)))
-        ax.scatter(x[:1], y[:1], color=look["color"], s=18, zorder=3)
-        _draw_arrow(ax, x, y, look["color"])
+    entries, count = [], len(paths)
+    looks = style.graded_styles(count) if is_graded else style.line_styles(count, len(ax.lines))
+    for (key, family), look in zip(paths.items(), looks, strict=True):
+        for path in family:
+            x, y = (np.asarray(values, dtype=float) for values in path)
+            (line,) = ax.plot(x, y, alpha=max(len(family) ** -0.5, 0.25), **look)
+        entries.append((line, _join(key)))
+        if len(family) == 1:
+            ax.scatter(x[:1], y[:1], color=look["color"], s=18, zorder=3)
+            _draw_arrow(ax, x[np.isfinite(x + y)], y[np.isfinite(x + y)], look["color"])
     style.label(ax, *titles)
     style.finish(ax, x_is_number=True)
     if len(entries) > 1:
@@ -177,8 +185,10 @@ def draw_phase(
 
 
 def _draw_arrow(ax: Axes, x: Any, y: Any, colour: Any) -> None:
+    if len(x) < 2:
+        return
     lengths = np.hypot(np.diff(x) / (np.ptp(x) or 1), np.diff(y) / (np.ptp(y) or 1)).cumsum()
-    if len(lengths) and lengths[-1] > 0:
+    if lengths[-1] > 0:
         k = int(np.searchsorted(lengths, 0.4 * lengths[-1]))
         arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
         ax.annotate("", (x[k + 1], y[k + 1]), (x[k], y[k]), arrowprops=arrow, size=16)

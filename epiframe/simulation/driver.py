@@ -2,6 +2,7 @@
 
 import ctypes
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -54,6 +55,7 @@ class Driver:
         self.run = run = self.block.record
         self.stepper = Block(program.stepper_template)
         self.table, self.times = _NO_ROWS, _NO_ROWS
+        self.row_days: Sequence[float] | None = None
         self.daily: Floats | None = None
         self.callback: Callback | None = None
         self._lsoda: Any = None
@@ -71,11 +73,16 @@ class Driver:
         self.log = log
         point(self.run, "log", ctypes.addressof(log.record))
 
+    def record_only(self, days: Sequence[float]) -> None:
+        """Record rows on these days alone, of which the first is 0."""
+        self.row_days = days
+        self._record_into(np.empty((self.program.columns, len(days) + 1)))
+
     def make_room(self, until: float) -> None:
         """Make sure of room for everything up to a day, or refuse at once."""
         program, rows = self.program, self.run.rows
         needed = rows_needed(until, self.record_every, program.columns, program.setup.calendar)
-        if needed > rows.stride:
+        if needed > rows.stride and self.row_days is None:
             table = np.empty((program.columns, max(needed, rows.stride * 3 // 2)))
             if rows.count:
                 table[:, : rows.count] = self.table[:, : rows.count]
@@ -92,7 +99,7 @@ class Driver:
 
     def _record_into(self, table: Floats) -> None:
         rows = self.run.rows
-        self.table, self.times = table, row_times(self.record_every, table.shape[1])
+        self.table, self.times = table, row_times(self.record_every, table.shape[1], self.row_days)
         rows.stride = table.shape[1]
         point(rows, "table", address_of(table))
         point(rows, "times", address_of(self.times))

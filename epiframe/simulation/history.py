@@ -72,22 +72,14 @@ class History:
 
     def new_scope(self) -> Dynamics:
         """Make a scope in which to lower expressions for `evaluator`."""
-        as_recorded = {target: Grip(grip.is_selective) for target, grip in self.grips.items()}
-        return Dynamics(self.setup.definition, self.setup.calendar, as_recorded)
+        return scope_for_rows(self.setup, self.grips)
 
     def evaluator(self, scope: Dynamics) -> Evaluator:
         """Evaluate what has been lowered in a scope, at every row."""
         if scope.calls:
             scope.lower_everything()
-        layout = self.layout
-        recorded = self.rows(slice(layout.cells + layout.channels, None))
-        overrides = {slot: steps.at(self.times) for slot, steps in scope.series.items()}
-        for index, control in enumerate(scope.slots.controls):
-            overrides[control.factor], overrides[control.offset] = recorded[
-                2 * index : 2 * index + 2
-            ]
-        state = np.vstack([self.cells(), np.cumsum(self.passed(), axis=1)])
-        values = evaluator(scope, self.times, state, overrides=overrides)
+        layout, overrides = self.layout, dict[int, Floats]()
+        values = evaluate_rows(scope, self.times, self.rows(slice(None))[:, None], overrides)
         for recent in scope.recents:
             channels = slice(recent.block * layout.groups, (recent.block + 1) * layout.groups)
             counts = self._recent(channels, float(values(recent.days)[0, 0]))
@@ -126,6 +118,28 @@ class History:
         for back in range(1, min(int(days) + 1, len(by_day))):
             sums[back:] += by_day[:-back]
         return sums[self.midnights_by(self.times)]
+
+
+def scope_for_rows(setup: Setup, grips: Mapping[Target, Grip]) -> Dynamics:
+    """Make a scope whose controls are plain numbers, as rows record them."""
+    as_recorded = {target: Grip(grip.is_selective) for target, grip in grips.items()}
+    return Dynamics(setup.definition, setup.calendar, as_recorded)
+
+
+def evaluate_rows(
+    scope: Dynamics, times: Floats, table: Floats, overrides: dict[int, Floats]
+) -> Evaluator:
+    """Evaluate along a table by column, run and row, which is used up. `overrides` is added to."""
+    cells, channels = scope.layout.cells, scope.layout.channels
+    passed = table[cells : cells + channels]
+    np.cumsum(np.maximum(passed, 0.0), axis=2, out=passed)
+    points = table.reshape(len(table), -1)
+    times = np.tile(times, table.shape[1])
+    overrides.update({slot: steps.at(times) for slot, steps in scope.series.items()})
+    for index, control in enumerate(scope.slots.controls):
+        first = cells + channels + 2 * index
+        overrides[control.factor], overrides[control.offset] = points[first : first + 2]
+    return evaluator(scope, times, points[: cells + channels], overrides=overrides)
 
 
 layout_of = functools.lru_cache(maxsize=64)(Layout)

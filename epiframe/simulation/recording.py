@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -32,8 +33,10 @@ def rows_needed(until: float, every: float, columns: int, calendar: Calendar) ->
     return int(until / every + 1e-6) + 2
 
 
-def row_times(every: float, count: int) -> Floats:
+def row_times(every: float, count: int, chosen: Sequence[float] | None = None) -> Floats:
     """Return the days of the first rows, followed by the infinities that the engine expects."""
+    if chosen is not None:
+        return np.concatenate([chosen, np.full(PACK + 1, math.inf)])
     return (
         _row_times(every, count)
         if count <= _MOST_TIMES_SHARED

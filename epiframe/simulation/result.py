@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.analysis import reproduction
+from epiframe.analysis.roles import roles_in
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import TRUTHS
 from epiframe.errors import ModelError
@@ -105,7 +106,7 @@ class Result:
         """The reproduction number at each row, with the state and the values then in force."""
         scope = self._history.new_scope()
         scope.lower_everything()
-        values = reproduction.along(scope, self._history.evaluator(scope))
+        values = reproduction.along(scope, roles_in(scope), self._history.evaluator(scope))
         return pd.Series(values, self._dates.view(), name="rt")
 
     def by(self, *axes: str) -> "Result":
@@ -208,7 +209,7 @@ class Result:
         from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
 
         across, up = (pd.DataFrame(self[expression]) for expression in (x, y))
-        paths = {key: (across.iloc[:, k], up.iloc[:, k]) for k, key in enumerate(across.columns)}
+        paths = {key: [(across.iloc[:, k], up.iloc[:, k])] for k, key in enumerate(across.columns)}
         wording = lines.Wording.of(self._history.setup.definition)
         titles = wording.label(self._title(x)), wording.label(self._title(y))
         return lines.draw_phase(paths, titles, ", ".join(self._axes), ax)

@@ -41,6 +41,7 @@ class Origin:
     seed: int | None
     sample: int = 0
     replicate: int = 0
+    row_days: tuple[float, ...] | None = None  # in place of a row every `record_every`
 
 
 class Simulator:
@@ -81,6 +82,8 @@ class Simulator:
     def _begin(self, origin: Origin) -> None:
         self._origin = origin
         self._driver = driver = Driver(program_for(origin.setup), origin.record_every)
+        if origin.row_days is not None:
+            driver.record_only(origin.row_days)
         self._known = driver.program.known
         self._applied: frozenset[int] = frozenset()
         self._has_warned = self._has_begun = self._is_in_action = False
@@ -167,7 +170,7 @@ class Simulator:
     def run(self, until: Any) -> Result:
         """Go on up to a day number or a date, and return the whole history."""
         self._refuse_inside_action("run")
-        day = self._origin.setup.calendar.day(until, "The end of the run")
+        day = self._origin.setup.calendar.end_of_run(until)
         now = self._driver.run.course.cursor
         if day < now - _SAME_INSTANT * max(now, 1):
             raise ModelError(
@@ -287,6 +290,7 @@ class Simulator:
             absent=setup.absent | {p.name for p in setup.policies if p.identity in retiring},
         )
         driver = Driver(program_for(setup), self._origin.record_every)
+        driver.row_days = old.row_days
         if driver.program.scope.recents and saved.daily is None and now > 0:
             self._count_days_afresh(saved)
         driver.restore(saved, old.log)
@@ -325,10 +329,11 @@ class Simulator:
         return f"<Simulator of {self._origin.setup.definition.title} on day {self.time:g}>"
 
 
-def start_from(origin: Origin) -> Simulator:
+def start_from(origin: Origin, *, warns: bool = True) -> Simulator:
     """Make a simulator from options that have been read already."""
     simulator = Simulator.__new__(Simulator)
     simulator._begin(origin)
+    simulator._has_warned = not warns
     return simulator
 
 

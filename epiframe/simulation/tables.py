@@ -55,7 +55,9 @@ class Breakdown:
         """Add up rows of cells or channels into one for each name and group shown."""
         sizes = [len(axis.labels) for axis in self.strata.axes]
         by_block = values.reshape(len(values) // self.strata.count, *sizes, values.shape[-1])
-        if [list(own) for own in blocks.values()] != [[b] for b in range(len(by_block))]:
+        if [list(own) for own in blocks.values()] == [[b] for b in range(len(blocks))]:
+            by_block = by_block[: len(blocks)]
+        else:
             by_block = np.stack([by_block[list(own)].sum(axis=0) for own in blocks.values()])
         names = [axis.name for axis in self.strata.axes]
         shown = [1 + names.index(axis) for axis in self.axes]

@@ -31,6 +31,9 @@ def _bring_to_a_step(batch: Batch, lane: Lane) -> bool:
     run = lane.run[0]
     while batch.status == Status.RUNNING and (lane.is_busy or batch.next_job < batch.job_count):
         if not lane.is_busy:
+            if batch.jobs[batch.next_job].status != Status.RUNNING:  # refused before it began
+                batch.next_job += 1
+                continue
             _begin(batch, lane)
         run.budget = batch.budget
         is_stepping = needs_step(run)
@@ -56,7 +59,7 @@ def _begin(batch: Batch, lane: Lane) -> None:
         run.context.slots[batch.varied_slots[place]] = value
     for cell in range(run.plan.cells):
         run.state[cell] = batch.initial[job.values * run.plan.cells + cell]
-    run.rows.table = at(batch.table, run.job * batch.rows_per_job)
+    run.rows.table, run.rows.stride = at(batch.table, run.job * batch.rows_per_job), batch.stride
     seed_run(run, batch.seed, job.sample, job.replicate)
 
 
@@ -65,7 +68,7 @@ def _finish(batch: Batch, lane: Lane) -> None:
     report(run)
     job = batch.jobs[run.job]
     job.status, job.rows, job.end = run.status, run.rows.reported, run.course.cursor
-    job.overdraw = run.course.overdraw
+    job.evaluations, job.overdraw = run.course.evaluations, run.course.overdraw
     for place in range(batch.outcome_count):
         batch.outcomes[run.job * batch.outcome_count + place] = run.outcomes[place]
     lane.is_busy = False

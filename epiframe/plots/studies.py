@@ -1,0 +1,128 @@
+"""Figures of many runs: bands, convergence, fits and sensitivity."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from epiframe.engine.evaluation import Floats
+from epiframe.errors import ModelError
+from epiframe.plots import style
+from epiframe.plots.lines import draw_line, mark_interventions
+from epiframe.plots.timeline import Timeline
+
+
+@attrs.frozen(eq=False)
+class Band:
+    """A line, and the range around it."""
+
+    label: str
+    days: Floats
+    middle: Floats
+    low: Floats
+    high: Floats
+
+
+def _draw_band(ax: Axes, band: Band, timeline: Timeline, looks: Mapping[str, Any]) -> Any:
+    x = timeline.positions(band.days)
+    if (band.high > band.low).any():
+        ax.fill_between(x, band.low, band.high, color=looks["color"], alpha=0.2, linewidth=0)
+    line = draw_line(ax, x, band.middle, **looks)
+    line.set_label(band.label)
+    return line
+
+
+def draw_bands(bands: Sequence[Band], timeline: Timeline, unit: str, ax: Axes | None) -> Axes:
+    """Draw medians over time, each with its central 95%."""
+    ax = style.axes(ax)
+    styled = zip(bands, style.line_styles(len(bands), len(ax.lines)), strict=True)
+    entries = [(_draw_band(ax, band, timeline, looks), band.label) for band, looks in styled]
+    is_spread = any((band.high > band.low).any() for band in bands)
+    entries += mark_interventions(ax, timeline)
+    style.legend(ax, entries, "Median and central 95%" * is_spread)
+    style.time_axis(ax, timeline)
+    style.label(ax, y=unit)
+    style.finish(ax)
+    return ax
+
+
+def _panels(given: Any, count: int, size: tuple[float, float], *, stacked: bool = False) -> Any:
+    if given is None:
+        shape = (count, 1) if stacked else (1, count)
+        return np.ravel(plt.subplots(*shape, figsize=size, layout="constrained")[1])
+    if np.size(given) != count:
+        raise ModelError(f"This figure has {count} panels, so ax must be {count} Axes.")
+    return np.ravel(given)
+
+
+def draw_convergence(table: pd.DataFrame, given: Any) -> Any:
+    """Draw error against the step, and against the work."""
+    panels = _panels(given, 2, (10.0, 4.2))
+    solvers = list(table.index.get_level_values(0).unique())
+    entries = []
+    for name, looks in zip(solvers, style.line_styles(len(solvers)), strict=True):
+        rows = table.loc[name]
+        rows = rows[np.isfinite(rows["error"]) & (rows["error"] > 0)]
+        orders, overdrawn = rows["order"].dropna(), rows[rows["overdrawn"]]
+        for ax, x in zip(panels, (rows.index, rows["evaluations"]), strict=True):
+            (line,) = ax.plot(x, rows["error"], marker="o", markersize=4, **looks)
+            if "monte_carlo_error" in rows:
+                (noise,) = ax.plot(x, rows["monte_carlo_error"], color="0.4", linestyle=":")
+            ax.scatter(
+                np.asarray(x)[rows["overdrawn"]], overdrawn["error"], marker="x", s=70, c="k"
+            )
+        entries.append((line, f"{name}, order {orders.iloc[-1]:.1f}" if len(orders) else name))
+    if "monte_carlo_error" in table:
+        entries.append((noise, "Monte Carlo error"))
+    if table["overdrawn"].any():
+        entries.append((panels[1].collections[-1], "overdrawn"))
+    for ax, title in zip(panels, ("Step, dt (days)", "Evaluations of the rates"), strict=True):
+        if any(len(line.get_xdata()) for line in ax.lines):
+            ax.set(xscale="log", yscale="log")
+        style.label(ax, title, "Largest error, as a share of the population")
+        style.finish(ax)
+    steps = table.index.get_level_values(1).dropna().unique()
+    panels[0].set_xticks(steps)
+    panels[0].xaxis.set(
+        major_formatter=FuncFormatter(lambda dt, _: f"{dt:.3g}"), minor_formatter=NullFormatter()
+    )
+    style.legend(panels[1], entries)
+    return panels
+
+
+def draw_fit(fitted: Mapping[str, tuple[Band, Floats]], timeline: Timeline, given: Any) -> Any:
+    """Draw each series' data, its fit and its band, in a panel of its own."""
+    panels = _panels(given, len(fitted), (8.5, 1.2 + 3.0 * len(fitted)), stacked=True)
+    for ax, (name, (band, observed)) in zip(panels, fitted.items(), strict=True):
+        line = _draw_band(ax, band, timeline, style.line_styles(1)[0])
+        shade = [(ax.collections[-1], "95% of predicted data")] if ax.collections else []
+        points = ax.scatter(timeline.positions(band.days), observed, color="0.15", s=14, zorder=3)
+        style.legend(
+            ax, [(points, "data"), (line, "fit"), *shade, *mark_interventions(ax, timeline)]
+        )
+        style.time_axis(ax, timeline)
+        ax.margins(x=0.02)
+        style.label(ax, y=name)
+        style.finish(ax)
+    return panels[0] if len(panels) == 1 else panels
+
+
+def draw_sensitivity(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw Sobol indices as bars with their intervals, the most influential on top."""
+    ax = style.axes(ax, (7.5, 1.4 + 0.6 * len(table)))
+    table, places, entries = table.sort_values("total_order"), np.arange(len(table)), []
+    kinds = (("first_order", "alone", 0.18), ("total_order", "with interactions", -0.18))
+    for (column, wording, shift), looks in zip(kinds, style.line_styles(2), strict=True):
+        bars = ax.barh(places + shift, table[column], height=0.34, color=looks["color"])
+        ax.hlines(places + shift, table[f"{column}_low"], table[f"{column}_high"], color="0.15")
+        entries.append((bars[0], f"{column.replace('_', ' ')}: {wording}"))
+    ax.set_yticks(places, list(map(str, table.index)), parse_math=False, usetex=False)
+    style.label(ax, "Share of the outcome's variance, with 95% interval")
+    style.legend(ax, entries)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

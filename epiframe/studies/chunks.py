@@ -1,0 +1,121 @@
+"""An experiment's work in chunks, and the arrays that finished chunks are gathered in."""
+
+import threading
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from epiframe.engine.evaluation import Floats
+from epiframe.simulation.history import layout_of
+from epiframe.simulation.tables import Breakdown
+from epiframe.studies.runner import Design, Harvest, Keep, Runner, jobs_for
+
+_CHUNKS_WANTED = 32
+_MOST_RUNS = 20_000
+_MOST_FLOATS = 8_000_000
+_FEWEST_RUNS_IN_LANES = 64
+
+
+@attrs.frozen(eq=False)
+class Chunk:
+    """Some consecutive runs of one scenario. It holds all that another process needs."""
+
+    number: int
+    scenario: int
+    span: range  # of sample * replicates + replicate
+    replicates: int
+    design: Design
+    values: Floats  # of the samples in the span
+
+    def compute(
+        self,
+        runner: Runner | None = None,
+        table: Floats | None = None,
+        cancelled: threading.Event | None = None,
+    ) -> Harvest:
+        """Run the chunk. Its table has a column for each compartment, then flow, and group."""
+        jobs = jobs_for(0, self.replicates, self.span)
+        harvest = (runner or Runner(self.design)).run(self.values, jobs, table, cancelled)
+        if not is_recorded_as_kept(self.design):
+            harvest.table = _without_stages(harvest.table, self.design)
+        return harvest
+
+
+def is_recorded_as_kept(design: Design) -> bool:
+    """Tell whether the engine's own columns are those that an experiment keeps."""
+    layout = layout_of(design.origin.setup.definition)
+    is_staged = layout.cells > len(layout.stages) * layout.groups
+    return design.keep == Keep.OUTCOMES or (design.keep == Keep.STATES and not is_staged)
+
+
+def kept_names(design: Design) -> list[str]:
+    """Name the compartments and flows that are kept. Each has a column for every group."""
+    definition = design.origin.setup.definition
+    return [[], [*definition.compartments], [*definition.compartments, *definition.flows]][
+        design.keep
+    ]
+
+
+def _without_stages(table: Floats, design: Design) -> Floats:
+    definition = design.origin.setup.definition
+    layout, strata = layout_of(definition), definition.strata
+    first_channel = layout.cells // layout.groups
+    blocks = {name: list(own) for name, own in layout.stages.items()}
+    blocks |= {name: [first_channel + b for b in own] for name, own in layout.counted.items()}
+    flat = table[: layout.cells + layout.channels].reshape(-1, table[0].size)
+    each_group = Breakdown(strata, tuple(axis.name for axis in strata.axes))
+    with np.errstate(all="ignore"):  # rows that were never written hold anything
+        gathered = each_group.gather(flat, {name: blocks[name] for name in kept_names(design)})
+        return np.maximum(gathered, 0.0).reshape(-1, *table.shape[1:])
+
+
+def chunk_size(runs: int, floats_per_run: int, in_lanes: bool) -> int:
+    """Choose how many runs a chunk has, from the experiment alone and never from the workers."""
+    size = max(-(-runs // _CHUNKS_WANTED), _FEWEST_RUNS_IN_LANES if in_lanes else 1)
+    return max(1, min(size, _MOST_RUNS, _MOST_FLOATS // max(floats_per_run, 1)))
+
+
+class Gathered:
+    """The runs of one scenario, filled in a chunk at a time."""
+
+    def __init__(self, name: Any, design: Design, values: Floats, replicates: int) -> None:
+        self.name, self.design, self.values, self.replicates = name, design, values, replicates
+        self.count = len(values) * replicates
+        self.days = design.days if design.keep else np.zeros(0)
+        groups = design.origin.setup.definition.strata.count
+        self.table = np.empty((len(kept_names(design)) * groups, self.count, len(self.days)))
+        self.outcomes = np.full((self.count, len(design.origin.setup.outcomes)), np.nan)
+        self.is_done = np.zeros(self.count, dtype=bool)
+        self.rows, self.ends = np.zeros(self.count, dtype=np.int64), np.zeros(self.count)
+        self.failures: dict[int, str] = {}
+        self.event_names = [policy.name for policy in design.origin.setup.policies]
+        self.overdraws: dict[int, str] = {}  # by first run, as are the events
+        self._events: dict[int, NDArray[Any]] = {}
+
+    def room_for(self, chunk: Chunk) -> Floats | None:
+        """Return the part of the table that the engine can write a chunk straight into."""
+        is_direct = self.design.keep and is_recorded_as_kept(self.design)
+        return self.table[:, chunk.span.start : chunk.span.stop] if is_direct else None
+
+    def take_in(self, chunk: Chunk, harvest: Harvest) -> None:
+        """Add a finished chunk."""
+        first, span = chunk.span.start, slice(chunk.span.start, chunk.span.stop)
+        if self.design.keep and harvest.table.base is not self.table:
+            self.table[:, span] = harvest.table
+        self.outcomes[span], self.ends[span] = harvest.outcomes, harvest.ends
+        self.rows[span] = harvest.rows
+        self.failures |= {first + job: reason for job, reason in harvest.failures.items()}
+        self.event_names += [name for name in harvest.event_names if name not in self.event_names]
+        places = np.array([self.event_names.index(name) for name in harvest.event_names], np.int64)
+        self._events[first] = events = harvest.events.copy()
+        events["job"], events["identity"] = events["job"] + first, places[events["identity"]]
+        if harvest.overdraw is not None:
+            self.overdraws[first] = harvest.overdraw
+        self.is_done[span] = True
+
+    @property
+    def events(self) -> list[NDArray[Any]]:
+        """The events of each chunk, in the order of the runs."""
+        return [self._events[first] for first in sorted(self._events)]

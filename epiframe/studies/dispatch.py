@@ -1,0 +1,107 @@
+"""Gets chunks computed: in this thread, on several, or by a user's executor."""
+
+import concurrent.futures as futures
+import itertools
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Generator, Iterable, Sequence
+from typing import Any
+
+from epiframe.engine.entry import engine
+from epiframe.errors import ModelError
+from epiframe.studies.chunks import Chunk, Gathered
+from epiframe.studies.runner import Harvest, Runner
+
+Finished = Generator[tuple[Chunk, Harvest], None, None]
+
+_POLL_SECONDS = 0.2  # Ctrl-C does not interrupt an endless wait on every system
+_FEWEST_IN_FLIGHT = 64
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def on_threads(chunks: Iterable[Chunk], scenarios: Sequence[Gathered], workers: int) -> Finished:
+    """Compute chunks here. Compiled code releases the GIL, so threads run side by side."""
+    own, cancelled = threading.local(), threading.Event()
+
+    def compute(chunk: Chunk) -> Harvest:
+        if getattr(own, "scenario", None) != chunk.scenario:
+            own.scenario, own.runner = chunk.scenario, Runner(chunk.design)
+        return chunk.compute(own.runner, scenarios[chunk.scenario].room_for(chunk), cancelled)
+
+    if workers == 1:
+        yield from ((chunk, compute(chunk)) for chunk in chunks)
+        return
+    engine(for_heavy_work=True)
+    with futures.ThreadPoolExecutor(workers, thread_name_prefix="epiframe") as pool:
+        try:
+            yield from _as_finished(chunks, lambda c: pool.submit(compute, c), lambda: 2 * workers)
+        finally:
+            cancelled.set()
+
+
+def on_executor(chunks: Iterable[Chunk], executor: Any) -> Finished:
+    """Compute chunks on a dask.distributed Client or a concurrent.futures executor."""
+    in_flight: Callable[[], int] = lambda: _FEWEST_IN_FLIGHT  # noqa: E731
+    if hasattr(executor, "get_executor"):
+        client, executor = executor, executor.get_executor(pure=False)
+        in_flight = lambda: max(_FEWEST_IN_FLIGHT, 2 * sum(client.nthreads().values()))  # noqa: E731
+    if not hasattr(executor, "submit"):
+        raise ModelError(
+            "executor must be a dask.distributed Client or a concurrent.futures executor, "
+            f"not {executor!r}. For threads, give workers."
+        )
+    engine(for_heavy_work=True)  # so that workers on this machine find it in the cache
+
+    def submit(chunk: Chunk) -> "futures.Future[Harvest]":
+        if isinstance(executor, futures.ThreadPoolExecutor):
+            return executor.submit(chunk.compute)
+        return executor.submit(_compute_packed, _pack(chunk))  # type: ignore[no-any-return]
+
+    return _as_finished(chunks, submit, in_flight)
+
+
+def _pack(chunk: Chunk) -> bytes:
+    """Pickle a chunk so that lambdas, and classes defined in a notebook, travel with it."""
+    try:
+        import cloudpickle as pickler  # noqa: PLC0415 (optional)
+    except ImportError:
+        pickler = pickle
+    try:
+        return bytes(pickler.dumps(chunk))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        advice = " Install cloudpickle, which can send lambdas." * (pickler is pickle)
+        raise ModelError(f"The experiment cannot be sent to workers: {error}.{advice}") from error
+
+
+def _compute_packed(packed: bytes) -> Harvest:
+    chunk: Chunk = pickle.loads(packed)
+    return chunk.compute()
+
+
+def _as_finished(
+    chunks: Iterable[Chunk],
+    submit: Callable[[Chunk], "futures.Future[Harvest]"],
+    in_flight: Callable[[], int],
+) -> Finished:
+    """Keep a bounded number of chunks under way, so that memory does not grow with the work."""
+    waiting, pending = iter(chunks), dict["futures.Future[Harvest]", Chunk]()
+    try:
+        while True:
+            for chunk in itertools.islice(waiting, max(in_flight() - len(pending), 0)):
+                pending[submit(chunk)] = chunk
+            if not pending:
+                return
+            done, _ = futures.wait(pending, _POLL_SECONDS, futures.FIRST_COMPLETED)
+            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+                yield pending.pop(future), future.result()
+    finally:
+        for future in pending:
+            future.cancel()

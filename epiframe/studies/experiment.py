@@ -1,0 +1,272 @@
+"""Experiments: scenarios × samples × replicates."""
+
+import contextlib
+import itertools
+import os
+import warnings
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import attrs
+
+from epiframe.engine.records import Family
+from epiframe.errors import ModelError
+from epiframe.limits import check_memory
+from epiframe.model import Model, definition_of
+from epiframe.modeling.assembly import blaming
+from epiframe.modeling.definition import Definition
+from epiframe.modeling.expressions import Expression
+from epiframe.modeling.outcomes import Final, Peak
+from epiframe.simulation.options import Options, as_interventions
+from epiframe.simulation.simulator import Origin
+from epiframe.studies import dispatch
+from epiframe.studies.chunks import Chunk, Gathered, chunk_size, kept_names
+from epiframe.studies.progress import progress_bar
+from epiframe.studies.runner import Design, Keep, Runner, warn_of_overdraw
+from epiframe.studies.runs import Runs
+from epiframe.studies.samples import Knob, as_count, as_numbers, as_samples, find_knob
+
+_SAMPLES_CHECKED_AT_ONCE = 256
+_FLOATS_PER_RUN = 3  # beside its outcomes and rows
+
+
+@attrs.frozen
+class _Scenario:
+    name: Hashable
+    origin: Origin
+    knobs: dict[int, Knob]  # by column of the samples; a variant may lack some
+
+
+class Experiment:
+    """Runs of a model under each scenario, for each sample of values, some number of times.
+
+    Parameters
+    ----------
+    model : Model
+    scenarios : dict, optional
+        By name, a list of interventions or a variant of the model. By default, one "baseline".
+    vary : DataFrame or dict of columns, optional
+        A row for each sample, over parameters and initial values. See `grid` and `sample`.
+    replicates : int
+        How many times to run each, for a stochastic solver.
+    outcomes : dict, optional
+        By default, each compartment's peak and final value, as ``peak_I`` and ``final_I``.
+    **simulator_options
+        As for `Simulator`. Its interventions apply in every scenario.
+
+    Attributes
+    ----------
+    interrupted : Runs or None
+        The runs that had finished, if the last `run` was ended by Ctrl-C or an error.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        scenarios: Mapping[Any, Any] | None = None,
+        vary: Any = None,
+        replicates: int = 1,
+        outcomes: Mapping[str, Expression] | None = None,
+        **simulator_options: Any,
+    ) -> None:
+        options = Options.read(outcomes=outcomes, **simulator_options)
+        self._is_seeded = simulator_options.get("seed") is not None
+        self._replicates = as_count(replicates, "replicates")
+        self._samples = as_samples(vary)
+        self._values = as_numbers(self._samples, options.calendar)
+        origins = _origins(model, scenarios, options, has_outcomes=outcomes is not None)
+        knobs = _knobs([origin.setup.definition for origin in origins.values()], self._samples)
+        self._scenarios = [
+            _Scenario(name, origin, own)
+            for (name, origin), own in zip(origins.items(), knobs, strict=True)
+        ]
+        self.interrupted: Runs | None = None
+        for scenario in self._scenarios:
+            self._check(scenario)
+
+    def _check(self, scenario: _Scenario) -> None:
+        """Refuse what no sample could mend. A fault in some samples costs only their runs."""
+        with blaming(f"Scenario {scenario.name!r}"):
+            runner = Runner(Design(scenario.origin, tuple(scenario.knobs.values()), 0.0))
+            every = -(-len(self._values) // _SAMPLES_CHECKED_AT_ONCE)
+            values = self._values[::every, list(scenario.knobs)]
+            problems = runner.problems(values)
+            if len(problems) == len(values) and every == 1:
+                raise ModelError(problems[0])
+
+    def run(  # noqa: PLR0913
+        self,
+        until: Any,
+        keep: str = "states",
+        workers: int | None = None,
+        executor: Any = None,
+        store: "str | os.PathLike[str] | None" = None,
+        progress: bool | None = None,
+    ) -> Runs:
+        """Run everything up to a day number or a date.
+
+        Parameters
+        ----------
+        until : number or date
+        keep : {"states", "outcomes", "all"}
+            "outcomes" keeps no trajectories or events, and "all" adds the flows.
+        workers : int, optional
+            Threads to use: by default, one for each core. It never changes the answer.
+        executor : dask.distributed.Client or concurrent.futures.Executor, optional
+            Computes the chunks of work in place of those threads.
+        store : folder, optional
+            Each finished chunk is written there as Parquet. The same call then resumes.
+        progress : bool, optional
+            By default there is a bar only for long work in a terminal or a notebook.
+        """
+        workers = dispatch.available_cores() if workers is None else as_count(workers, "workers")
+        designs = self._designs(until, keep)
+        with contextlib.ExitStack() as stack:
+            folder = None
+            if store is not None:
+                from epiframe.studies.store import Store  # noqa: PLC0415 (needs pyarrow)
+
+                names = [scenario.name for scenario in self._scenarios]
+                folder = Store(
+                    store, dict(zip(names, designs, strict=True)), self._values, self._replicates
+                )
+                designs = stack.enter_context(folder.opened(is_seeded=self._is_seeded))
+            gathered = [
+                Gathered(s.name, design, self._values[:, list(s.knobs)], self._replicates)
+                for s, design in zip(self._scenarios, designs, strict=True)
+            ]
+            runs, self.interrupted = Runs(gathered, self._samples), None
+            try:
+                _compute(gathered, _Means(workers, executor, folder, progress))
+            except BaseException:
+                self.interrupted = runs
+                raise
+        _warn(gathered)
+        return runs
+
+    def _designs(self, until: Any, keep: str) -> list[Design]:
+        if keep not in ("outcomes", "states", "all"):
+            raise ModelError(f"keep is 'outcomes', 'states' or 'all', not {keep!r}.")
+        first = self._scenarios[0].origin
+        day = first.setup.calendar.end_of_run(until)
+        kept = Keep[keep.upper()]
+        designs = [Design(s.origin, tuple(s.knobs.values()), day, kept) for s in self._scenarios]
+        runs = len(self._values) * self._replicates
+        remedy = 'Use keep="outcomes", or raise record_every.' if kept else "Run it in parts."
+        floats = runs * sum(map(_floats_per_run, designs))
+        check_memory(floats, f"The results of {runs * len(designs):,} runs", remedy)
+        return designs
+
+
+def _floats_per_run(design: Design) -> int:
+    setup = design.origin.setup
+    rows = int(design.until / design.origin.record_every) + 2
+    columns = len(kept_names(design)) * setup.definition.strata.count
+    return rows * columns + len(setup.outcomes) + _FLOATS_PER_RUN
+
+
+def _origins(
+    model: Model, scenarios: Any, options: Options, *, has_outcomes: bool
+) -> dict[Hashable, Origin]:
+    scenarios = {"baseline": []} if scenarios is None else scenarios
+    if not isinstance(scenarios, Mapping) or not scenarios:
+        raise ModelError(
+            "scenarios is a dict by name, as {'baseline': [], 'lockdown': [lockdown]}."
+        )
+    definition_of(model)
+    origins = {}
+    for name, scenario in scenarios.items():
+        with blaming(f"Scenario {name!r}"):
+            items = list(scenario) if isinstance(scenario, (list, tuple)) else [scenario]
+            variant = items.pop(0) if items and isinstance(items[0], (Model, type)) else model
+            definition = definition_of(variant)
+            setup = options.setup(definition, [x for item in items for x in as_interventions(item)])
+        if not has_outcomes:
+            setup = attrs.evolve(setup, outcomes=_default_outcomes(definition))
+        origins[name] = Origin(variant, setup, options.record_every, options.seed)
+    names = frozenset(
+        policy.name for origin in origins.values() for policy in origin.setup.policies
+    )
+    for origin in origins.values():
+        origin.setup = attrs.evolve(origin.setup, absent=names)
+    return origins
+
+
+def _default_outcomes(definition: Definition) -> dict[str, Expression]:
+    kinds = (("peak", Peak), ("final", Final))
+    return {
+        f"{word}_{name}": kind(name) for word, kind in kinds for name in definition.compartments
+    }
+
+
+def _knobs(definitions: list[Definition], samples: Any) -> list[dict[int, Knob]]:
+    """Find each varied name in each scenario. It is misspelt only if none has it."""
+    knobs: list[dict[int, Knob]] = [{} for _ in definitions]
+    for column, reference in enumerate(samples.columns):
+        errors = []
+        for own, definition in zip(knobs, definitions, strict=True):
+            try:
+                own[column] = find_knob(reference, definition)
+            except ModelError as error:
+                errors.append(error)
+        if len(errors) == len(definitions):
+            raise errors[0]
+    return knobs
+
+
+@attrs.frozen
+class _Means:
+    """How the work is to be done, none of which changes the answer."""
+
+    workers: int
+    executor: Any
+    store: Any
+    progress: bool | None
+
+
+def _chunks(scenarios: list[Gathered]) -> Iterator[Chunk]:
+    numbers = itertools.count()
+    for place, scenario in enumerate(scenarios):
+        design, replicates = scenario.design, scenario.replicates
+        in_lanes = design.origin.setup.scheme.family <= Family.FIXED and Runner(design).is_compiled
+        size = chunk_size(scenario.count, _floats_per_run(design), in_lanes)
+        for first in range(0, scenario.count, size):
+            span = range(first, min(first + size, scenario.count))
+            values = scenario.values[first // replicates : (span.stop - 1) // replicates + 1]
+            yield Chunk(next(numbers), place, span, replicates, design, values)
+
+
+def _compute(scenarios: list[Gathered], means: _Means) -> None:
+    with progress_bar(sum(scenario.count for scenario in scenarios), means.progress) as bar:
+        missing = []
+        for chunk in _chunks(scenarios):
+            if (stored := means.store and means.store.read(chunk)) is None:
+                missing.append(chunk)
+            else:
+                scenarios[chunk.scenario].take_in(chunk, stored)
+                bar.update(len(chunk.span))
+        if means.executor is not None:
+            finished = dispatch.on_executor(missing, means.executor)
+        else:
+            # Python holds the GIL, and a user's functions need not be safe on threads.
+            is_threaded = len(missing) > 1 and all(Runner(s.design).is_compiled for s in scenarios)
+            finished = dispatch.on_threads(missing, scenarios, means.workers if is_threaded else 1)
+        with contextlib.closing(finished):
+            for chunk, harvest in finished:
+                scenarios[chunk.scenario].take_in(chunk, harvest)
+                if means.store:
+                    means.store.write(chunk, harvest)
+                bar.update(len(chunk.span))
+
+
+def _warn(scenarios: list[Gathered]) -> None:
+    overdraws = (s.overdraws[min(s.overdraws)] for s in scenarios if s.overdraws)
+    warn_of_overdraw(next(overdraws, None))
+    if failed := sum(len(scenario.failures) for scenario in scenarios):
+        first = next(s.failures[min(s.failures)] for s in scenarios if s.failures)
+        warnings.warn(
+            f"{failed:,} of {sum(s.count for s in scenarios):,} runs failed, and their outcomes "
+            f"are NaN. See runs.failures. The first: {first}",
+            UserWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,127 @@
+"""Turns gathered runs into tables indexed by scenario, sample and replicate."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from epiframe.engine.evaluation import Floats
+from epiframe.engine.memory import dtype_of
+from epiframe.engine.records import Event
+from epiframe.simulation.history import tidy_days
+from epiframe.simulation.tables import Breakdown, event_table
+from epiframe.studies.chunks import Gathered, kept_names
+
+LEVELS = ["scenario", "sample", "replicate"]
+Integers = NDArray[np.int64]
+
+
+def run_index(
+    scenarios: Sequence[Gathered],
+    runs: Sequence[Integers],
+    repeats: Integers | int = 1,
+    dates: tuple[pd.DatetimeIndex, Any] | None = None,
+) -> pd.MultiIndex:
+    """Index some runs of each scenario, each repeated, and by dates given as (level, codes)."""
+    first = scenarios[0]
+    which = np.repeat(np.arange(len(scenarios)), [len(own) for own in runs])
+    names = pd.Index([scenario.name for scenario in scenarios], tupleize_cols=False)
+    levels: list[Any] = [names, pd.RangeIndex(len(first.values)), pd.RangeIndex(first.replicates)]
+    parts = [which, *np.divmod(np.concatenate(runs), first.replicates)]
+    pairs = zip(parts, levels, strict=True)
+    codes = [np.repeat(part.astype(_code_type(len(level))), repeats) for part, level in pairs]
+    if dates is not None:
+        levels, codes = [*levels, dates[0]], [*codes, dates[1]]
+    return pd.MultiIndex(
+        levels, codes, names=[*LEVELS, "date"][: len(levels)], verify_integrity=False
+    )
+
+
+def _code_type(count: int) -> np.dtype[Any]:
+    return np.min_scalar_type(-count - 2)
+
+
+def outcome_table(scenarios: Sequence[Gathered]) -> pd.DataFrame:
+    """Tabulate the outcomes of the runs that have finished."""
+    frames = [
+        pd.DataFrame(
+            s.outcomes[s.is_done], columns=list(s.design.origin.setup.outcomes), copy=False
+        )
+        for s in scenarios
+    ]
+    index = run_index(scenarios, [np.flatnonzero(scenario.is_done) for scenario in scenarios])
+    return _joined(frames, index)
+
+
+def _joined(frames: list[pd.DataFrame], index: pd.MultiIndex) -> pd.DataFrame:
+    table = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
+    table.index = index
+    return table
+
+
+def failure_table(scenarios: Sequence[Gathered]) -> pd.DataFrame:
+    """Tabulate the runs that failed."""
+    runs = [np.array(sorted(scenario.failures), dtype=np.int64) for scenario in scenarios]
+    reasons = [s.failures[run] for s in scenarios for run in sorted(s.failures)]
+    return pd.DataFrame({"reason": np.array(reasons, dtype=object)}, run_index(scenarios, runs))
+
+
+def events_table(scenarios: Sequence[Gathered]) -> pd.DataFrame:
+    """Tabulate every run's events."""
+    calendar = scenarios[0].design.origin.setup.calendar
+    events = [np.concatenate([np.empty(0, dtype_of(Event)), *s.events]) for s in scenarios]
+    pairs = zip(events, scenarios, strict=True)
+    table = pd.concat([event_table(own, scenario.event_names, calendar) for own, scenario in pairs])
+    codes, dates = pd.factorize(table.index, sort=True)
+    runs = [own["job"] for own in events]
+    return table.set_axis(run_index(scenarios, runs, 1, (pd.DatetimeIndex(dates), codes)))
+
+
+def trajectories(scenario: Gathered, names: Sequence[str], breakdown: Breakdown) -> Floats:
+    """Return compartments or flows by name and group shown, run and row."""
+    places = {name: [place] for place, name in enumerate(kept_names(scenario.design))}
+    flat = scenario.table.reshape(len(scenario.table), -1)
+    with np.errstate(all="ignore"):  # rows that were never written hold anything
+        gathered = breakdown.gather(flat, {name: places[name] for name in names})
+    return gathered.reshape(-1, *scenario.table.shape[1:])
+
+
+def row_table(scenarios: Sequence[Gathered], axes: tuple[str, ...], *, flows: bool) -> pd.DataFrame:
+    """Tabulate every run's states, or its flows, which are labelled by the row they start at."""
+    frames, counts, skipped = [], [], int(flows)
+    for scenario in scenarios:
+        definition = scenario.design.origin.setup.definition
+        names = list(definition.flows if flows else definition.compartments)
+        breakdown = Breakdown(definition.strata, axes)
+        values = trajectories(scenario, names, breakdown)[:, :, skipped:]
+        counts.append(rows := np.maximum(scenario.rows - skipped, 0))
+        if (rows == values.shape[2]).all():
+            values = values.reshape(len(values), -1)
+        else:
+            values = values[:, np.arange(values.shape[2]) < rows[:, None]]
+        columns = breakdown.columns(names, "flow" if flows else "compartment")
+        frames.append(pd.DataFrame(values.T, columns=columns, copy=False))
+    repeats = np.concatenate(counts)
+    ends = None if flows else np.concatenate([scenario.ends for scenario in scenarios])
+    runs = [np.arange(scenario.count) for scenario in scenarios]
+    return _joined(frames, run_index(scenarios, runs, repeats, _dates(scenarios[0], repeats, ends)))
+
+
+def _dates(scenario: Gathered, rows: Integers, ends: Floats | None) -> tuple[pd.DatetimeIndex, Any]:
+    """Return the dates of all rows as a level and codes. A stopped run ends on a date of its own."""
+    days, calendar = scenario.days, scenario.design.origin.setup.calendar
+    last_days = np.zeros(0) if ends is None else tidy_days(ends[rows > 0])
+    is_shared = np.isclose(last_days, days[rows[rows > 0] - 1][: len(last_days)], 1e-12, 1e-12)
+    codes, level = pd.factorize(
+        calendar.dates(np.concatenate([days, last_days[~is_shared]])), sort=True
+    )
+    codes = codes.astype(_code_type(len(level)))
+    by_row = np.broadcast_to(codes[: len(days)], (len(rows), len(days)))
+    if (rows == len(days)).all():
+        by_row = by_row.flatten()
+    else:
+        by_row = by_row[np.arange(len(days)) < rows[:, None]]
+    by_row[(np.cumsum(rows) - 1)[rows > 0][: len(last_days)][~is_shared]] = codes[len(days) :]
+    return pd.DatetimeIndex(level), by_row

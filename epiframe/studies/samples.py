@@ -1,0 +1,175 @@
+"""Tables of values to vary, a row for each sample."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from epiframe.dates import LENGTH_TYPES, Calendar, is_surely_date, looks_like_date, to_days
+from epiframe.engine.evaluation import Floats
+from epiframe.errors import ModelError, listing
+from epiframe.limits import check_memory
+from epiframe.modeling.assembly import blaming, with_entries
+from epiframe.modeling.definition import Definition
+from epiframe.modeling.expressions import as_expression, is_number
+from epiframe.modeling.parts import Compartment, Parameter
+from epiframe.simulation.options import as_seed
+
+
+def grid(**values: Iterable[Any]) -> pd.DataFrame:
+    """Make a sample of every combination of some values, for `Experiment`'s `vary`.
+
+    Parameters
+    ----------
+    **values
+        For each parameter or compartment, the values to try. The last varies fastest.
+    """
+    axes = {name: pd.Index(_as_column(column)) for name, column in values.items()}
+    if not axes or not all(len(axis) for axis in axes.values()):
+        raise ModelError("grid() needs one or more values for each name, as grid(beta=[0.3, 0.5]).")
+    sizes = [len(axis) for axis in axes.values()]
+    check_memory(math.prod(sizes) * len(axes), "This grid", "Use fewer values, or ef.sample.")
+    places = np.indices(sizes).reshape(len(axes), -1)
+    columns = {name: axis[place] for (name, axis), place in zip(axes.items(), places, strict=True)}
+    return pd.DataFrame(columns).rename_axis("sample")
+
+
+def _as_column(values: Any) -> Any:
+    if isinstance(values, str) or not np.iterable(values):
+        return [values]
+    return values if isinstance(values, np.ndarray) else list(values)
+
+
+def sample(n: int, /, *, seed: int | None = None, **distributions: Any) -> pd.DataFrame:
+    """Draw a Latin hypercube sample, for `Experiment`'s `vary`.
+
+    Parameters
+    ----------
+    n : int
+        How many samples.
+    seed : int, optional
+    **distributions
+        For each name, ``(low, high)`` for a uniform range, or a frozen SciPy distribution.
+    """
+    from scipy.stats import qmc  # noqa: PLC0415 (slow to import)
+
+    n = as_count(n, "The number of samples")
+    if not distributions:
+        raise ModelError("sample() needs something to vary, as sample(100, beta=(0.3, 0.5)).")
+    check_memory(3 * n * len(distributions), "This sample", "Draw fewer.")
+    random = np.random.default_rng(as_seed(seed, draw=False))
+    shares = qmc.LatinHypercube(len(distributions), seed=random).random(n)
+    named = zip(distributions.items(), shares.T, strict=True)
+    columns = {name: quantiles_of(name, spread, share) for (name, spread), share in named}
+    return pd.DataFrame(columns).rename_axis("sample")
+
+
+def quantiles_of(
+    name: str, spread: Any, shares: Floats, calendar: Calendar | None = None
+) -> Floats:
+    """Return the quantiles of a range or of a SciPy distribution."""
+    for method in ("ppf", "icdf"):
+        if hasattr(spread, method):
+            return np.asarray(getattr(spread, method)(shares), dtype=np.float64)
+    low, high = as_range(name, spread, calendar)
+    return low + (high - low) * shares
+
+
+def as_range(name: object, given: Any, calendar: Calendar | None = None) -> tuple[float, float]:
+    """Read `(low, high)`. With a calendar, they may be dates."""
+    ends = list(given) if isinstance(given, (tuple, list, np.ndarray)) else []
+    if calendar is not None:
+        ends = [calendar.day(end, str(name)) if looks_like_date(end) else end for end in ends]
+    if not (len(ends) == 2 and all(map(is_number, ends)) and -np.inf < ends[0] < ends[1] < np.inf):
+        raise ModelError(f"{name!r} needs a range (low, high) with low below high, not {given!r}.")
+    return float(ends[0]), float(ends[1])
+
+
+def as_count(given: Any, role: str) -> int:
+    """Read a whole number from 1 up."""
+    if isinstance(given, bool) or not (is_number(given) and 1 <= given < np.inf and given % 1 == 0):
+        raise ModelError(f"{role} must be a whole number from 1 up, not {given!r}.")
+    return int(given)
+
+
+def as_samples(vary: Any) -> pd.DataFrame:
+    """Read `vary`. With nothing to vary there is one sample, of no values."""
+    if vary is None or (isinstance(vary, Mapping) and not vary):
+        return pd.DataFrame(index=pd.RangeIndex(1, name="sample"))
+    if isinstance(vary, Mapping):
+        columns = {name_of(name): _as_column(column) for name, column in vary.items()}
+        if len(lengths := {len(column) for column in columns.values()}) > 1:
+            raise ModelError(
+                f"The columns of vary differ in length ({listing(sorted(lengths))}). A row is a "
+                "sample: for every combination, use ef.grid(...)."
+            )
+        vary = pd.DataFrame(columns)
+    if not isinstance(vary, pd.DataFrame) or not len(vary):
+        raise ModelError("vary is a DataFrame or a dict of columns, with one or more rows.")
+    if vary.columns.has_duplicates:
+        raise ModelError(f"vary repeats {listing(vary.columns[vary.columns.duplicated()])}.")
+    return vary.reset_index(drop=True).rename_axis("sample").copy()
+
+
+def name_of(reference: Any) -> str:
+    """Write a part, or a selection of one, as text."""
+    return reference if isinstance(reference, str) else str(as_expression(reference))
+
+
+def as_numbers(samples: pd.DataFrame, calendar: Calendar) -> Floats:
+    """Return samples as floats, with dates as day numbers and timedeltas as days."""
+    numbers = np.empty(samples.shape)
+    for place, (name, column) in enumerate(samples.items()):
+        if pd.api.types.is_numeric_dtype(column):
+            numbers[:, place] = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        else:
+            codes, distinct = pd.factorize(column, use_na_sentinel=False)
+            numbers[:, place] = np.array([_as_number(name, x, calendar) for x in distinct])[codes]
+    return numbers
+
+
+def _as_number(name: Hashable, value: Any, calendar: Calendar) -> float:
+    if is_surely_date(value):
+        return calendar.day(value, f"vary {name!r}")
+    if isinstance(value, LENGTH_TYPES):
+        return to_days(value, f"vary {name!r}")
+    if not is_number(value):
+        raise ModelError(f"vary {name!r} must hold numbers, dates or timedeltas, not {value!r}.")
+    return float(value)
+
+
+@attrs.frozen
+class Knob:
+    """A parameter or initial value that is varied: everywhere, or for the groups of one label."""
+
+    name: str
+    label: Hashable = None
+
+
+def find_knob(reference: Any, definition: Definition) -> Knob:
+    """Look up a varied name, such as "beta" or "gamma.sel(age='65+')"."""
+    with blaming(f"Cannot vary {reference!r}"):
+        expression = as_expression(reference)
+        part, labels = definition.find_subject(expression, Parameter, Compartment)
+        definition.strata.mask(labels)
+        chosen = dict(labels)
+        on_axes = [chosen[axis.name] for axis in definition.strata.axes if axis.name in chosen]
+        if any(len(found) > 1 for found in on_axes):
+            raise ModelError("select one label on an axis, and give each label its own column.")
+    key = tuple(found[0] for found in on_axes)
+    return Knob(
+        str(getattr(part, "name", "")), None if not key else key[0] if len(key) == 1 else key
+    )
+
+
+def revalued(definition: Definition, knobs: Sequence[Knob], values: Iterable[float]) -> Definition:
+    """Return a definition with other values. Those for all groups go in before those for some."""
+    pairs = list(zip(knobs, map(float, values), strict=True))
+    definition = with_entries(definition, {k.name: value for k, value in pairs if k.label is None})
+    for knob, value in pairs:
+        if knob.label is not None:
+            definition = with_entries(definition, {knob.name: {knob.label: value}})
+    return definition

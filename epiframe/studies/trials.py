@@ -1,0 +1,164 @@
+"""One row of a step-size study: a timed run, or the mean of many, and its distance from another."""
+
+import math
+import time
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from epiframe.engine.entry import engine
+from epiframe.engine.evaluation import Floats
+from epiframe.errors import SimulationError
+from epiframe.simulation.result import Result
+from epiframe.simulation.simulator import Origin, start_from
+from epiframe.simulation.solvers import Solver
+from epiframe.simulation.tables import Breakdown, event_table
+from epiframe.studies.runner import Design, Keep, Runner, jobs_for
+
+_TIMINGS, _SECONDS_FOR_TIMINGS = 5, 0.05
+_FLOATS_AT_ONCE = 8_000_000
+
+
+@attrs.frozen(eq=False)
+class Trial:
+    """What one solver gave."""
+
+    result: Result
+    event_days: "pd.Series[float]"  # by intervention, kind and count
+    evaluations: float
+    seconds: float
+    overdrawn: bool = False
+    failure: str = ""
+    variance_of_mean: Floats = attrs.field(factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def population(self) -> float:
+        """The people on day 0, or at most if there were none then."""
+        people = self.result.states.to_numpy().sum(axis=1)
+        return float(people[0] or people.max() or 1.0)
+
+    @property
+    def outcomes(self) -> Floats:
+        """The outcomes, unless the run failed."""
+        return self.result._history.outcomes * (math.nan if self.failure else 1.0)
+
+    def error_from(self, reference: "Trial") -> float:
+        """Return the largest difference over the rows that both have."""
+        if self.failure:
+            return math.inf
+        _, mine, theirs = np.intersect1d(
+            self.result.time, reference.result.time, return_indices=True
+        )
+        gaps = self.result.states.to_numpy()[mine] - reference.result.states.to_numpy()[theirs]
+        return float(np.abs(gaps).max() / reference.population)
+
+    def noise_beside(self, reference: "Trial") -> float | None:
+        """Return the largest standard error of the difference between two means."""
+        if not self.variance_of_mean.size:
+            return None
+        variance = self.variance_of_mean + reference.variance_of_mean
+        return float(np.sqrt(variance.max()) / reference.population)
+
+    def event_error(self, reference: "Trial") -> float:
+        """Return the largest difference in an event's day: infinite if one lacks it."""
+        gaps = (self.event_days - reference.event_days).abs().fillna(math.inf)
+        return math.nan if gaps.empty or self.failure else float(gaps.max())
+
+
+@attrs.frozen
+class Trials:
+    """Runs one model with one solver after another."""
+
+    origin: Origin
+    until: float
+    replicates: int | None  # None for deterministic solvers
+
+    def run(self, solver: Solver) -> Trial:
+        """Try a solver. Nothing is timed until all is compiled."""
+        engine(for_heavy_work=True)
+        setup = attrs.evolve(self.origin.setup, scheme=solver._scheme)
+        origin = attrs.evolve(self.origin, setup=setup)
+        return (
+            self._once(origin) if self.replicates is None else self._mean(origin, self.replicates)
+        )
+
+    def _once(self, origin: Origin) -> Trial:
+        timings: list[float] = []
+        failure = ""
+        while len(timings) < _TIMINGS and sum(timings) < _SECONDS_FOR_TIMINGS and not failure:
+            simulator = start_from(origin, warns=False)
+            began = time.perf_counter()
+            try:
+                result = simulator.run(self.until)
+            except SimulationError as error:
+                result, failure = error.result, str(error)
+            except (ArithmeticError, ValueError) as error:  # from a function, on a wild state
+                if not origin.setup.scheme.dt:
+                    raise
+                result, failure = simulator.result, f"{type(error).__name__}: {error}"
+            timings.append(time.perf_counter() - began)
+        course = simulator._driver.run.course
+        events = _numbered(result.events.assign(job=0))
+        return Trial(
+            result, events, course.evaluations, min(timings), course.overdraw.has_happened, failure
+        )
+
+    def _mean(self, origin: Origin, replicates: int) -> Trial:
+        runner = Runner(Design(origin, (), self.until, Keep.ALL))
+        layout, days = runner.program.layout, runner.days
+        first = self._once(origin)
+        if first.failure:
+            return first
+        total, squares = (
+            np.zeros((runner.columns, len(days))),
+            np.zeros((len(layout.stages), len(days))),
+        )
+        outcomes, events, evaluations, seconds = [], [], 0, 0.0
+        at_once = max(1, _FLOATS_AT_ONCE // total.size)
+        for start in range(0, replicates, at_once):
+            span, began = range(start, min(start + at_once, replicates)), time.perf_counter()
+            harvest = runner.run(np.empty((1, 0)), jobs_for(1, replicates, span))
+            seconds += time.perf_counter() - began
+            if harvest.failures:
+                return attrs.evolve(first, failure=next(iter(harvest.failures.values())))
+            for job in np.flatnonzero(harvest.rows < len(days)):  # a stopped run stays as it ended
+                table, rows = harvest.table[:, job], harvest.rows[job]
+                table[:, rows:] = table[:, rows - 1 : rows]
+                table[layout.cells : layout.cells + layout.channels, rows:] = 0
+            cells = harvest.table[: layout.cells].reshape(layout.cells, -1)
+            people = Breakdown(origin.setup.definition.strata).gather(cells, layout.stages)
+            total += harvest.table.sum(axis=1)
+            squares += np.square(people).reshape(len(people), -1, len(days)).sum(axis=1)
+            labelled = event_table(harvest.events, harvest.event_names, origin.setup.calendar)
+            events.append(labelled.assign(job=harvest.events["job"] + start))
+            outcomes.append(harvest.outcomes)
+            evaluations += int(harvest.evaluations.sum())
+        mean = total / replicates
+        history = attrs.evolve(
+            first.result._history,
+            grips=runner.program.grips,
+            shared_table=mean,
+            shared_times=days,
+            count=len(days),
+            last_row=mean[:, -1],
+            end=self.until,
+            events=first.result._history.events[:0],
+            outcomes=np.concatenate(outcomes).mean(axis=0),
+            daily=None,
+        )
+        result = Result(history)
+        variance = np.maximum(squares / replicates - result.states.to_numpy().T ** 2, 0)
+        first_days = _numbered(pd.concat(events), only_first=True)
+        per_run = evaluations / replicates, seconds / replicates
+        return Trial(
+            result, first_days, *per_run, variance_of_mean=variance / max(replicates - 1, 1)
+        )
+
+
+def _numbered(events: pd.DataFrame, *, only_first: bool = False) -> "pd.Series[float]":
+    """Key the days of events by intervention, kind and count, taking their mean over runs."""
+    events = events.reset_index(drop=True)
+    events["count"] = events.groupby(["job", "intervention", "kind"]).cumcount()
+    chosen = events[events["count"] == 0] if only_first else events
+    return chosen.groupby(["intervention", "kind", "count"])["time"].mean()

@@ -1,0 +1,207 @@
+"""Finds the column of dates, and reads all of its dates in one way."""
+
+import datetime
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from epiframe.errors import DataError
+from epiframe.readers import timestamps
+from epiframe.readers.cells import Cell, Row, fold, show, show_all
+from epiframe.readers.headers import Header
+from epiframe.readers.numbers import is_missing, is_number
+from epiframe.readers.timestamps import Stamp, to_stamp
+from epiframe.readers.words import MONTHS, is_note, unit_named, units_mentioned
+
+_CELLS_SAMPLED = 60
+_YEAR = datetime.timedelta(days=360)
+_PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"))
+_SUNDAY_WEEKS = re.compile(r"mmwr|epi")
+
+
+class DateColumn(NamedTuple):
+    """Where the dates are: one column, or the columns of their year and its parts."""
+
+    places: tuple[int, ...]
+    unit: str | None
+    name: str
+
+    def cell(self, row: Row) -> Cell:
+        """Return a row's date as it is written, joining its parts."""
+        if len(self.places) == 1:
+            return row.at(self.places[0])
+        year, *rest = (str(row.at(place)) for place in self.places)
+        if not any(rest):
+            return year
+        period = str(MONTHS.get(fold(rest[0]).rstrip("."), rest[0]))
+        return "-".join([year, period, *rest[1:]])
+
+    def stamp(self, cell: Cell) -> Stamp | None:
+        """Read a cell of this column."""
+        return to_stamp(cell, self.unit)
+
+
+def find_dates(header: Header, names: Sequence[str]) -> DateColumn:
+    """Take the columns that the user names, or the only one that can be meant."""
+    places = [header.place(name) for name in names]
+    if len(places) == 1:
+        return _single(header, places[0], is_named=True)
+    if places:
+        return _from_parts(header, places) or _by_position(header, places)
+    columns = [_single(header, place, is_named=False) for place in header.names]
+    dated = [column for column in columns if _holds_dates(column, header.below)]
+    if dated:
+        return _only(dated, header.below)
+    parts = _from_parts(header, header.names) or _headed_date(columns) or _compact(header)
+    if parts is None:
+        raise DataError(
+            f"found no column of dates among {show_all(header.names.values())} (line "
+            f"{header.row.line}). Name it with date=, and write dates such as 2020-03-23."
+        )
+    return parts
+
+
+def _sample(column: DateColumn, rows: list[Row]) -> list[Cell]:
+    cells = (column.cell(row) for row in rows[: 10 * _CELLS_SAMPLED])
+    # Notes below a short table must not outnumber its dates.
+    values = (cell for cell in cells if not is_missing(cell) and not is_note(cell))
+    return list(itertools.islice(values, _CELLS_SAMPLED))
+
+
+def _single(header: Header, place: int, is_named: bool) -> DateColumn:
+    name = header.names[place]
+    units = units_mentioned(name)
+    column = DateColumn((place,), None, name)
+    if not is_named and not _holds_dates(column, header.below):
+        # Bare numbers are dates only under a heading that says nothing but "date" or "week".
+        is_bare = unit_named(name) in ("date", "week") or {"year", "month"} <= units
+        return column._replace(unit=_unit(units)) if is_bare else column
+    periods = {timestamps.period_number(cell) or 0 for cell in {r.at(place) for r in header.below}}
+    unit = "week" if max(periods) > 12 and "month" not in units else _unit(units)
+    if _SUNDAY_WEEKS.match(fold(name)) and "week" in fold(name) and max(periods):
+        raise DataError(
+            f"column {show(name)} may count weeks from Sunday, and only ISO weeks are read. Name "
+            "a column of dates with date=, or write ISO weeks as 2020-W11."
+        )
+    return column._replace(unit=unit)
+
+
+def _unit(units: set[str]) -> str:
+    return next((unit for unit in ("date", "week", "month", "year") if unit in units), "date")
+
+
+def _holds_dates(column: DateColumn, rows: list[Row]) -> bool:
+    cells = _sample(column, rows)
+    dates = sum(column.stamp(cell) is not None for cell in cells)
+    with_digits = sum(any(map(str.isdigit, str(cell)[:20])) for cell in cells)
+    return dates > 0 and 2 * dates >= with_digits and 10 * dates >= len(cells)
+
+
+def _only(columns: list[DateColumn], rows: list[Row]) -> DateColumn:
+    plain = [column for column in columns if unit_named(column.name) == "date"]
+    if len(plain) == 1:
+        return plain[0]
+    first, *others = columns
+    if all(first.cell(row) == other.cell(row) for other in others for row in rows):
+        return first
+    raise DataError(
+        f"several columns hold dates: {show_all(column.name for column in columns)}. "
+        f"Choose one, as date={show(first.name)}."
+    )
+
+
+def _from_parts(header: Header, places: Iterable[int]) -> DateColumn | None:
+    """Find columns headed year, month and day, or year and week."""
+    by_unit = {unit_named(header.names[place]): place for place in places}
+    for units in _PARTS:
+        if all(unit in by_unit for unit in units):
+            return _joined(header, tuple(by_unit[unit] for unit in units), units[-1])
+    return None
+
+
+def _by_position(header: Header, places: list[int]) -> DateColumn:
+    second = header.names[places[1]]
+    units = units_mentioned(second) & {"week", "month"}
+    if len(places) == 3:
+        return _joined(header, tuple(places), "day")
+    if len(places) == 2 and len(units) == 1 and not _SUNDAY_WEEKS.match(fold(second)):
+        return _joined(header, tuple(places), units.pop())
+    raise DataError(
+        "date= takes one column, or those of the year, month and day, or a year and a column "
+        "headed 'week' (ISO weeks) or 'month'."
+    )
+
+
+def _joined(header: Header, places: tuple[int, ...], unit: str) -> DateColumn:
+    return DateColumn(places, unit, ", ".join(header.names[place] for place in places))
+
+
+def _headed_date(columns: list[DateColumn]) -> DateColumn | None:
+    """Fall back on a heading: yearly data, or dates so bad that the first should be named."""
+    by_unit = {unit_named(column.name): column for column in columns}
+    if "date" in by_unit:
+        return by_unit["date"]
+    is_yearly = not any(re.search("week|quarter|month|day", fold(c.name)) for c in columns)
+    return by_unit["year"]._replace(unit="year") if "year" in by_unit and is_yearly else None
+
+
+def _compact(header: Header) -> DateColumn | None:
+    """Find the only column of numbers that are all dates, as 20200323 is."""
+    found = []
+    for place, name in header.names.items():
+        column = DateColumn((place,), "day", name)
+        cells = list(filter(is_number, _sample(column, header.below)))
+        if len(set(cells)) > 1 and all(map(column.stamp, cells)):
+            found.append(column)
+    return found[0] if len(found) == 1 else None
+
+
+def read_dates(
+    column: DateColumn, rows: list[Row], dayfirst: bool | None
+) -> dict[Cell, tuple[datetime.datetime, datetime.timedelta | None]]:
+    """Map each cell that is a date to its local time and its offset from UTC."""
+    lines = {column.cell(row): row.line for row in reversed(rows)}
+    ordered = sorted(lines, key=lines.__getitem__)
+    stamps = {cell: stamp for cell in ordered if (stamp := column.stamp(cell))}
+
+    def cite(cell: Cell) -> str:
+        return f"{show(cell)} (line {lines[cell]}, column {show(column.name)})"
+
+    if cell := _with_year_first(stamps):
+        raise DataError(f"{cite(cell)} may begin or end with its year. Write four-digit years.")
+    day_only = next((c for c, stamp in stamps.items() if stamp.month_first is None), None)
+    month_only = next((c for c, stamp in stamps.items() if stamp.day_first is None), None)
+    if day_only and month_only:
+        raise DataError(
+            f"{cite(day_only)} has the day first, and {cite(month_only)} the month. No dayfirst= "
+            "fits both: correct the file."
+        )
+    if dayfirst is not None and (misfit := month_only if dayfirst else day_only):
+        raise DataError(f"{cite(misfit)} is no date with dayfirst={dayfirst}.")
+    if dayfirst is None and not (day_only or month_only) and (cell := _in_doubt(stamps)):
+        raise DataError(
+            f"{cite(cell)} is ambiguous: it could be {stamps[cell].day_first:%d %B} or "
+            f"{stamps[cell].month_first:%d %B}. Pass dayfirst=True or dayfirst=False."
+        )
+    side = 1 if month_only or (dayfirst is not None and not dayfirst) else 0
+    readings = {cell: (s.day_first, s.month_first)[side] for cell, s in stamps.items()}
+    return {cell: (day, stamps[cell].offset) for cell, day in readings.items() if day}
+
+
+def _in_doubt(stamps: dict[Cell, Stamp]) -> Cell | None:
+    # No country that writes dates with points puts the month first.
+    unsure = (cell for cell, stamp in stamps.items() if stamp.day_first != stamp.month_first)
+    return next(itertools.filterfalse(timestamps.is_dotted, unsure), None)
+
+
+def _with_year_first(stamps: dict[Cell, Stamp]) -> Cell | None:
+    """Return a date such as 20-03-15 if the series is shorter when the year is read first."""
+    parts = [timestamps.short_year_parts(cell) for cell in stamps]
+    days = [part and timestamps.make_date(2000 + part[0], *part[1:]) for part in parts]
+    valid = [day for day in days if day]
+    if not valid or len(valid) < len(days):
+        return None
+    as_read = [day for stamp in stamps.values() if (day := stamp.day_first or stamp.month_first)]
+    is_shorter = max(valid) - min(valid) + _YEAR < max(as_read) - min(as_read)
+    return next(iter(stamps)) if is_shorter else None

@@ -1,0 +1,102 @@
+"""Splits the text of a CSV or TSV file into rows."""
+
+import contextlib
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from epiframe.errors import DataError
+from epiframe.readers.cells import MAX_CELL_LENGTH, Row, Table, check_lengths, check_size, tidy
+from epiframe.readers.numbers import is_number
+from epiframe.readers.timestamps import is_date
+
+# Ties go to the first. A comma is last because numbers hold commas too.
+_DELIMITERS = "\t;|,"
+_DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_SAMPLE_LENGTH = 100_000
+_SAMPLE_ROWS = 300
+
+
+def split_text(text: str) -> Table:
+    """Find the delimiter and split by it, leaving out blank rows."""
+    text = text.lstrip("\ufeff")
+    if declared := _DECLARATION.match(text):
+        delimiter, text = declared[1], text[declared.end() :]
+    else:
+        delimiter = _find_delimiter(text[:_SAMPLE_LENGTH])
+    line_count = max(text.count("\n"), text.count("\r"))
+    check_size(line_count, 1, 0 if delimiter == " " else line_count + text.count(delimiter))
+    return Table(list(_rows(list(io.StringIO(text, newline="")), delimiter)), delimiter)
+
+
+def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _find_delimiter(sample: str) -> str:
+    """Choose the delimiter that leaves most of the text standing as dates and numbers."""
+    scores = {delimiter: _score(sample, delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best]:
+        return best
+    present = [delimiter for delimiter in _DELIMITERS if delimiter in sample]
+    return " " if _score(sample, " ") and not present else max(",;\t", key=sample.count)
+
+
+def _score(sample: str, delimiter: str) -> int:
+    score = 0
+    # A sample may end inside a quote. Real faults are reported when the whole is read.
+    with contextlib.suppress(csv.Error):
+        records = _records(io.StringIO(sample, newline=""), delimiter)
+        for fields in itertools.islice(records, _SAMPLE_ROWS):
+            if len(fields) > 1:
+                score += sum(len(text) for text in map(tidy, fields) if _is_value(text))
+    return score
+
+
+def _is_value(text: str) -> bool:
+    return is_number(text) or is_date(text)
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    done = widest = 0
+    try:
+        for fields in reader:
+            line, done = done + 1, reader.line_num
+            if done > line:
+                _check_quotes(lines[line - 1 : done], delimiter, line)
+            if done > line or len(lines[line - 1]) > MAX_CELL_LENGTH:
+                check_lengths(fields, line)
+            if len(fields) > widest:
+                widest = len(fields)
+                check_size(len(lines), widest)
+            cells = tuple(map(tidy, fields))
+            if any(cells):
+                yield Row(line, cells)
+    except csv.Error:
+        raise DataError(
+            f"line {done + 1} has a quote that is never closed, or a cell longer than "
+            f"{MAX_CELL_LENGTH:,} characters."
+        ) from None
+
+
+def _check_quotes(lines: list[str], delimiter: str, first: int) -> None:
+    """Tell a cell with line breaks in it from a stray quote that has swallowed rows."""
+    try:
+        width = len(next(_records(lines, delimiter, strict=True)))
+    except csv.Error:
+        width = 0
+    inner = (line.split(delimiter) for line in lines[1:])
+    if not width or any(len(parts) >= width > 1 and _starts_row(parts) for parts in inner):
+        raise DataError(
+            f"line {first} opens a quote that runs on to line {first + len(lines) - 1}, taking "
+            "in the rows between. Close or remove the quote."
+        )
+
+
+def _starts_row(parts: list[str]) -> bool:
+    """Tell whether a line holds a value ahead of the quote that would close the cell."""
+    return any(_is_value(tidy(part)) for part in itertools.takewhile(lambda p: '"' not in p, parts))

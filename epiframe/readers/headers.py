@@ -1,0 +1,154 @@
+"""Finds the row of headings among a file's titles, and names the columns."""
+
+import itertools
+import statistics
+from collections.abc import Collection
+from typing import NamedTuple
+
+from epiframe.errors import DataError, unknown
+from epiframe.readers.cells import Cell, Row, shorten, show, tidy
+from epiframe.readers.numbers import is_missing, is_number
+from epiframe.readers.timestamps import is_date
+from epiframe.readers.words import is_total, unit_named
+
+_ROWS_SEARCHED = 300
+_CELLS_SEARCHED = 50_000
+
+
+class Header(NamedTuple):
+    """The columns' names by position, and the rows above and below them."""
+
+    row: Row
+    names: dict[int, str]
+    above: list[Row]
+    below: list[Row]
+
+    def place(self, name: object) -> int:
+        """Find the one column of a given name."""
+        wanted = _name(tidy(str(name)))
+        places = [place for place, known in self.names.items() if known == wanted]
+        if not places:
+            known = map(shorten, self.names.values())
+            raise DataError(unknown("column", name, known, owner="The file"))
+        if len(places) > 1:
+            raise self.repeats(wanted)
+        return places[0]
+
+    def repeats(self, name: str) -> DataError:
+        """Complain of a heading that several columns share."""
+        return DataError(
+            f"line {self.row.line} has the heading {show(name)} more than once. Rename one, or "
+            "leave both out with columns=."
+        )
+
+
+class _Kinds(NamedTuple):
+    dates: int
+    numbers: int
+    texts: dict[int, Cell]
+
+
+def find_header(rows: list[Row], date_names: Collection[str]) -> Header:
+    """Find the headings. `date_names` are those that the user says it holds."""
+    at = _best_row(rows, date_names)
+    row, above, below = rows[at], rows[:at], rows[at + 1 :]
+    if not below:
+        raise DataError(f"there are no rows below the headings on line {row.line}.")
+    names = [_name(cell) for cell in row.cells]
+    used = {place for r in below for place, cell in enumerate(r.cells) if cell != ""}
+    if _is_incomplete(names, used):
+        if len(below) > 1 and _is_tier(below[0]):
+            names, below = _join(row, below[0]), below[1:]
+        elif above and above[-1].line + 1 == row.line and _is_tier(above[-1]):
+            names = _join(above[-1], row)
+    last = max(place for place, name in enumerate(names) if name)
+    by_place = {
+        place: name or f"column {place + 1}"
+        for place, name in enumerate(names[: last + 1])
+        if name or place in used
+    }
+    return Header(row, by_place, above, below)
+
+
+def _name(cell: Cell) -> str:
+    return " ".join(str(cell).split())  # headings are often wrapped over several lines
+
+
+def _kinds(row: Row) -> _Kinds:
+    others = {p: c for p, c in enumerate(row.cells) if not is_missing(c) and not is_number(c)}
+    texts = {place: cell for place, cell in others.items() if not is_date(cell)}
+    return _Kinds(len(others) - len(texts), sum(map(is_number, row.cells)), texts)
+
+
+def _best_row(rows: list[Row], date_names: Collection[str]) -> int:
+    """Choose the row above the first record that names most of the columns in use."""
+    rows = rows[: max(min(_ROWS_SEARCHED, _CELLS_SEARCHED // max(len(r.cells) for r in rows)), 5)]
+    kinds = [_kinds(row) for row in rows]
+    valued = [row for row, kind in zip(rows, kinds, strict=True) if kind.dates or kind.numbers]
+    valued = valued[len(valued) // 2 :] or rows  # the first ones may be details of the export
+    used = {place for row in valued for place, cell in enumerate(row.cells) if cell != ""}
+    width = statistics.median(len(row.filled) for row in valued)
+    best: tuple[int, int, int] | None = None
+    for at, (row, kind) in enumerate(zip(rows, kinds, strict=True)):
+        rank = max((_rank(cell, date_names) for cell in kind.texts.values()), default=0)
+        if _could_head(row, kind, width) and (rank or len(kind.texts) > kind.numbers):
+            named = {c for p, c in kind.texts.items() if p in used and str(c)[0] not in "(["}
+            score = (rank, len(named), at)
+            starts_afresh = row.line > rows[at - 1].line + 1 and not kind.numbers
+            best = score if best is None or starts_afresh else max(best, score)
+        elif best is not None and _is_record(row, kind, width):
+            break
+    if best is None:
+        raise _no_header(rows, kinds)
+    return best[2]
+
+
+def _rank(cell: Cell, date_names: Collection[str]) -> int:
+    if _name(cell) in date_names:
+        return 3
+    return {"date": 2, None: 0}.get(unit_named(cell), 1)
+
+
+def _could_head(row: Row, kind: _Kinds, width: float) -> bool:
+    # A table saved with its index has no heading over the dates.
+    count = len(row.filled) + (row.cells[0] == "")
+    return not kind.dates and count >= 2 and 2 * count > width
+
+
+def _is_record(row: Row, kind: _Kinds, width: float) -> bool:
+    starts_with_date = is_date(row.filled[0]) and len(row.filled) > 1
+    return starts_with_date or (kind.dates + kind.numbers >= 2 and 2 * len(row.filled) > width)
+
+
+def _no_header(rows: list[Row], kinds: list[_Kinds]) -> DataError:
+    for row, kind in zip(rows, kinds, strict=True):
+        if kind.dates > 2 and not kind.numbers:
+            return DataError(
+                f"the dates run across line {row.line}. Transpose the table, so that they run "
+                "down a column."
+            )
+    return DataError(
+        f"found no row of headings: line {rows[0].line} begins {show(rows[0].filled[0])}. The "
+        "table needs a line such as 'date,cases' above it, with commas, semicolons or tabs."
+    )
+
+
+def _is_incomplete(names: list[str], used: set[int]) -> bool:
+    """Tell whether one row of headings leaves columns without a name of their own."""
+    given = [names[place] if place < len(names) else "" for place in sorted(used)]
+    return "" in given[1:] or len(set(given)) < len(given)
+
+
+def _is_tier(row: Row) -> bool:
+    kind = _kinds(row)
+    is_words = not (kind.dates or kind.numbers or is_total(row.cells[0]))
+    return is_words and (len(kind.texts) > 1 or row.cells[0] == "")
+
+
+def _join(upper: Row, lower: Row) -> list[str]:
+    """Join two rows of headings. A merged upper cell is stored only in its first column."""
+    names, group = [], ""
+    for top, bottom in itertools.zip_longest(upper.cells, lower.cells, fillvalue=""):
+        group = _name(top) or group
+        names.append(f"{group} {_name(bottom)}".strip() if top != "" or bottom != "" else "")
+    return names

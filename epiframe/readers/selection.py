@@ -1,0 +1,114 @@
+"""Chooses one series among several in a file, and explains when that is needed."""
+
+import collections
+import datetime
+import numbers
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+
+from epiframe.errors import DataError, listing, unknown
+from epiframe.readers.cells import Cell, Row, shorten, show, show_all, tidy
+from epiframe.readers.headers import Header
+from epiframe.readers.numbers import is_number, to_number
+
+_MOST_DATES_SHOWN = 5
+_MOST_VALUES_COMPARED = 5_000
+_MOST_ROWS_COMPARED = 50_000
+
+
+def as_list(value: object) -> list[object]:
+    """Accept one value where a list of them may be given."""
+    is_several = isinstance(value, Iterable) and not isinstance(value, (str, bytes))
+    return list(value) if isinstance(value, Iterable) and is_several else [value]
+
+
+def select(rows: list[Row], header: Header, where: Mapping[str, object]) -> list[Row]:
+    """Keep the rows that have one of the wanted values in each named column."""
+    chosen = rows
+    for name, wanted in where.items():
+        place = header.place(name)
+        known = list(dict.fromkeys(row.at(place) for row in rows))
+        cells = {cell for value in as_list(wanted) for cell in _matches(value, known, name)}
+        _check_spellings(cells, known, name)
+        _check_not_merged(rows, place, name)
+        chosen = [row for row in chosen if row.at(place) in cells]
+    if not chosen:
+        raise DataError(f"no row has all of where={dict(where)!r}.")
+    return chosen
+
+
+def _matches(value: object, known: list[Cell], name: str) -> list[Cell]:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        found = [cell for cell in known if to_number(cell, ".") == value]
+    else:
+        text = "" if value is None else tidy(str(value))
+        found = [cell for cell in known if str(cell) == text]
+    if not found:
+        values = map(shorten, known[:_MOST_VALUES_COMPARED])
+        raise DataError(unknown("value", value, values, owner=f"Column {name!r}"))
+    return found
+
+
+def _check_spellings(cells: set[Cell], known: list[Cell], name: str) -> None:
+    """Refuse to leave out rows that only spell the wanted value another way."""
+
+    def loosely(cell: Cell) -> str:
+        return " ".join(unicodedata.normalize("NFKC", str(cell)).casefold().rstrip(".").split())
+
+    wanted = {loosely(cell) for cell in cells if cell != ""}
+    alike = [cell for cell in known if loosely(cell) in wanted]
+    if not cells.issuperset(alike):
+        raise DataError(
+            f"column {name!r} spells one value in several ways: {show_all(alike)}. Correct the "
+            f"file, or take them all with where={{{name!r}: [{show_all(alike)}]}}."
+        )
+
+
+def _check_not_merged(rows: list[Row], place: int, name: str) -> None:
+    """Refuse a column that names each group only on its first row, as merged cells do."""
+    cells = [row.at(place) for row in rows]
+    starts = [at for at, cell in enumerate(cells) if cell != ""]
+    is_each_once = starts[:1] == [0] and len({cells[at] for at in starts}) == len(starts)
+    if is_each_once and all(cells[at + 1 : at + 2] == [""] for at in starts):
+        raise DataError(
+            f"column {name!r} is empty on line {rows[1].line}, as if merged with the cell above. "
+            "where= needs the value on every row: fill the column down."
+        )
+
+
+def repeated_dates(
+    rows: list[Row], times: Sequence[datetime.datetime], header: Header, skip: Sequence[int]
+) -> DataError:
+    """Word the complaint about dates that occur twice, with the column that tells them apart."""
+    counts = collections.Counter(times)
+    repeats = sorted(time for time, count in counts.items() if count > 1)
+    shown = [time.isoformat(" ").removesuffix(" 00:00:00") for time in repeats[:_MOST_DATES_SHOWN]]
+    more = f" and {len(repeats) - len(shown):,} more" if len(repeats) > len(shown) else ""
+    pairs = [(time, row) for time, row in zip(times, rows, strict=True) if counts[time] > 1]
+    lines = [row.line for time, row in pairs if time == repeats[0]]
+    places = [place for place in header.names if place not in skip]
+    return DataError(
+        f"dates are repeated: {listing(shown)}{more} (the first on lines {listing(lines)}). "
+        + _remedy(pairs[:_MOST_ROWS_COMPARED], header, places)
+    )
+
+
+def _remedy(pairs: list[tuple[datetime.datetime, Row]], header: Header, places: list[int]) -> str:
+    days = len({time for time, _ in pairs})
+    values = {place: list(dict.fromkeys(row.at(place) for _, row in pairs)) for place in places}
+    groups = {place: len({(time, row.at(place)) for time, row in pairs}) for place in places}
+    varying = [place for place in places if groups[place] > days]
+    texts = [place for place in varying if not all(is_number(c) or c == "" for c in values[place])]
+    # A code in digits tells groups apart too, but unlike a count it returns on every date.
+    codes = [p for p in varying if days > 1 and len(values[p]) * days <= 1.2 * groups[p]]
+    keys = texts or codes
+    if not keys:
+        return "No column of labels tells them apart for where=. Remove or add up those rows."
+    enough = [place for place in keys if groups[place] == len(pairs)]
+    needed = [min(enough, key=lambda place: len(values[place]))] if enough else keys[:5]
+    example = ", ".join(f"{show(header.names[p])}: {show(values[p][0])}" for p in needed)
+    return (
+        f"They are told apart by {show_all(header.names[place] for place in enough or keys)}. "
+        f"Choose one series, as where={{{example}}}. Column {show(header.names[needed[0]])} has: "
+        f"{show_all(values[needed[0]])}."
+    )

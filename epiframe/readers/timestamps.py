@@ -1,0 +1,181 @@
+"""Reads the date in one cell, in each way that it could be meant."""
+
+import datetime
+import functools
+import re
+from typing import NamedTuple
+
+from epiframe.readers.cells import Cell, fold
+from epiframe.readers.words import MONTHS
+
+_LONGEST = 60
+_CENTURY_TURNS = 69  # as POSIX has it: 69 is 1969, and 68 is 2068
+_SERIAL_ZERO = datetime.datetime(1899, 12, 30)
+_SERIALS = (10_000, 80_000)  # 1927 to 2119; smaller numbers are more likely day numbers
+
+_TIME = re.compile(
+    r"(?:t|,? +(?:at +)?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? *([ap]m)?(?: uhr)?"
+    r" *(?:(z|utc|gmt)|(?:utc|gmt)?([+-])(\d\d):?(\d\d)?|[a-z]{2,3}t)?$"
+)
+_WEEKDAY = re.compile(r"([a-z-]{2,13})\.?,? +")
+_YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. 年년] ?)(\d\d?)(?:[-/. 月월] ?)(\d\d?)[.日일z]?")
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
+_WEEK_WORD = r"(?:w|kw|cw|wk|week|woche|s)"
+_WEEK = re.compile(rf"(?P<y>\d{{4}})[-/_, ]*{_WEEK_WORD}[-. ]*(?P<w>\d\d?)(?:-?(?P<d>[1-7]))?")
+_WEEK_FIRST = re.compile(rf"{_WEEK_WORD}[-. ]*(?P<w>\d\d?)[-/_, ]+(?P<y>\d{{4}})(?P<d>)")
+_PERIOD = re.compile(r"(?P<y>[12]\d{3})[-/m](?P<n>\d\d?)")
+_PERIOD_FIRST = re.compile(r"(?P<n>\d\d?)[-/](?P<y>[12]\d{3})")
+_BARE_PERIOD = re.compile(r"(?P<y>[12]\d{3})(?P<n>\d\d)")
+_COMPACT = re.compile(r"([12]\d{3})(\d\d)(\d\d)")
+_SERIAL = re.compile(r"\d{5}([.,]\d+)?")
+_FILLERS = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|del?)\b")
+_TOKENS = re.compile(r"\d+|[^\W\d_]+|[^-/.,' ]")
+
+
+class Stamp(NamedTuple):
+    """A date on the local clock, read with the day first and with the month first."""
+
+    day_first: datetime.datetime | None
+    month_first: datetime.datetime | None
+    offset: datetime.timedelta | None = None
+
+
+def is_date(cell: Cell) -> bool:
+    """Tell whether a cell is a date whatever its column is called."""
+    return to_stamp(cell, None) is not None
+
+
+def to_stamp(cell: Cell, unit: str | None) -> Stamp | None:
+    """Read a date. `unit` is what the column is known to hold, which lets bare numbers count."""
+    text = str(cell)
+    if not 4 <= len(text) <= _LONGEST or (unit is None and text.isdigit()):
+        return None
+    return _parse(text, unit)
+
+
+def period_number(cell: Cell) -> int | None:
+    """Return the 11 of 2020-11, which could be a month or a week."""
+    match = _PERIOD.fullmatch(str(cell)) or _PERIOD_FIRST.fullmatch(str(cell))
+    return int(match["n"]) if match else None
+
+
+def short_year_parts(cell: Cell) -> tuple[int, int, int] | None:
+    """Return the numbers of a date such as 20-03-15, in which any could be the year."""
+    match = _YEAR_LAST.match(str(cell))
+    return (int(match[1]), int(match[3]), int(match[4])) if match and len(match[4]) == 2 else None
+
+
+def is_dotted(cell: Cell) -> bool:
+    """Tell whether a date is written as 01.02.2020."""
+    match = _YEAR_LAST.search(str(cell))
+    return match is not None and match[2] == "."
+
+
+def make_date(year: int, month: int, day: int) -> datetime.datetime | None:
+    """Make a date, or None if the calendar has no such day."""
+    try:
+        return datetime.datetime(year, month, day)
+    except ValueError:
+        return None
+
+
+@functools.lru_cache(maxsize=2**16)
+def _parse(text: str, unit: str | None) -> Stamp | None:
+    text = fold(text).lstrip("'").replace("–", "-").replace("‑", "-").replace("‐", "-")
+    clock = _TIME.search(text) if ":" in text else None
+    try:
+        time, offset = _time(clock) if clock else (datetime.timedelta(), None)
+        text = text[: clock.start()] if clock else text
+        days = _days(text, unit or ("date" if clock else None))
+        if not any(days) and (weekday := _WEEKDAY.match(text)) and _is_weekday(weekday[1]):
+            days = _days(text[weekday.end() :], None)
+        first, second = (day and day + time for day in days)
+    except (ValueError, OverflowError):
+        return None
+    return Stamp(first, second, offset) if first or second else None
+
+
+def _is_weekday(word: str) -> bool:
+    names = (
+        "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch "
+        "donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche "
+        "lunes martes miercoles jueves viernes sabado domingo lunedi martedi mercoledi giovedi "
+        "venerdi sabato domenica maandag dinsdag woensdag donderdag vrijdag zaterdag zondag"
+    )
+    return f" {word}" in f" {names}"
+
+
+def _time(clock: re.Match[str]) -> tuple[datetime.timedelta, datetime.timedelta | None]:
+    hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
+    if clock[5] and hour <= 12:
+        hour = hour % 12 + (12 if clock[5] == "pm" else 0)
+    micro = int((clock[4] or "").ljust(6, "0")[:6])
+    moment = datetime.datetime.min.replace(hour=hour, minute=minute, second=second)
+    time = moment - datetime.datetime.min + datetime.timedelta(microseconds=micro)
+    if clock[7]:
+        offset = datetime.timedelta(hours=int(clock[8]), minutes=int(clock[9] or 0))
+        return time, -offset if clock[7] == "-" else offset
+    return time, datetime.timedelta() if clock[6] else None
+
+
+def _days(text: str, unit: str | None) -> tuple[datetime.datetime | None, ...]:
+    if match := _YEAR_LAST.fullmatch(text):
+        first, second, year = int(match[1]), int(match[3]), _year(match[4])
+        return make_date(year, second, first), make_date(year, first, second)
+    return (_plain_day(text, unit),) * 2
+
+
+def _plain_day(text: str, unit: str | None) -> datetime.datetime | None:
+    """Read a date in which the day and the month cannot be confused."""
+    if match := _YEAR_FIRST.fullmatch(text):
+        return make_date(*map(int, match.groups()))
+    if match := _WEEK.fullmatch(text) or _WEEK_FIRST.fullmatch(text):
+        day = int(match["d"] or 1)
+        return datetime.datetime.fromisocalendar(int(match["y"]), int(match["w"]), day)
+    if match := _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text):
+        return _period(match, unit)
+    return (_bare_number(text, unit) if unit else None) or _with_month_name(text)
+
+
+def _period(match: re.Match[str], unit: str | None) -> datetime.datetime | None:
+    year, number = int(match["y"]), int(match["n"])
+    if unit == "week" or (unit is None and number > 12):
+        return datetime.datetime.fromisocalendar(year, number, 1)
+    return make_date(year, number, 1)
+
+
+def _bare_number(text: str, unit: str) -> datetime.datetime | None:
+    if match := _COMPACT.fullmatch(text):
+        return make_date(*map(int, match.groups()))
+    if unit in ("week", "month") and (match := _BARE_PERIOD.fullmatch(text)):
+        return _period(match, unit)
+    if unit == "year" and len(text) == 4 and text.isdecimal():
+        return make_date(int(text), 1, 1)
+    if unit == "date" and _SERIAL.fullmatch(text):
+        serial = float(text.replace(",", "."))
+        if _SERIALS[0] <= serial <= _SERIALS[1]:
+            return _SERIAL_ZERO + datetime.timedelta(seconds=round(serial * 86_400))
+    return None
+
+
+def _with_month_name(text: str) -> datetime.datetime | None:
+    tokens = _TOKENS.findall(_FILLERS.sub(" ", text))
+    names = [token for token in tokens if not token.isdecimal()]
+    if len(names) != 1 or names[0] not in MONTHS:
+        return None
+    month = MONTHS[names[0]]
+    match [token for token in tokens if token.isdecimal()]:
+        case [year] if len(year) == 4:
+            return make_date(int(year), month, 1)
+        case [year, day] if len(year) == 4 and len(day) <= 2:
+            return make_date(int(year), month, int(day))
+        case [day, year] if len(day) <= 2 and len(year) in (2, 4):
+            return make_date(_year(year), month, int(day))
+    return None
+
+
+def _year(digits: str) -> int:
+    year = int(digits)
+    if len(digits) > 2:
+        return year
+    return year + (1900 if year >= _CENTURY_TURNS else 2000)

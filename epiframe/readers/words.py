@@ -1,0 +1,75 @@
+"""The words that files use for months, date columns, totals and notes, folded to lower case."""
+
+import re
+
+from epiframe.readers.cells import Cell, fold
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december",
+    "januar februar marz april mai juni juli august september oktober november dezember",
+    "janner feber mrz april mai juni juli august september oktober november dezember",
+    "janvier fevrier mars avril mai juin juillet aout septembre octobre novembre decembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "janeiro fevereiro marco abril maio junho julho agosto setembro outubro novembro dezembro",
+    "januari februari maart april mei juni juli augustus september oktober november december",
+    "januari februari mrt april maj juni juli augusti september oktober november desember",
+    "januar februar marts april maj juni juli august september oktober november december",
+)
+
+
+def _month_numbers() -> dict[str, int]:
+    """Map every name, and every abbreviation that fits one month only, to its number."""
+    fitting: dict[str, set[int]] = {}
+    for language in _MONTH_NAMES:
+        for number, name in enumerate(language.split(), start=1):
+            for length in range(3, len(name) + 1):
+                fitting.setdefault(name[:length], set()).add(number)
+    return {name: min(numbers) for name, numbers in fitting.items() if len(numbers) == 1}
+
+
+MONTHS = _month_numbers()
+
+_HEADINGS = {
+    "date": "date dates datum data fecha dato daterep meldedatum дата 日期 日付",
+    "week": "week wk isoweek yearweek woche kw kalenderwoche meldewoche semaine semana settimana",
+    "day": "day tag jour dia giorno dag",
+    "month": "month monat mois mes mese maand",
+    "year": "year yr jahr meldejahr annee ano anno jaar",
+}
+_UNITS = {word: unit for unit, words in _HEADINGS.items() for word in words.split()}
+_BREAKS = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
+_QUALIFIERS = frozenset({"iso", "calendar", "number", "no", "nr", "of", "report", "reporting"})
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
+    r"|gesamtsumme|zusammen|итого|всего|合计|合計)\b"
+)
+_NOTE = re.compile(
+    r"[*©†]|#+ |[^:]{0,60}:( |$)|(sources?|notes?|quelle|stand|fuente|fonte|bron|copyright"
+    r"|rows|records|exported|generated|(last )?updated|downloaded|page|version|mean|average)\b"
+)
+
+
+def unit_named(heading: Cell) -> str | None:
+    """Return "date", "week", "day", "month" or "year" for a heading that says just that."""
+    words = [word for word in _words(heading) if word not in _QUALIFIERS]
+    return _UNITS.get("".join(words))
+
+
+def units_mentioned(heading: Cell) -> set[str]:
+    """Return the units of time among the words of a heading."""
+    return {_UNITS[word] for word in _words(heading) if word in _UNITS}
+
+
+def is_total(cell: Cell) -> bool:
+    """Tell whether a cell labels a row or column of sums."""
+    return _TOTAL.match(fold(str(cell)[:100])) is not None
+
+
+def is_note(cell: Cell) -> bool:
+    """Tell whether a cell begins a remark about the table."""
+    return _NOTE.match(fold(str(cell)[:100])) is not None
+
+
+def _words(heading: Cell) -> list[str]:
+    return [fold(word) for word in _BREAKS.split(str(heading)[:100]) if word]

@@ -51,5 +51,75 @@ from epiframe.studies.experiment import Experiment
 from epiframe.studies.runs import Runs
 from epiframe.studies.samples import grid, sample
 from epiframe.studies.step_size import step_size_study
+from epiframe.readers.contacts import read_contacts
+from epiframe.readers.series import read_series
+from epiframe.studies.fitting.fit import fit
+from epiframe.studies.fitting.observations import NegativeBinomial, Normal, Poisson
+from epiframe.studies.optimization import optimize
+from epiframe.studies.sobol import sensitivity
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Activations",
+    "Adaptive",
+    "ChainBinomial",
+    "Compartment",
+    "DataError",
+    "DaysActive",
+    "Duration",
+    "Euler",
+    "Experiment",
+    "Final",
+    "Flow",
+    "Gillespie",
+    "Heun",
+    "Infection",
+    "Integral",
+    "Intervention",
+    "LSODA",
+    "Model",
+    "ModelError",
+    "Move",
+    "N",
+    "NegativeBinomial",
+    "Normal",
+    "Parameter",
+    "Peak",
+    "PeakTime",
+    "Poisson",
+    "RK4",
+    "Result",
+    "RungeKutta",
+    "Runs",
+    "Scale",
+    "Set",
+    "SimulationError",
+    "Simulator",
+    "Spend",
+    "StepSizeWarning",
+    "Stop",
+    "Total",
+    "contacts",
+    "cos",
+    "cumulative",
+    "exp",
+    "fit",
+    "grid",
+    "log",
+    "maximum",
+    "minimum",
+    "models",
+    "optimize",
+    "read_contacts",
+    "read_series",
+    "recent",
+    "sample",
+    "sensitivity",
+    "simulate",
+    "sin",
+    "sqrt",
+    "step_size_study",
+    "t",
+    "where",
+]

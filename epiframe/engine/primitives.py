@@ -71,6 +71,11 @@ def magnitude(pack: Pack) -> Pack:
     return np.abs(pack)
 
 
+def root(pack: Pack) -> Pack:
+    """Return square roots."""
+    return np.sqrt(pack)
+
+
 def above(left: Pack, right: Pack) -> int:
     """Return an integer whose bit k is set if `left[k] > right[k]`."""
     return int(_PLACE_VALUES @ (left > right))

@@ -11,6 +11,7 @@ from epiframe.engine.memory import Array, Record, record
 
 OUTSIDE = -1
 MAX_BENDS = 6
+FIRST_BEND = 2  # among a stepper's curves
 
 
 class Family(IntEnum):
@@ -109,6 +110,8 @@ class Probe(Record):
     gaps: int
     first_input: int  # the parts of the state that it reads, in `Plan.inputs`
     last_input: int
+    cell: int  # if all it does is compare this cell with the slot `threshold`; otherwise -1
+    threshold: int
     uses_time: bool
     span: float  # the longest time that one pack of samples is trusted to cover
 
@@ -259,6 +262,7 @@ class Plan(Record):
     nodes: Array[float]  # where in [0, 1] an interval is sampled
     to_bernstein: Array[float]
     to_summary: Array[float]
+    to_slope: Array[float]
 
 
 # How a run is stepped.
@@ -318,8 +322,11 @@ class Stepper(Record):
     state: Array[float]
     stage_state: Array[float]
     slopes: Array[float]
-    curves: Array[float]  # the change, then each bend
-    errors: Array[float]  # two packs
+    zeros: Array[float]
+    estimates: Array[float]
+    curves: Array[float]  # the change, the bending, then each bend
+    errors: Array[float]  # by lane, in units of the tolerance
+    growths: Array[float]  # by lane: how much longer the step could have been
 
 
 # What changes during a run.
@@ -341,7 +348,10 @@ class Piece(Record):
     is_still: bool
     bend_count: int
     change: Array[float]
-    bends: Array[float]
+    bending: Array[float]  # the sum of an entry's bends, without their signs
+    bends: Array[float]  # in the stepper, so that they need no copying
+    entry_stride: int
+    bend_stride: int
 
 
 @record
@@ -452,6 +462,7 @@ class Course(Record):
     cursor: float  # the time reached, which may lie inside the open piece
     controlled_at: float
     next_length: float
+    last_ideal: float  # the length that the step before should have had
     retake_until: float
     effect_count: int
     midnights: int

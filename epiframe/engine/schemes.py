@@ -145,6 +145,7 @@ class Sampling:
     nodes: Floats
     to_bernstein: Floats
     to_summary: Floats  # the mean, then the last two Chebyshev coefficients
+    to_slope: Floats  # the derivative, in powers of the distance from the middle
     to_bends: Floats  # from the inner samples' distance above the straight line
 
 
@@ -163,4 +164,6 @@ def sampling() -> Sampling:
     to_summary[0], to_summary[1:3] = means @ to_chebyshev, to_chebyshev[-2:]
     inner = column[1:-1]
     bending = inner * (1 - inner) * polynomial.polyvander(nodes[1:-1], MAX_BENDS - 1)
-    return Sampling(nodes, to_bernstein, to_summary, np.linalg.inv(bending))
+    to_powers = np.linalg.inv(polynomial.polyvander(nodes - 0.5, degree))
+    to_slope = np.roll(to_powers * powers[:, None], -1, axis=0)
+    return Sampling(nodes, to_bernstein, to_summary, to_slope, np.linalg.inv(bending))

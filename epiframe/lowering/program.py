@@ -17,7 +17,16 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Block, Template, address_of, array_of, dtype_of, point
 from epiframe.engine.native.codegen import pack_matrices
 from epiframe.engine.primitives import PACK
-from epiframe.engine.records import MAX_BENDS, Context, Family, Gauge, Plan, Run, Stepper
+from epiframe.engine.records import (
+    FIRST_BEND,
+    MAX_BENDS,
+    Context,
+    Family,
+    Gauge,
+    Plan,
+    Run,
+    Stepper,
+)
 from epiframe.engine.schemes import Scheme, sampling
 from epiframe.errors import ModelError
 from epiframe.lowering.checks import number_problems
@@ -168,6 +177,7 @@ class Program:
         layout, routines, rules = self.layout, self.routines, self.setup.policies
         run = Run(plan=self._plan.record, method=self._method.record, context=self._context)
         run.course.next_length, run.course.retake_until = _FIRST_STEP, math.inf
+        run.course.last_ideal = math.inf
         run.course.last_flip, run.course.jump_limit = -math.inf, _JUMPS_BEFORE_FORECAST
         run.piece.is_still, run.piece.reach = True, math.inf
         entries = layout.cells + layout.channels
@@ -178,7 +188,7 @@ class Program:
         effects = self.policies.effect_capacity + self.setup.lasting_effects
         scratch = {
             "context.scratch": routines.module.scratch,
-            **{"piece.change": entries, "piece.bends": entries * MAX_BENDS},
+            **{"piece.change": entries, "piece.bending": entries},
             **{"rows.unrecorded": layout.channels, "outcomes": len(self.setup.outcomes)},
             **{"now": 1, "instant": entries, "out": routines.most_outputs, "summary": PACK},
             **{"sample_times": PACK, "sample_states": entries * PACK},
@@ -207,9 +217,10 @@ class Program:
         sizes = {
             "context.slots": len(self.scope.slots.values) * self.width,
             "context.scratch": self.routines.module.scratch,
-            **{"time": PACK, "length": PACK, "stage_time": PACK, "errors": 2 * PACK},
+            **{"time": PACK, "length": PACK, "stage_time": PACK, "errors": PACK, "growths": PACK},
             **{"state": size, "stage_state": size, "slopes": size * method.stages},
-            "curves": size * (1 + method.bends),
+            "curves": size * (FIRST_BEND + MAX_BENDS),
+            **{"zeros": size, "estimates": 2 * cell_size},
         }
         is_cell = (np.arange(cell_size) < self.layout.cells * self.width) * 1.0
         return Template(stepper, {"is_cell": is_cell} | {k: np.zeros(n) for k, n in sizes.items()})
@@ -260,7 +271,7 @@ class Program:
             "changes": changes,
             "windows": array_of(records.Window, windows),
             "measures": array_of(records.Measure, measures),
-            "nodes": points.nodes,
+            **{"nodes": points.nodes, "to_slope": points.to_slope.T},
             **{"to_bernstein": points.to_bernstein.T, "to_summary": points.to_summary.T},
         }
         return Block(Template(plan, arrays))

@@ -61,7 +61,11 @@ class Routines:
         pairs = sides_compared([truth]) if pairs is None else pairs
         gaps = [left - right for left, right in pairs]
         sizes = [size_of(gap) for gap in gaps]
-        return self._probe(truth, gaps + sizes, self.count(gaps))
+        probe = self._probe(truth, gaps + sizes, self.count(gaps))
+        sides = {side.op: side for pair in pairs for side in pair if not side.is_grouped}
+        if len(pairs) == 1 and sides.keys() == {"state", "slot"}:
+            probe.cell, probe.threshold = int(sides["state"].index), int(sides["slot"].index)
+        return probe
 
     def _probe(self, scalar: Node, wide: list[Node], gaps: int) -> Probe:
         first = len(self.inputs)
@@ -72,6 +76,7 @@ class Routines:
             scalar=self.add([scalar]),
             wide=self.add(wide, PACK) if wide else 0,
             gaps=gaps,
+            cell=-1,
             first_input=first,
             last_input=len(self.inputs),
             uses_time=any(node.uses_time for node in wide),

@@ -9,7 +9,7 @@ from scipy.integrate import LSODA
 from epiframe.engine.core.pieces import fail, is_due
 from epiframe.engine.core.runge_kutta import count_step
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import Block
+from epiframe.engine.memory import Block, address_of, point
 from epiframe.engine.primitives import call
 from epiframe.engine.records import MAX_BENDS, PieceIs, Run, Status, Stepper
 from epiframe.engine.schemes import sampling
@@ -32,7 +32,9 @@ class Lsoda:
     def __init__(self, block: Block[Run], stepper: Block[Stepper]) -> None:
         self.run, self.stepper = block.record, stepper.record
         self.state, self.change = block["state"], block["piece.change"]
-        self.bends = block["piece.bends"].reshape(-1, MAX_BENDS)
+        self.bends, self.bending = np.zeros((len(self.state), MAX_BENDS)), block["piece.bending"]
+        point(self.run.piece, "bends", address_of(self.bends))
+        self.run.piece.entry_stride, self.run.piece.bend_stride = MAX_BENDS, 1
         self.stage_state = stepper["stage_state"][: len(self.state)]
         self.slopes = stepper["slopes"][: len(self.state)]
         self.solver: Any = None
@@ -117,4 +119,5 @@ class Lsoda:
             path = solver.dense_output()(solver.t_old + points.nodes * (solver.t - solver.t_old))
             straight = path[:, :1] + np.outer(path[:, -1] - path[:, 0], points.nodes)
             self.bends[:] = (path - straight)[:, 1:-1] @ points.to_bends.T
+            self.bending[:] = np.abs(self.bends).sum(axis=1)
         piece.reach, piece.is_still, piece.phase = self.reached, False, PieceIs.PROPOSED

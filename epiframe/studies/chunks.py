@@ -1,6 +1,7 @@
 """An experiment's work in chunks, and the arrays that finished chunks are gathered in."""
 
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -16,13 +17,13 @@ _CHUNKS_WANTED = 32
 _MOST_RUNS = 20_000
 _MOST_FLOATS = 8_000_000
 _FEWEST_RUNS_IN_LANES = 64
+_FLOATS_OF_BOOKKEEPING = 3
 
 
 @attrs.frozen(eq=False)
 class Chunk:
     """Some consecutive runs of one scenario. It holds all that another process needs."""
 
-    number: int
     scenario: int
     span: range  # of sample * replicates + replicate
     replicates: int
@@ -71,10 +72,20 @@ def _without_stages(table: Floats, design: Design) -> Floats:
         return np.maximum(gathered, 0.0).reshape(-1, *table.shape[1:])
 
 
-def chunk_size(runs: int, floats_per_run: int, in_lanes: bool) -> int:
+def floats_per_run(design: Design) -> int:
+    """Count what is kept of each run."""
+    setup = design.origin.setup
+    rows = int(design.until / design.origin.record_every) + 2
+    columns = len(kept_names(design)) * setup.definition.strata.count
+    return rows * columns + len(setup.outcomes) + _FLOATS_OF_BOOKKEEPING
+
+
+def _chunk_size(design: Design, runs: int) -> int:
     """Choose how many runs a chunk has, from the experiment alone and never from the workers."""
-    size = max(-(-runs // _CHUNKS_WANTED), _FEWEST_RUNS_IN_LANES if in_lanes else 1)
-    return max(1, min(size, _MOST_RUNS, _MOST_FLOATS // max(floats_per_run, 1)))
+    runner = Runner(design)
+    fewest = _FEWEST_RUNS_IN_LANES if runner.is_compiled and runner.program.width > 1 else 1
+    size = max(-(-runs // _CHUNKS_WANTED), fewest)
+    return max(1, min(size, _MOST_RUNS, _MOST_FLOATS // floats_per_run(design)))
 
 
 class Gathered:
@@ -83,6 +94,7 @@ class Gathered:
     def __init__(self, name: Any, design: Design, values: Floats, replicates: int) -> None:
         self.name, self.design, self.values, self.replicates = name, design, values, replicates
         self.count = len(values) * replicates
+        self.chunk_size = _chunk_size(design, self.count)
         self.days = design.days if design.keep else np.zeros(0)
         groups = design.origin.setup.definition.strata.count
         self.table = np.empty((len(kept_names(design)) * groups, self.count, len(self.days)))
@@ -93,6 +105,13 @@ class Gathered:
         self.event_names = [policy.name for policy in design.origin.setup.policies]
         self.overdraws: dict[int, str] = {}  # by first run, as are the events
         self._events: dict[int, NDArray[Any]] = {}
+
+    def chunks(self, place: int) -> Iterator[Chunk]:
+        """Divide up the runs of this scenario, which has a place among the others."""
+        for first in range(0, self.count, self.chunk_size):
+            span = range(first, min(first + self.chunk_size, self.count))
+            values = self.values[first // self.replicates : (span.stop - 1) // self.replicates + 1]
+            yield Chunk(place, span, self.replicates, self.design, values)
 
     def room_for(self, chunk: Chunk) -> Floats | None:
         """Return the part of the table that the engine can write a chunk straight into."""

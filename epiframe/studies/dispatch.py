@@ -47,17 +47,21 @@ def on_threads(chunks: Iterable[Chunk], scenarios: Sequence[Gathered], workers: 
             cancelled.set()
 
 
+def check_executor(executor: Any) -> None:
+    """Refuse what is no executor."""
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise ModelError(
+            "executor must be a dask.distributed Client or a concurrent.futures executor, "
+            f"not {executor!r}. For threads, give workers."
+        )
+
+
 def on_executor(chunks: Iterable[Chunk], executor: Any) -> Finished:
     """Compute chunks on a dask.distributed Client or a concurrent.futures executor."""
     in_flight: Callable[[], int] = lambda: _FEWEST_IN_FLIGHT  # noqa: E731
     if hasattr(executor, "get_executor"):
         client, executor = executor, executor.get_executor(pure=False)
         in_flight = lambda: max(_FEWEST_IN_FLIGHT, 2 * sum(client.nthreads().values()))  # noqa: E731
-    if not hasattr(executor, "submit"):
-        raise ModelError(
-            "executor must be a dask.distributed Client or a concurrent.futures executor, "
-            f"not {executor!r}. For threads, give workers."
-        )
     engine(for_heavy_work=True)  # so that workers on this machine find it in the cache
 
     def submit(chunk: Chunk) -> "futures.Future[Harvest]":

@@ -20,14 +20,13 @@ from epiframe.modeling.outcomes import Final, Peak
 from epiframe.simulation.options import Options, as_interventions
 from epiframe.simulation.simulator import Origin
 from epiframe.studies import dispatch
-from epiframe.studies.chunks import Chunk, Gathered, chunk_size, kept_names
+from epiframe.studies.chunks import Gathered, floats_per_run
 from epiframe.studies.progress import progress_bar
 from epiframe.studies.runner import Design, Keep, Runner, warn_of_overdraw
 from epiframe.studies.runs import Runs
 from epiframe.studies.samples import Knob, as_count, as_numbers, as_samples, find_knob
 
 _SAMPLES_CHECKED_AT_ONCE = 256
-_FLOATS_PER_RUN = 3  # beside its outcomes and rows
 
 
 @attrs.frozen
@@ -120,27 +119,25 @@ class Experiment:
             By default there is a bar only for long work in a terminal or a notebook.
         """
         workers = dispatch.available_cores() if workers is None else as_count(workers, "workers")
-        designs = self._designs(until, keep)
-        with contextlib.ExitStack() as stack:
-            folder = None
-            if store is not None:
-                from epiframe.studies.store import Store  # noqa: PLC0415 (needs pyarrow)
+        gathered = [
+            Gathered(s.name, design, self._values[:, list(s.knobs)], self._replicates)
+            for s, design in zip(self._scenarios, self._designs(until, keep), strict=True)
+        ]
+        if executor is not None:
+            dispatch.check_executor(executor)
+        if store is not None:
+            from epiframe.studies.store import Store  # noqa: PLC0415 (needs pyarrow)
 
-                names = [scenario.name for scenario in self._scenarios]
-                folder = Store(
-                    store, dict(zip(names, designs, strict=True)), self._values, self._replicates
-                )
-                designs = stack.enter_context(folder.opened(is_seeded=self._is_seeded))
-            gathered = [
-                Gathered(s.name, design, self._values[:, list(s.knobs)], self._replicates)
-                for s, design in zip(self._scenarios, designs, strict=True)
-            ]
-            runs, self.interrupted = Runs(gathered, self._samples), None
-            try:
-                _compute(gathered, _Means(workers, executor, folder, progress))
-            except BaseException:
-                self.interrupted = runs
-                raise
+            folder = Store(store, gathered, self._samples, is_seeded=self._is_seeded)
+        runs, self.interrupted = Runs(gathered, self._samples), None
+        try:
+            _compute(
+                gathered, _Means(workers, executor, None if store is None else folder, progress)
+            )
+        except BaseException as error:
+            self.interrupted = runs
+            error.add_note("The runs that had finished are in the experiment's `interrupted`.")
+            raise
         _warn(gathered)
         return runs
 
@@ -153,16 +150,9 @@ class Experiment:
         designs = [Design(s.origin, tuple(s.knobs.values()), day, kept) for s in self._scenarios]
         runs = len(self._values) * self._replicates
         remedy = 'Use keep="outcomes", or raise record_every.' if kept else "Run it in parts."
-        floats = runs * sum(map(_floats_per_run, designs))
+        floats = runs * sum(map(floats_per_run, designs))
         check_memory(floats, f"The results of {runs * len(designs):,} runs", remedy)
         return designs
-
-
-def _floats_per_run(design: Design) -> int:
-    setup = design.origin.setup
-    rows = int(design.until / design.origin.record_every) + 2
-    columns = len(kept_names(design)) * setup.definition.strata.count
-    return rows * columns + len(setup.outcomes) + _FLOATS_PER_RUN
 
 
 def _origins(
@@ -224,22 +214,10 @@ class _Means:
     progress: bool | None
 
 
-def _chunks(scenarios: list[Gathered]) -> Iterator[Chunk]:
-    numbers = itertools.count()
-    for place, scenario in enumerate(scenarios):
-        design, replicates = scenario.design, scenario.replicates
-        in_lanes = design.origin.setup.scheme.family <= Family.FIXED and Runner(design).is_compiled
-        size = chunk_size(scenario.count, _floats_per_run(design), in_lanes)
-        for first in range(0, scenario.count, size):
-            span = range(first, min(first + size, scenario.count))
-            values = scenario.values[first // replicates : (span.stop - 1) // replicates + 1]
-            yield Chunk(next(numbers), place, span, replicates, design, values)
-
-
 def _compute(scenarios: list[Gathered], means: _Means) -> None:
     with progress_bar(sum(scenario.count for scenario in scenarios), means.progress) as bar:
         missing = []
-        for chunk in _chunks(scenarios):
+        for chunk in (c for place, s in enumerate(scenarios) for c in s.chunks(place)):
             if (stored := means.store and means.store.read(chunk)) is None:
                 missing.append(chunk)
             else:

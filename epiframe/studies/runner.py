@@ -93,10 +93,17 @@ class Harvest:
     ends: Floats
     evaluations: NDArray[np.int64]
     events: NDArray[Any]
-    event_names: list[str]
-    failures: dict[int, str]
+    event_names: list[str] = attrs.field(factory=list)
+    failures: dict[int, str] = attrs.field(factory=dict)
     overdraw: str | None = None
     observed: Floats | None = None  # by expression, run and row
+
+    @staticmethod
+    def empty(runs: int, outcomes: int, table: Floats) -> "Harvest":
+        """Make room for some runs."""
+        rows, evaluations = np.zeros((2, runs), dtype=np.int64)
+        events = np.empty(0, dtype_of(Event))
+        return Harvest(np.empty((runs, outcomes)), table, rows, np.zeros(runs), evaluations, events)
 
 
 class CancelledError(Exception):
@@ -144,17 +151,11 @@ class Runner:
         """Run jobs, by default one for each row of values. Rows go into `table` if it is given."""
         jobs = jobs_for(len(values), 1) if jobs is None else jobs
         count, rows = len(jobs), len(self.days)
-        harvest = Harvest(
-            outcomes=np.full((count, len(self.program.setup.outcomes)), np.nan),
-            table=np.empty((self.columns, count, rows)) if table is None else table,
-            rows=np.zeros(count, dtype=np.int64),
-            ends=np.zeros(count),
-            evaluations=np.zeros(count, dtype=np.int64),
-            events=np.empty(0, dtype_of(Event)),
-            event_names=[known.name for known in self.program.known],
-            failures={},
-            observed=np.empty((len(self._observed), count, rows)) if self._observed else None,
-        )
+        table = np.empty((self.columns, count, rows)) if table is None else table
+        harvest = Harvest.empty(count, len(self.program.setup.outcomes), table)
+        harvest.event_names = [known.name for known in self.program.known]
+        if self._observed:
+            harvest.observed = np.empty((len(self._observed), count, rows))
         alone = (
             self._run_together(values, jobs, harvest, cancelled)
             if self.is_compiled

@@ -7,5 +7,5 @@ bits, so it must also stay clear of what only Python raises for, such as a divis
 
 # Small and hot: a call would cost more than their work, and would pass packs through memory.
 ALWAYS_INLINED = frozenset(
-    {"movement", "level", "fraction_at", "transform", "_weighted", "uniform"}
+    {"movement", "level", "fraction_at", "transform", "_combine", "uniform", "extent", "first_time"}
 )

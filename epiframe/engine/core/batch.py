@@ -18,12 +18,14 @@ def run_batch(batch: Batch) -> None:
             if lane.is_stepping:
                 load_lane(lane.run[0], stepper, index)
                 is_any_stepping = True
+        if batch.status != Status.RUNNING:  # a piece may be open, and its bends are in the stepper
+            break
         if is_any_stepping:
             take_step(stepper)
             for index in range(stepper.width):
                 if batch.lanes[index].is_stepping:
                     finish_step(batch.lanes[index].run[0], stepper, index)
-        elif batch.status == Status.RUNNING:
+        else:
             batch.status = Status.PAUSED
 
 

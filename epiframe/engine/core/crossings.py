@@ -7,7 +7,7 @@ to keep its sign there or to change it once, so a crossing that comes and goes i
 
 import math
 
-from epiframe.engine.core.pieces import NEVER, can_move, holds_at, sample_across, sample_at
+from epiframe.engine.core.pieces import NEVER, can_move, extent, holds_at, sample_across, sample_at
 from epiframe.engine.core.polynomials import LAST, bernstein, flips, mean_and_doubt
 from epiframe.engine.primitives import (
     ALL_OF_PACK,
@@ -34,6 +34,11 @@ _PATIENCE = 2000  # halvings, after which the samples alone decide
 
 def first_time(run: Run, condition: Probe, wanted: bool, start: float, stop: float) -> float:
     """Return the first time in (start, stop] at which a condition has come to be as wanted."""
+    if condition.cell >= 0:  # most pieces are nowhere near a plain threshold
+        lowest, highest = extent(run, condition.cell)
+        threshold = run.context.slots[condition.threshold]
+        if threshold < lowest * (1.0 - _ROUNDING) or threshold > highest * (1.0 + _ROUNDING):
+            return NEVER
     while start < stop:
         start = first_sign_change(run, condition, start, stop)
         if start <= stop and holds_at(run, condition, start) == wanted:

@@ -79,8 +79,8 @@ def _cut_at_first_event(run: Run) -> None:
     piece.phase = PieceIs.CLOSED
     if run.status != Status.RUNNING:
         return
-    # The curve through a fixed step is less accurate than its end, so the step is taken again.
-    is_curved = run.method.family == Family.FIXED and run.method.stages > 1
+    # The curve through a step is less accurate than its end, so the step is taken again.
+    is_curved = run.method.stages > 1
     if is_curved and not is_due(piece.reach, event) and course.retake_until == NEVER:
         if not is_due(event, run.time):
             course.retake_until = event
@@ -121,6 +121,8 @@ def _close(run: Run) -> None:
                 count_passage(run, entry - plan.cells, moved)
     run.time, run.course.cursor = piece.end, max(run.course.cursor, piece.end)
     run.course.retake_until = NEVER
+    if piece.ends_in_event:  # rates are about to jump, which calls for shorter steps
+        run.course.next_length = max(0.5 * run.course.next_length, min(run.course.next_length, 0.1))
     piece.phase = PieceIs.CLOSED
     run.is_settled = not (piece.ends_in_event or is_due(run.next_due, run.time))
     if is_stochastic(run):

@@ -3,7 +3,7 @@
 import math
 
 from epiframe.engine.core.crossings import first_sign_change, first_time
-from epiframe.engine.core.peaks import raise_peak
+from epiframe.engine.core.peaks import could_raise_peak, raise_peak
 from epiframe.engine.core.pieces import (
     can_move,
     fraction_at,
@@ -29,7 +29,9 @@ _PATIENCE = 2000  # halvings, after which the samples are taken as they are
 def measure_piece(run: Run) -> None:
     """Add a finished piece to every tally."""
     for index in range(run.plan.measure_count):
-        _measure(run, run.plan.measures[index], run.tallies[index], run.piece.end)
+        measure, tally = run.plan.measures[index], run.tallies[index]
+        if measure.kind != Gauge.PEAK or could_raise_peak(run, measure, tally):
+            _measure(run, measure, tally, run.piece.end)
 
 
 def report_outcomes(run: Run) -> None:

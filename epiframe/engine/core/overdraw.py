@@ -2,7 +2,7 @@
 
 import math
 
-from epiframe.engine.core.pieces import fail, is_due, movement
+from epiframe.engine.core.pieces import fail, is_due, is_monotonic, movement
 from epiframe.engine.core.polynomials import bernstein
 from epiframe.engine.primitives import above, load, shift_in, splat, store
 from epiframe.engine.records import OUTSIDE, Negatives, Run, Status, Stepper
@@ -169,6 +169,8 @@ def _dips_below_zero(run: Run) -> bool:
     floor = splat(-0.1 * _ROUNDING * people)
     nodes = load(plan.nodes, 0)
     for entry in range(plan.tracked):
+        if is_monotonic(run.piece, entry):
+            continue
         store(run.samples, 0, movement(run.piece, entry, nodes))
         coefficients = bernstein(run, 0)
         if entry < plan.cells:

@@ -1,7 +1,17 @@
 """Reading the state, and expressions of it, anywhere along the current piece."""
 
-from epiframe.engine.primitives import PACK, FloatOrPack, Pack, call, larger, load, smaller, store
-from epiframe.engine.records import MAX_BENDS, Family, Piece, Probe, Reading, Run, Status
+from epiframe.engine.primitives import (
+    PACK,
+    FloatOrPack,
+    Pack,
+    at,
+    call,
+    larger,
+    load,
+    smaller,
+    store,
+)
+from epiframe.engine.records import Family, Piece, Probe, Reading, Run, Status
 
 NEVER = float("inf")
 
@@ -48,16 +58,34 @@ def movement(piece: Piece, entry: int, fraction: FloatOrPack) -> FloatOrPack:
     bend = 0.0 * fraction
     if piece.is_still:
         return bend
-    bends = piece.bends
     if piece.bend_count > 0:
-        for power in range(MAX_BENDS - 1, -1, -1):
-            bend = bend * fraction + bends[entry * MAX_BENDS + power]
+        bends, stride = at(piece.bends, entry * piece.entry_stride), piece.bend_stride
+        square = fraction * fraction  # in pairs, so that fewer operations wait for one another
+        bend = bends[4 * stride] + bends[5 * stride] * fraction
+        bend = bend * square + (bends[2 * stride] + bends[3 * stride] * fraction)
+        bend = bend * square + (bends[0] + bends[stride] * fraction)
     return fraction * (piece.change[entry] + (1.0 - fraction) * bend)
 
 
 def level(run: Run, entry: int, fraction: FloatOrPack) -> FloatOrPack:
     """Return an entry of the state, a fraction of the way along the piece."""
     return larger(run.state[entry] + movement(run.piece, entry, fraction), 0.0)
+
+
+def extent(run: Run, entry: int) -> tuple[float, float]:
+    """Return quick bounds on the lowest and highest that an entry gets along the piece."""
+    piece, start = run.piece, run.state[entry]
+    if piece.is_still:
+        return start, start
+    bulge = 0.25 * piece.bending[entry] if piece.bend_count > 0 else 0.0
+    end = start + piece.change[entry]
+    return min(start, end) - bulge, max(start, end) + bulge
+
+
+def is_monotonic(piece: Piece, entry: int) -> bool:
+    """Tell, erring towards no, whether an entry only rises or only falls along the piece."""
+    is_straight = piece.is_still or piece.bend_count == 0
+    return is_straight or piece.bending[entry] <= abs(piece.change[entry])
 
 
 def evaluate(run: Run, routine: int) -> float:

@@ -3,13 +3,14 @@
 Each run's arithmetic is the same, bit for bit, whichever runs are beside it.
 """
 
-import math
-
 from epiframe.engine.core.overdraw import prevent_overdraw
 from epiframe.engine.core.pieces import NEVER, fail, is_due, next_multiple, slack
 from epiframe.engine.primitives import (
     PACK,
+    Floats,
     Pack,
+    root,
+    smaller,
     at,
     call,
     larger,
@@ -18,12 +19,13 @@ from epiframe.engine.primitives import (
     splat,
     store,
 )
-from epiframe.engine.records import MAX_BENDS, Family, PieceIs, Run, Status, Stepper
+from epiframe.engine.records import FIRST_BEND, MAX_BENDS, Family, PieceIs, Run, Status, Stepper
 
 # An error that amounts to being this many days early or late is always accepted. Without it, a
 # purely relative tolerance could never be met by a cell that has just begun to fill.
 _TIMING = 1e-10
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 5.0, 0.2
+_HUGE = 1e100  # stands for any error too large to square, and for NaN
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.88, 5.0, 0.2
 # A model is stiff if this many steps in a row cover fewer days than this.
 STRETCH_STEPS, STRETCH_DAYS = 50_000, 50.0
 
@@ -41,7 +43,7 @@ def load_lane(run: Run, stepper: Stepper, lane: int) -> None:
     else:
         stop = run.next_due if is_due(run.next_due, run.pause) else run.pause
         reach = run.time + min(run.course.next_length, run.plan.longest_step)
-        reach = stop if is_due(stop, reach) else reach
+        reach = min(stop if is_due(stop, reach) else reach, run.course.retake_until)
     run.piece.reach = reach
     width = stepper.width
     if width == 1:
@@ -60,47 +62,83 @@ def load_lane(run: Run, stepper: Stepper, lane: int) -> None:
 
 def take_step(stepper: Stepper) -> None:
     """Work out every lane's stages, its path over the step and, if adaptive, its error."""
-    method, size = stepper.method, stepper.size
+    method, size, curves = stepper.method, stepper.size, stepper.curves
     time, length = load(stepper.time, 0), load(stepper.length, 0)
     for stage in range(method.stages):
-        for first in range(0, stepper.fed_back, PACK):
-            ahead = load(stepper.state, first) + length * _weighted(stepper, stage, first)
-            store(stepper.stage_state, first, ahead)
+        _combine(stepper, stage, stepper.state, stepper.stage_state, stepper.fed_back)
         store(stepper.stage_time, 0, time + length * method.times[stage])
         slopes = at(stepper.slopes, stage * size)
         call(stepper.derivative, stepper.stage_time, stepper.stage_state, slopes, stepper.context)
-    for curve in range(1 + method.bends):
-        for first in range(0, size, PACK):
-            moved = length * _weighted(stepper, method.stages + curve, first)
-            store(stepper.curves, curve * size + first, moved)
+    _combine(stepper, method.stages, stepper.zeros, curves, size)
+    for power in range(method.bends):
+        bends = at(curves, (FIRST_BEND + power) * size)
+        _combine(stepper, method.stages + 1 + power, stepper.zeros, bends, size)
+    for first in range(0, size if method.bends > 0 else 0, PACK):
+        bending = splat(0.0)
+        for power in range(MAX_BENDS):
+            bending = bending + magnitude(load(curves, (FIRST_BEND + power) * size + first))
+        store(curves, size + first, bending)
     if method.family == Family.ADAPTIVE:
         _estimate_errors(stepper)
 
 
-def _weighted(stepper: Stepper, which: int, first: int) -> Pack:
-    sums, terms, slopes = stepper.method.sums, stepper.method.terms, stepper.slopes
-    total = splat(0.0)
-    for place in range(sums[which], sums[which + 1]):
-        total = total + load(slopes, terms[place].row + first) * terms[place].weight
-    return total
+def _combine(stepper: Stepper, which: int, base: Floats, out: Floats, size: int) -> None:
+    """Add the step's length times one of the method's weighted sums of slopes to a base."""
+    terms, length = stepper.method.terms, load(stepper.length, 0)
+    first_term, last_term = stepper.method.sums[which], stepper.method.sums[which + 1]
+    first = 0
+    while first + 4 * PACK <= size:  # four packs at a time keep the processor busy
+        slopes = at(stepper.slopes, first)
+        a = b = c = d = splat(0.0)
+        for place in range(first_term, last_term):
+            row, weight = at(slopes, terms[place].row), terms[place].weight
+            a, b = a + load(row, 0) * weight, b + load(row, PACK) * weight
+            c, d = c + load(row, 2 * PACK) * weight, d + load(row, 3 * PACK) * weight
+        store(out, first, load(base, first) + length * a)
+        store(out, first + PACK, load(base, first + PACK) + length * b)
+        store(out, first + 2 * PACK, load(base, first + 2 * PACK) + length * c)
+        store(out, first + 3 * PACK, load(base, first + 3 * PACK) + length * d)
+        first += 4 * PACK
+    while first < size:
+        slopes, a = at(stepper.slopes, first), splat(0.0)
+        for place in range(first_term, last_term):
+            a = a + load(slopes, terms[place].row) * terms[place].weight
+        store(out, first, load(base, first) + length * a)
+        first += PACK
 
 
 def _estimate_errors(stepper: Stepper) -> None:
-    """Find the largest of each of the two error estimates, in units of the tolerance."""
-    method, length = stepper.method, load(stepper.length, 0)
-    estimates = method.stages + 1 + method.bends
+    """Combine the largest of two estimates as Hairer, Nørsett and Wanner do for DOP853."""
+    method, size = stepper.method, stepper.cell_size
+    fifth_order, third_order = stepper.estimates, at(stepper.estimates, size)
+    _combine(stepper, method.stages + method.bends + 1, stepper.zeros, fifth_order, size)
+    _combine(stepper, method.stages + method.bends + 2, stepper.zeros, third_order, size)
     fine = coarse = broken = splat(0.0)
-    for first in range(0, stepper.cell_size, PACK):
+    timing = _TIMING / load(stepper.length, 0)
+    for first in range(0, size, PACK):
         before, change = load(stepper.state, first), load(stepper.curves, first)
-        size = larger(magnitude(before), magnitude(before + change))
-        tolerance = method.atol + method.rtol * size + _TIMING * magnitude(change) / length
-        units = length / tolerance * load(stepper.is_cell, first)
-        fine = larger(fine, magnitude(_weighted(stepper, estimates, first)) * units)
-        coarse = larger(coarse, magnitude(_weighted(stepper, estimates + 1, first)) * units)
-        # Zero, or NaN if any stage was not finite.
-        broken = broken + 0.0 * load(stepper.curves, method.bends * stepper.size + first)
-    store(stepper.errors, 0, fine + broken)
-    store(stepper.errors, PACK, coarse)
+        people = larger(magnitude(before), magnitude(before + change))
+        tolerance = method.atol + method.rtol * people + timing * magnitude(change)
+        units = load(stepper.is_cell, first) / tolerance
+        fine = larger(fine, magnitude(load(fifth_order, first)) * units)
+        coarse = larger(coarse, magnitude(load(third_order, first)) * units)
+        broken = broken + 0.0 * load(stepper.curves, stepper.size + first)  # NaN if any stage was
+    fine = _largest_in_run(stepper, smaller(splat(_HUGE), fine + broken))
+    coarse = _largest_in_run(stepper, smaller(splat(_HUGE), coarse))
+    error = fine * fine / root(fine * fine + 0.01 * coarse * coarse + 1e-300)
+    store(stepper.errors, 0, error)
+    store(stepper.growths, 0, _SAFETY / root(root(root(error + 1e-80))))
+
+
+def _largest_in_run(stepper: Stepper, values: Pack) -> Pack:
+    """With lanes, each float of a pack is a run's own. Without, they all belong to one run."""
+    if stepper.width > 1:
+        return values
+    store(stepper.errors, 0, values)
+    largest = 0.0
+    for place in range(PACK):
+        largest = larger(largest, stepper.errors[place])
+    return splat(largest)
 
 
 def finish_step(run: Run, stepper: Stepper, lane: int) -> None:
@@ -109,54 +147,35 @@ def finish_step(run: Run, stepper: Stepper, lane: int) -> None:
     run.budget -= 1
     if run.status != Status.RUNNING:
         return
-    _copy_piece(run, stepper, lane)
+    piece, curves = run.piece, at(stepper.curves, lane)
+    width, size, change, bending = stepper.width, stepper.size, piece.change, piece.bending
+    piece.is_still, piece.bend_count = False, run.method.bends
+    piece.bends, piece.entry_stride, piece.bend_stride = at(curves, FIRST_BEND * size), width, size
+    for entry in range(run.plan.tracked):
+        change[entry], bending[entry] = curves[entry * width], curves[size + entry * width]
     if run.method.family == Family.FIXED:
         is_good = prevent_overdraw(run, stepper, lane)
     else:
-        is_good = _control_length(run, _lane_error(stepper, lane))
+        is_good = _control_length(run, stepper.errors[lane] <= 1.0, stepper.growths[lane])
     if is_good:
-        run.piece.phase = PieceIs.PROPOSED
+        piece.phase = PieceIs.PROPOSED
 
 
-def _copy_piece(run: Run, stepper: Stepper, lane: int) -> None:
-    piece, curves, width, size = run.piece, stepper.curves, stepper.width, stepper.size
-    change, bends, bend_count = piece.change, piece.bends, run.method.bends
-    piece.is_still, piece.bend_count = False, bend_count
-    for entry in range(run.plan.tracked):
-        place = entry * width + lane
-        change[entry] = curves[place]
-        for power in range(bend_count):
-            bends[entry * MAX_BENDS + power] = curves[(power + 1) * size + place]
-
-
-def _lane_error(stepper: Stepper, lane: int) -> float:
-    """Combine the two estimates as Hairer, Nørsett and Wanner do for DOP853."""
-    errors = stepper.errors
-    fine, coarse = errors[lane], errors[PACK + lane]
-    total = fine  # unlike a maximum, it keeps a NaN
-    if stepper.width == 1:
-        for place in range(1, PACK):
-            fine, coarse = max(fine, errors[place]), max(coarse, errors[PACK + place])
-            total += errors[place]
-    if not total + coarse < 1e100:
-        return NEVER
-    return fine * fine / math.sqrt(fine * fine + 0.01 * coarse * coarse + 1e-300)
-
-
-def _control_length(run: Run, error: float) -> bool:
+def _control_length(run: Run, is_accurate: bool, growth: float) -> bool:
+    """Choose the next step's length, and return whether this one stands."""
     course, length = run.course, run.piece.reach - run.time
-    if error <= 1.0 and _goes_negative(run):
-        error = 100.0
-    factor = _SAFETY / max(math.sqrt(math.sqrt(math.sqrt(error))), 1e-10)
-    proposal = length * min(max(factor, _MOST_SHRINKING), _MOST_GROWTH)
-    # A step that was cut short to meet a stop says nothing against longer ones.
-    was_cut_short = factor >= 1.0 and length < 0.99 * course.next_length
-    course.next_length = max(proposal, course.next_length) if was_cut_short else proposal
-    if not was_cut_short:
-        count_step(run)
-    if error > 1.0 and proposal < 0.01 * slack(run.time):
+    if is_accurate and _goes_negative(run):
+        is_accurate, growth = False, 0.5
+    if growth >= 1.0 and length < 0.99 * course.next_length:
+        return True  # it was cut short to meet a stop, which says nothing against longer ones
+    # The estimate passes through zero now and then, so one small error is not yet believed.
+    ideal = length * max(growth, _MOST_SHRINKING)
+    course.next_length = min(ideal, course.last_ideal, _MOST_GROWTH * length)
+    course.last_ideal = ideal if is_accurate else NEVER
+    count_step(run)
+    if not is_accurate and ideal < 0.01 * slack(run.time):
         fail(run, Status.STALLED, -1)
-    return error <= 1.0
+    return is_accurate
 
 
 def count_step(run: Run) -> None:

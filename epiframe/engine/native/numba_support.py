@@ -263,6 +263,11 @@ def _magnitude(builder: Any, value: Any) -> Any:
     return _llvm(builder, f"llvm.fabs.v{PACK}f64", _VECTOR, value)
 
 
+@_fixed(pack, pack)
+def _root(builder: Any, value: Any) -> Any:
+    return _llvm(builder, f"llvm.sqrt.v{PACK}f64", _VECTOR, value)
+
+
 @_fixed(types.int64, pack, pack)
 def _above(builder: Any, left: Any, right: Any) -> Any:
     bits = builder.bitcast(builder.fcmp_ordered(">", left, right), ir.IntType(PACK))

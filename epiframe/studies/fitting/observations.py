@@ -1,0 +1,135 @@
+"""How data scatter around what a model says."""
+
+import abc
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from epiframe.engine.evaluation import Floats
+from epiframe.errors import ModelError
+from epiframe.modeling.expressions import Expression, Number, as_expression
+from epiframe.modeling.parts import as_optional_expression
+
+_LEAST_MEAN = 1e-100  # a count where the model has nobody is most unlikely, but not impossible
+
+
+def _check_label(_: object, __: object, label: str) -> None:
+    if label not in ("start", "end"):
+        raise ModelError("label is 'start' or 'end': which end of its period a count is dated by.")
+
+
+def _check_positive(_: object, field: Any, value: Expression | None) -> None:
+    if isinstance(value, Number) and not 0 < value.value < np.inf:
+        raise ModelError(f"{field.name} must be above 0, not {value}.")
+
+
+@attrs.frozen(eq=False)
+class Observation(abc.ABC):
+    """A distribution of data around an expression. `spread` is its second parameter, if any."""
+
+    x: Expression = attrs.field(converter=as_expression)
+    label: str = attrs.field(default="start", kw_only=True, validator=_check_label)
+    reporting: Expression = attrs.field(
+        default=1, kw_only=True, converter=as_expression, validator=_check_positive
+    )
+
+    _spread_name: ClassVar[str | None] = None
+    _is_for_counts: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def _log_density(self, data: Floats, mean: Floats, spread: Floats) -> Floats:
+        """Return the log-likelihood of each datum."""
+
+    @abc.abstractmethod
+    def _information(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """Return what one datum is expected to tell about the mean, and about the spread."""
+
+    @abc.abstractmethod
+    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+        """Make up data."""
+
+
+@attrs.frozen(eq=False)
+class Poisson(Observation):
+    """Counts whose variance is their mean.
+
+    Parameters
+    ----------
+    x : expression
+        Observed at each date. A bare flow is observed as its count from each date to the next.
+    label : {"start", "end"}
+        "end" says that a flow's counts are since the date before.
+    reporting : number or parameter
+        The share that is seen.
+    """
+
+    def _log_density(self, data: Floats, mean: Floats, spread: Floats) -> Floats:
+        from scipy.special import gammaln  # noqa: PLC0415 (slow to import)
+
+        return np.asarray(data * np.log(np.maximum(mean, _LEAST_MEAN)) - mean - gammaln(data + 1))
+
+    def _information(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        return 1 / np.maximum(mean, _LEAST_MEAN), np.zeros_like(mean)
+
+    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+        return random.poisson(np.maximum(mean, 0))
+
+
+@attrs.frozen(eq=False)
+class NegativeBinomial(Observation):
+    """Counts of mean m and variance m + m²/k. It takes the rest as `Poisson` does.
+
+    Parameters
+    ----------
+    dispersion : number or parameter, optional
+        k. By default it is estimated.
+    """
+
+    dispersion: Expression | None = attrs.field(
+        default=None, converter=as_optional_expression, validator=_check_positive
+    )
+    _spread_name = "dispersion"
+
+    def _log_density(self, data: Floats, mean: Floats, spread: Floats) -> Floats:
+        from scipy.special import betaln  # noqa: PLC0415 (slow to import)
+
+        ratio = np.maximum(mean, _LEAST_MEAN) / spread
+        ways = -betaln(data + 1, spread) - np.log(data + spread)
+        return np.asarray(ways + data * np.log(ratio) - (data + spread) * np.log1p(ratio))
+
+    def _information(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        mean = np.maximum(mean, _LEAST_MEAN)
+        # The second is that of a normal distribution with the same variance.
+        return 1 / (mean + mean**2 / spread), 0.5 * (mean / (spread * (mean + spread))) ** 2
+
+    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+        return random.negative_binomial(spread, spread / (spread + np.maximum(mean, 0)))
+
+
+@attrs.frozen(eq=False)
+class Normal(Observation):
+    """Measurements with errors of one size. It takes the rest as `Poisson` does.
+
+    Parameters
+    ----------
+    sd : number or parameter, optional
+        The standard deviation. By default it is estimated.
+    """
+
+    sd: Expression | None = attrs.field(
+        default=None, converter=as_optional_expression, validator=_check_positive
+    )
+    _spread_name = "sd"
+    _is_for_counts = False
+
+    def _log_density(self, data: Floats, mean: Floats, spread: Floats) -> Floats:
+        return np.asarray(
+            -0.5 * ((data - mean) / spread) ** 2 - np.log(spread * np.sqrt(2 * np.pi))
+        )
+
+    def _information(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        return np.ones_like(mean) / spread**2, np.full_like(mean, 2) / spread**2
+
+    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+        return random.normal(mean, spread)

@@ -1,0 +1,75 @@
+"""Outcomes as a function of some varied values: what searches and sensitivity analyses call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from epiframe.engine.evaluation import Floats
+from epiframe.engine.records import Family
+from epiframe.errors import ModelError
+from epiframe.model import Model, definition_of
+from epiframe.modeling.expressions import Expression
+from epiframe.simulation.options import Options, as_outcomes, as_seed
+from epiframe.simulation.simulator import Origin
+from epiframe.studies.runner import Design, Runner, jobs_for
+from epiframe.studies.samples import as_count, find_knob, name_of
+
+_REPLICATES = 100
+_RUNS_AT_ONCE = 50_000
+
+
+class Response:
+    """Runs a model for many values, and returns the mean of each of some outcomes."""
+
+    def __init__(
+        self,
+        model: Model,
+        until: Any,
+        outcomes: Mapping[str, Expression],
+        over: Any,
+        options: dict[str, Any],
+    ) -> None:
+        """Take `options` as for a simulator, with `replicates` among them."""
+        replicates = options.pop("replicates")
+        read, definition = Options.read(**options), definition_of(model)
+        if not isinstance(over, Mapping) or not over:
+            raise ModelError("over gives a range for each name, as {'beta': (0.3, 0.8)}.")
+        self.names, self.calendar = [name_of(name) for name in over], read.calendar
+        is_random = read.solver._scheme.family >= Family.GILLESPIE
+        default = _REPLICATES if is_random else 1
+        self.replicates = as_count(default if replicates is None else replicates, "replicates")
+        self.seed = as_seed(read.seed, draw=True)
+        origin = Origin(model, read.setup(definition), read.record_every, self.seed)
+        knobs = tuple(find_knob(name, definition) for name in over)
+        self.shown = Design(origin, knobs, read.calendar.end_of_run(until))
+        measured = attrs.evolve(
+            origin, setup=attrs.evolve(origin.setup, outcomes=as_outcomes(outcomes))
+        )
+        design = attrs.evolve(self.shown, origin=measured, explains_failures=False)
+        self.runner = Runner(design)
+        self.overdraw: str | None = None
+        self.calls = 0
+
+    def __call__(self, values: Floats) -> Floats:
+        """Return outcomes by row of values. They are NaN where any replicate failed."""
+        means, rows = [], max(1, _RUNS_AT_ONCE // self.replicates)
+        for first in range(0, len(values), rows):
+            some = values[first : first + rows]
+            jobs = jobs_for(len(some), self.replicates)
+            jobs["sample"] = 0  # the same random numbers for all, so that only the values differ
+            harvest = self.runner.run(some, jobs)
+            self.overdraw = self.overdraw or harvest.overdraw
+            means.append(harvest.outcomes.reshape(len(some), self.replicates, -1).mean(axis=1))
+        self.calls += len(values)
+        return np.concatenate(means)
+
+    def why_failed(self, values: Floats) -> str:
+        """Say why a row of values gave NaN."""
+        runner = Runner(attrs.evolve(self.runner.design, explains_failures=True))
+        failures = runner.run(values[None], jobs_for(1, self.replicates)).failures
+        where = ", ".join(
+            f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True)
+        )
+        return f"At {where}: {next(iter(failures.values()), 'the outcome is NaN.')}"

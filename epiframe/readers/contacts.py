@@ -91,10 +91,14 @@ def _check_square(matrix: Matrix) -> None:
     if len(rows) != width:
         long = [row.line for row in rows if len(row.filled) > len(rows)]
         hint = f" Too long: line {listing(long)}." if 0 < len(long) < len(rows) else ""
+        if abs(len(rows) - width) == 1 and matrix.row_labels is None and across is None:
+            hint += " If the first row or column holds labels in digits, give them as labels=."
+        if matrix.row_labels is not None and across is not None:
+            lone = set(matrix.row_labels) ^ set(across)
+            hint += f" On one axis only: {show_all(sorted(lone))}." if lone else ""
         raise DataError(
             f"the matrix must be square, but lines {rows[0].line} to {rows[-1].line} hold "
-            f"{len(rows)} rows and {width} columns.{hint} If a row or column of numbers holds "
-            "the labels, give them as labels=."
+            f"{len(rows)} rows and {width} columns.{hint}"
         )
     if across is not None and len(across) != width:
         raise DataError(
@@ -151,6 +155,11 @@ def _file_labels(
         _check_distinct(labels or [], role)
         if labels and "" in labels:
             raise DataError(f"label {labels.index('') + 1} of {role} is empty.")
+    if axes[0] and axes[1]:
+        # Headings are often set in capitals.
+        spelling = {label.casefold(): label for label in axes[0]}
+        if len(spelling) == len(axes[0]):
+            axes[1] = [spelling.get(label.casefold(), label) for label in axes[1]]
     known = [labels for labels in axes if labels is not None]
     named = [labels for labels in known if not is_numbering(labels)]
     # Rows numbered 1, 2, 3 are named by those numbers only if something else uses them too.

@@ -1,6 +1,5 @@
-"""Finds the column of dates, and reads all of its dates in one way."""
+"""Finds the column of dates, or the columns of their parts."""
 
-import datetime
 import itertools
 import re
 from collections.abc import Iterable, Sequence
@@ -15,7 +14,6 @@ from epiframe.readers.timestamps import Stamp, to_stamp
 from epiframe.readers.words import MONTHS, is_note, unit_named, units_mentioned
 
 _CELLS_SAMPLED = 60
-_YEAR = datetime.timedelta(days=360)
 _PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"))
 _SUNDAY_WEEKS = re.compile(r"mmwr|epi")
 
@@ -42,6 +40,12 @@ class DateColumn(NamedTuple):
         return to_stamp(cell, self.unit)
 
 
+def read_stamps(column: DateColumn, rows: list[Row]) -> dict[Cell, Stamp]:
+    """Read each different cell that is a date, in the order of the file."""
+    cells = dict.fromkeys(map(column.cell, rows))
+    return {cell: stamp for cell in cells if (stamp := column.stamp(cell))}
+
+
 def find_dates(header: Header, names: Sequence[str]) -> DateColumn:
     """Take the columns that the user names, or the only one that can be meant."""
     places = [header.place(name) for name in names]
@@ -51,8 +55,9 @@ def find_dates(header: Header, names: Sequence[str]) -> DateColumn:
         return _from_parts(header, places) or _by_position(header, places)
     columns = [_single(header, place, is_named=False) for place in header.names]
     dated = [column for column in columns if _holds_dates(column, header.below)]
+    evident = [column for column in dated if _holds_dates(column._replace(unit=None), header.below)]
     if dated:
-        return _only(dated, header.below)
+        return _only(evident or dated, header.below)
     parts = _from_parts(header, header.names) or _headed_date(columns) or _compact(header)
     if parts is None:
         raise DataError(
@@ -155,53 +160,3 @@ def _compact(header: Header) -> DateColumn | None:
         if len(set(cells)) > 1 and all(map(column.stamp, cells)):
             found.append(column)
     return found[0] if len(found) == 1 else None
-
-
-def read_dates(
-    column: DateColumn, rows: list[Row], dayfirst: bool | None
-) -> dict[Cell, tuple[datetime.datetime, datetime.timedelta | None]]:
-    """Map each cell that is a date to its local time and its offset from UTC."""
-    lines = {column.cell(row): row.line for row in reversed(rows)}
-    ordered = sorted(lines, key=lines.__getitem__)
-    stamps = {cell: stamp for cell in ordered if (stamp := column.stamp(cell))}
-
-    def cite(cell: Cell) -> str:
-        return f"{show(cell)} (line {lines[cell]}, column {show(column.name)})"
-
-    if cell := _with_year_first(stamps):
-        raise DataError(f"{cite(cell)} may begin or end with its year. Write four-digit years.")
-    day_only = next((c for c, stamp in stamps.items() if stamp.month_first is None), None)
-    month_only = next((c for c, stamp in stamps.items() if stamp.day_first is None), None)
-    if day_only and month_only:
-        raise DataError(
-            f"{cite(day_only)} has the day first, and {cite(month_only)} the month. No dayfirst= "
-            "fits both: correct the file."
-        )
-    if dayfirst is not None and (misfit := month_only if dayfirst else day_only):
-        raise DataError(f"{cite(misfit)} is no date with dayfirst={dayfirst}.")
-    if dayfirst is None and not (day_only or month_only) and (cell := _in_doubt(stamps)):
-        raise DataError(
-            f"{cite(cell)} is ambiguous: it could be {stamps[cell].day_first:%d %B} or "
-            f"{stamps[cell].month_first:%d %B}. Pass dayfirst=True or dayfirst=False."
-        )
-    side = 1 if month_only or (dayfirst is not None and not dayfirst) else 0
-    readings = {cell: (s.day_first, s.month_first)[side] for cell, s in stamps.items()}
-    return {cell: (day, stamps[cell].offset) for cell, day in readings.items() if day}
-
-
-def _in_doubt(stamps: dict[Cell, Stamp]) -> Cell | None:
-    # No country that writes dates with points puts the month first.
-    unsure = (cell for cell, stamp in stamps.items() if stamp.day_first != stamp.month_first)
-    return next(itertools.filterfalse(timestamps.is_dotted, unsure), None)
-
-
-def _with_year_first(stamps: dict[Cell, Stamp]) -> Cell | None:
-    """Return a date such as 20-03-15 if the series is shorter when the year is read first."""
-    parts = [timestamps.short_year_parts(cell) for cell in stamps]
-    days = [part and timestamps.make_date(2000 + part[0], *part[1:]) for part in parts]
-    valid = [day for day in days if day]
-    if not valid or len(valid) < len(days):
-        return None
-    as_read = [day for stamp in stamps.values() if (day := stamp.day_first or stamp.month_first)]
-    is_shorter = max(valid) - min(valid) + _YEAR < max(as_read) - min(as_read)
-    return next(iter(stamps)) if is_shorter else None

@@ -97,10 +97,23 @@ def _best_row(rows: list[Row], date_names: Collection[str]) -> int:
             starts_afresh = row.line > rows[at - 1].line + 1 and not kind.numbers
             best = score if best is None or starts_afresh else max(best, score)
         elif best is not None and _is_record(row, kind, width):
-            break
+            return best[2] if best[0] else _later_header(rows, kinds, at, date_names) or best[2]
     if best is None:
         raise _no_header(rows, kinds)
     return best[2]
+
+
+def _later_header(
+    rows: list[Row], kinds: list[_Kinds], start: int, date_names: Collection[str]
+) -> int | None:
+    """Look past export details that pass for a table, for a "date" with a date under it."""
+    for at in range(start, len(rows) - 1):
+        if is_date(rows[at].filled[0]):
+            break
+        places = [p for p, cell in kinds[at].texts.items() if _rank(cell, date_names) > 1]
+        if not kinds[at].dates and any(is_date(rows[at + 1].at(place)) for place in places):
+            return at
+    return None
 
 
 def _rank(cell: Cell, date_names: Collection[str]) -> int:

@@ -1,14 +1,17 @@
 """Finds a matrix, and the labels of its rows and columns, among a file's titles and notes."""
 
+import math
 import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from epiframe.errors import DataError
-from epiframe.readers.cells import Cell, Row, show
+from epiframe.readers.cells import MAX_CELLS, Cell, Row, show
 from epiframe.readers.numbers import is_meant_as_number, is_missing
 from epiframe.readers.timestamps import is_date
 from epiframe.readers.words import is_note, is_total
+
+_MOST_ROWS = 2 * math.isqrt(MAX_CELLS)  # the largest square, and room for notes
 
 
 class Matrix(NamedTuple):
@@ -21,14 +24,18 @@ class Matrix(NamedTuple):
 
 def find_matrix(rows: list[Row], expected: Sequence[str] | None) -> Matrix:
     """Split a file into entries and labels. `expected` are the labels that the user gave."""
+    if len(rows) > _MOST_ROWS:
+        raise DataError(f"the matrix must be square, but the file has {len(rows):,} rows.")
     above, body = _split(rows)
+    if all(_is_word(row.filled[-1]) and not _is_word(row.filled[0]) for row in body):
+        above, body = _labels_first(above, body)
     left = min(_extent(row)[0] for row in body)
     right = max(_extent(row)[1] for row in body)
     header = _worded_header(above, body, right - left)
     if header is None and _is_header(body, left, right, expected):
         header, *body = body
-    if header is not None and len(header.filled) == len(body):
-        right = max(right, _extent(header)[1])
+    if header is not None and len(body) <= len(header.filled) <= len(body) + 1:
+        right = max(right, _extent(header)[1])  # the last column may be all empty
     headings = None if header is None else _texts(header.cells[slice(*_extent(header))])
     body = [Row(row.line, tuple(row.at(place) for place in range(left, right))) for row in body]
     labels = _texts([row.cells[0] for row in body])
@@ -38,6 +45,13 @@ def find_matrix(rows: list[Row], expected: Sequence[str] | None) -> Matrix:
     if header and headings and _extent(header)[0] <= left and len(headings) >= right - left:
         headings = headings[1:]  # the corner names the axes
     return _without_totals(Matrix(entries, labels, headings))
+
+
+def _labels_first(above: list[Row], body: list[Row]) -> tuple[list[Row], list[Row]]:
+    """Move a last column of labels to the front."""
+    last = max(_extent(row)[1] for row in body) - 1
+    moved = [Row(row.line, (row.at(last), *row.cells[:last])) for row in (*above, *body)]
+    return [row for row in moved[: len(above)] if row.filled], moved[len(above) :]
 
 
 def _texts(cells: Sequence[Cell]) -> list[str]:
@@ -66,6 +80,8 @@ def _split(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     inside = [at for at, row in enumerate(rows) if _is_matrix_row(row, counts[at], usual)]
     if not inside:
         raise DataError(f"found no rows of numbers: line {rows[0].line} is mostly text.")
+    if len(inside) > usual and set(rows[inside[0]].cells[1:]) == {"-"}:
+        del inside[0]  # a row too many, of dashes, says that the columns have no units
     return rows[: inside[0]], rows[inside[0] : inside[-1] + 1]
 
 

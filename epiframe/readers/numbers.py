@@ -18,6 +18,7 @@ _MISSING = frozenset(
 )
 # A bound, an estimate, a number with a footnote, or a spreadsheet's error.
 _SPOILT = re.compile(r"[<>≤≥~≈]=? ?\d[\d.,]*|\d[\d.,]* ?[*†]+|\(\d[\d.,]*\)|#[A-Z][A-Z/0 ]+[!?]")
+_PLAIN = re.compile(r"-?[0-9]+([.,])([0-9]+)")  # most cells, which need no full parse
 _SPELLINGS = str.maketrans("−–’", "--'")
 
 
@@ -43,6 +44,11 @@ def to_number(cell: Cell, decimal: str) -> float | None:
         return None
     if cell.isascii() and cell.isdigit():
         return float(cell)
+    if plain := _PLAIN.fullmatch(cell):
+        if plain[1] == decimal:
+            return float(cell.replace(",", "."))
+        if len(plain[2]) != 3:
+            return None
     return _parse(cell, decimal)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Container
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import Cell, Row, Table, show
@@ -11,10 +12,11 @@ from epiframe.readers.numbers import is_meant_as_number, is_number
 from epiframe.readers.words import is_note, is_total
 
 _BROKEN_DATE = re.compile(r"\d[\d./-]{3}\S*( [\d:]+)?|\d\d?\W+\w+\W+\d+|\w+\W+\d\d?\W+\d{4}")
+_YEAR = re.compile(r"(19|20)\d\d\.?")
 _SPLIT_NUMBER = re.compile(r"(^|,)-?[1-9]\d{0,2},\d{3}(,|$)")
 
 
-def find_records(header: Header, dates: DateColumn) -> list[Row]:
+def find_records(header: Header, dates: DateColumn, known: Container[Cell]) -> list[Row]:
     """Return the rows that hold data, with those whose date is wrong, to be complained of."""
     for row in header.above:
         if dates.stamp(dates.cell(row)) and any(map(is_number, _beside(row, dates))):
@@ -23,7 +25,6 @@ def find_records(header: Header, dates: DateColumn) -> list[Row]:
                 f"{header.row.line}. Keep one table in the file, with its headings on top."
             )
     rows = [row for row in header.below if row.cells != header.row.cells]
-    known = {cell for cell in set(map(dates.cell, rows)) if dates.stamp(cell)}
     dated = [row.line for row in rows if dates.cell(row) in known]
     span = range(dated[0], dated[-1]) if dated else range(0)
     records = [
@@ -53,16 +54,16 @@ def _is_remark(row: Row, dates: DateColumn, is_among_data: bool) -> bool:
         return True
     if any(map(is_meant_as_number, _beside(row, dates))):
         # "Source: RKI, 2020" is a note. "Date not yet known,12,3" counts people.
-        is_sparse = sum(map(is_meant_as_number, row.cells)) == 1
-        return not is_among_data and is_sparse and is_note(label)
+        figures = [str(cell) for cell in row.cells if is_meant_as_number(cell)]
+        is_citation = len(str(label).split()) > 2 and _YEAR.fullmatch(figures[0]) is not None
+        return not is_among_data and len(figures) == 1 and (is_note(label) or is_citation)
     return not is_among_data or is_note(label) or row.filled == [row.cells[0]]
 
 
-def check_dates(rows: list[Row], dates: DateColumn) -> None:
+def check_dates(rows: list[Row], dates: DateColumn, known: Container[Cell]) -> None:
     """Complain of the first row that has values and no date."""
-    bad = {cell for cell in set(map(dates.cell, rows)) if dates.stamp(cell) is None}
-    for row in rows if bad else ():
-        if (cell := dates.cell(row)) in bad:
+    for row in rows:
+        if (cell := dates.cell(row)) not in known:
             fault = "has no date" if cell == "" else f"has {show(cell)}, which is not a date,"
             raise DataError(
                 f"line {row.line} {fault} in column {show(dates.name)}. Write it as 2020-03-23 "

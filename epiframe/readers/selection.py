@@ -1,15 +1,17 @@
 """Chooses one series among several in a file, and explains when that is needed."""
 
 import collections
-import datetime
 import numbers
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
+
 from epiframe.errors import DataError, listing, unknown
 from epiframe.readers.cells import Cell, Row, shorten, show, show_all, tidy
 from epiframe.readers.headers import Header
-from epiframe.readers.numbers import is_number, to_number
+from epiframe.readers.numbers import is_missing, is_number, to_number
 
 _MOST_DATES_SHOWN = 5
 _MOST_VALUES_COMPARED = 5_000
@@ -18,8 +20,9 @@ _MOST_ROWS_COMPARED = 50_000
 
 def as_list(value: object) -> list[object]:
     """Accept one value where a list of them may be given."""
-    is_several = isinstance(value, Iterable) and not isinstance(value, (str, bytes))
-    return list(value) if isinstance(value, Iterable) and is_several else [value]
+    if isinstance(value, Iterable) and not isinstance(value, (str, bytes)):
+        return list(value)
+    return [value]
 
 
 def select(rows: list[Row], header: Header, where: Mapping[str, object]) -> list[Row]:
@@ -77,12 +80,16 @@ def _check_not_merged(rows: list[Row], place: int, name: str) -> None:
 
 
 def repeated_dates(
-    rows: list[Row], times: Sequence[datetime.datetime], header: Header, skip: Sequence[int]
+    rows: list[Row], dates: NDArray[np.datetime64], header: Header, skip: Sequence[int]
 ) -> DataError:
     """Word the complaint about dates that occur twice, with the column that tells them apart."""
+    times: list[int] = dates.view(np.int64).tolist()
     counts = collections.Counter(times)
     repeats = sorted(time for time, count in counts.items() if count > 1)
-    shown = [time.isoformat(" ").removesuffix(" 00:00:00") for time in repeats[:_MOST_DATES_SHOWN]]
+    shown = [
+        np.datetime_as_string(np.datetime64(time, "us"), "auto")
+        for time in repeats[:_MOST_DATES_SHOWN]
+    ]
     more = f" and {len(repeats) - len(shown):,} more" if len(repeats) > len(shown) else ""
     pairs = [(time, row) for time, row in zip(times, rows, strict=True) if counts[time] > 1]
     lines = [row.line for time, row in pairs if time == repeats[0]]
@@ -93,15 +100,21 @@ def repeated_dates(
     )
 
 
-def _remedy(pairs: list[tuple[datetime.datetime, Row]], header: Header, places: list[int]) -> str:
+def _is_text(cells: list[Cell]) -> bool:
+    words = [cell for cell in cells if not is_missing(cell)]
+    return bool(words) and 2 * sum(map(is_number, words)) <= len(words)
+
+
+def _remedy(pairs: list[tuple[int, Row]], header: Header, places: list[int]) -> str:
     days = len({time for time, _ in pairs})
     values = {place: list(dict.fromkeys(row.at(place) for _, row in pairs)) for place in places}
     groups = {place: len({(time, row.at(place)) for time, row in pairs}) for place in places}
     varying = [place for place in places if groups[place] > days]
-    texts = [place for place in varying if not all(is_number(c) or c == "" for c in values[place])]
+    texts = [p for p in varying if _is_text(values[p])]
     # A code in digits tells groups apart too, but unlike a count it returns on every date.
     codes = [p for p in varying if days > 1 and len(values[p]) * days <= 1.2 * groups[p]]
-    keys = texts or codes
+    is_text_enough = any(groups[place] == len(pairs) for place in texts)
+    keys = texts if is_text_enough else list(dict.fromkeys(texts + codes))
     if not keys:
         return "No column of labels tells them apart for where=. Remove or add up those rows."
     enough = [place for place in keys if groups[place] == len(pairs)]

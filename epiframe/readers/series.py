@@ -1,24 +1,20 @@
 """Reads a surveillance file into a dated table."""
 
 import collections
-import datetime
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from epiframe.errors import DataError
-from epiframe.readers.cells import Row, tidy
-from epiframe.readers.date_column import DateColumn, find_dates, read_dates
+from epiframe.readers.cells import tidy
+from epiframe.readers.date_column import DateColumn, find_dates, read_stamps
+from epiframe.readers.date_index import is_day_first, make_index
 from epiframe.readers.files import FilePath, naming, read_table
 from epiframe.readers.headers import Header, find_header
 from epiframe.readers.numbers import MARKS
 from epiframe.readers.records import check_dates, check_widths, find_records
 from epiframe.readers.selection import as_list, repeated_dates, select
 from epiframe.readers.values import Values
-
-_EPOCH = datetime.datetime(1970, 1, 1)
-_MICROSECOND = datetime.timedelta(microseconds=1)
 
 
 def read_series(  # noqa: PLR0913, PLR0917 (each argument settles one ambiguity)
@@ -73,11 +69,15 @@ def read_series(  # noqa: PLR0913, PLR0917 (each argument settles one ambiguity)
         header = find_header(table.rows, _texts(date))
         dates = find_dates(header, _texts(date))
         places = _places(header, dates, columns)
-        records = find_records(header, dates)
+        stamps = read_stamps(dates, header.below)
+        records = find_records(header, dates, stamps)
         check_widths(records, header, table)
         rows = select(records, header, where or {})
-        check_dates(rows, dates)
-        index = _index(rows, records, header, dates, dayfirst)
+        check_dates(rows, dates, stamps)
+        dayfirst = is_day_first(stamps, dates, header.below, dayfirst)
+        index = make_index([stamps[dates.cell(row)] for row in rows], dayfirst)
+        if not index.is_unique:
+            raise repeated_dates(rows, index.tz_localize(None).to_numpy(), header, dates.places)
         values = Values(records, header.names, table.delimiter, decimal, _texts(missing))
         labels = [header.place(name) for name in where or {}]
         data = {header.names[p]: values.read(p, rows, p in labels) for p in places}
@@ -107,24 +107,3 @@ def _places(header: Header, dates: DateColumn, columns: object) -> list[int]:
         if count > 1:
             raise header.repeats(name)
     return places
-
-
-def _index(
-    rows: list[Row], records: list[Row], header: Header, dates: DateColumn, dayfirst: bool | None
-) -> pd.DatetimeIndex:
-    """Date the chosen rows. All records have a say in whether the day comes first."""
-    known = read_dates(dates, records, dayfirst)
-    stamps = [known[dates.cell(row)] for row in rows]
-    times = [time for time, _ in stamps]
-    ticks = np.array([(time - _EPOCH) // _MICROSECOND for time in times]).view("datetime64[us]")
-    days = ticks.astype("datetime64[D]")
-    if len(np.unique(days)) == len(days):
-        return pd.DatetimeIndex(days.astype("datetime64[us]"), name="date")
-    offsets = [offset for _, offset in stamps if offset is not None]
-    if len(offsets) == len(stamps):
-        # The local clock repeats an hour each autumn.
-        ticks = ticks - np.array(offsets, dtype="timedelta64[us]")
-    if len(np.unique(ticks)) < len(ticks):
-        local = dict(zip(ticks.tolist(), times, strict=True))
-        raise repeated_dates(rows, [local[tick] for tick in ticks.tolist()], header, dates.places)
-    return pd.DatetimeIndex(ticks, name="date", tz="UTC" if len(offsets) == len(stamps) else None)

@@ -1,12 +1,13 @@
 """Reads the date in one cell, in each way that it could be meant."""
 
+import contextlib
 import datetime
 import functools
 import re
 from typing import NamedTuple
 
 from epiframe.readers.cells import Cell, fold
-from epiframe.readers.words import MONTHS
+from epiframe.readers.words import MONTHS, is_weekday
 
 _LONGEST = 60
 _CENTURY_TURNS = 69  # as POSIX has it: 69 is 1969, and 68 is 2068
@@ -17,6 +18,7 @@ _TIME = re.compile(
     r"(?:t|,? +(?:at +)?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? *([ap]m)?(?: uhr)?"
     r" *(?:(z|utc|gmt)|(?:utc|gmt)?([+-])(\d\d):?(\d\d)?|[a-z]{2,3}t)?$"
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")  # common, and quick to read
 _WEEKDAY = re.compile(r"([a-z-]{2,13})\.?,? +")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. 年년] ?)(\d\d?)(?:[-/. 月월] ?)(\d\d?)[.日일z]?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
@@ -50,6 +52,10 @@ def to_stamp(cell: Cell, unit: str | None) -> Stamp | None:
     text = str(cell)
     if not 4 <= len(text) <= _LONGEST or (unit is None and text.isdigit()):
         return None
+    if _ISO.fullmatch(text):
+        with contextlib.suppress(ValueError):
+            moment = datetime.datetime.fromisoformat(text)
+            return Stamp(moment, moment)
     return _parse(text, unit)
 
 
@@ -87,22 +93,12 @@ def _parse(text: str, unit: str | None) -> Stamp | None:
         time, offset = _time(clock) if clock else (datetime.timedelta(), None)
         text = text[: clock.start()] if clock else text
         days = _days(text, unit or ("date" if clock else None))
-        if not any(days) and (weekday := _WEEKDAY.match(text)) and _is_weekday(weekday[1]):
+        if not any(days) and (weekday := _WEEKDAY.match(text)) and is_weekday(weekday[1]):
             days = _days(text[weekday.end() :], None)
         first, second = (day and day + time for day in days)
     except (ValueError, OverflowError):
         return None
     return Stamp(first, second, offset) if first or second else None
-
-
-def _is_weekday(word: str) -> bool:
-    names = (
-        "monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch "
-        "donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche "
-        "lunes martes miercoles jueves viernes sabado domingo lunedi martedi mercoledi giovedi "
-        "venerdi sabato domenica maandag dinsdag woensdag donderdag vrijdag zaterdag zondag"
-    )
-    return f" {word}" in f" {names}"
 
 
 def _time(clock: re.Match[str]) -> tuple[datetime.timedelta, datetime.timedelta | None]:

@@ -30,6 +30,12 @@ def _month_numbers() -> dict[str, int]:
 
 MONTHS = _month_numbers()
 
+_WEEKDAYS = (
+    " monday tuesday wednesday thursday friday saturday sunday montag dienstag mittwoch"
+    " donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche"
+    " lunes martes miercoles jueves viernes sabado domingo lunedi martedi mercoledi giovedi"
+    " venerdi sabato domenica maandag dinsdag woensdag donderdag vrijdag zaterdag zondag"
+)
 _HEADINGS = {
     "date": "date dates datum data fecha dato daterep meldedatum дата 日期 日付",
     "week": "week wk isoweek yearweek woche kw kalenderwoche meldewoche semaine semana settimana",
@@ -48,6 +54,11 @@ _NOTE = re.compile(
     r"[*©†]|#+ |[^:]{0,60}:( |$)|(sources?|notes?|quelle|stand|fuente|fonte|bron|copyright"
     r"|rows|records|exported|generated|(last )?updated|downloaded|page|version|mean|average)\b"
 )
+
+
+def is_weekday(word: str) -> bool:
+    """Tell whether a folded word is the name of a weekday, or the start of one."""
+    return f" {word}" in _WEEKDAYS
 
 
 def unit_named(heading: Cell) -> str | None:

@@ -12,6 +12,7 @@ from typing import Any
 from epiframe.errors import DataError, unknown
 from epiframe.readers.cells import (
     MAX_BYTES,
+    MAX_ROWS,
     Cell,
     Row,
     Table,
@@ -118,9 +119,11 @@ class _SheetReader:
         for line, stored in enumerate(_stored_rows(sheet), start=1):
             sources = stored if written is None else next(written)
             self._rows += 1
+            if not stored and self._rows <= MAX_ROWS:
+                continue
             self._cells += len(stored)
             check_size(self._rows, 1, self._cells)
-            cells = [_cell(cell, source) for cell, source in zip(stored, sources, strict=True)]
+            cells = list(map(_cell, stored, sources))
             while cells and cells[-1] == "":
                 cells.pop()
             if cells:
@@ -131,7 +134,7 @@ class _SheetReader:
 
 def _stored_rows(sheet: Any) -> Iterator[Any]:
     sheet.reset_dimensions()  # some programs declare a wrong size, which would cut rows off
-    return iter(sheet.iter_rows())
+    yield from sheet.iter_rows()
 
 
 def _cell(cell: Any, source: Any) -> Cell:

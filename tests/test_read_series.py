@@ -1,0 +1,343 @@
+"""read_series gives the clean table for a file as people save it, or says what is wrong."""
+
+import datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from epiframe.errors import DataError
+from epiframe.readers.series import read_series
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+published = pytest.mark.skipif(not DATA.is_dir(), reason="the published files are not here")
+
+CLEAN = "date,cases,rate\n2020-03-12,987,0.5\n2020-03-13,1234,1.25\n2020-03-14,-3,2.0\n"
+HEAD, BODY = CLEAN.split("\n", 1)
+
+
+def dated(*days):
+    return pd.DatetimeIndex(np.array(days, dtype="datetime64[us]"), name="date")
+
+
+EXPECTED = pd.DataFrame(
+    {"cases": [987, 1234, -3], "rate": [0.5, 1.25, 2.0]},
+    index=dated("2020-03-12", "2020-03-13", "2020-03-14"),
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(text, **options):
+        path = tmp_path / "series.csv"
+        path.write_bytes(text.encode())
+        return read_series(path, **options)
+
+    return write_and_read
+
+
+def with_dates(*dates, heading="date"):
+    return f"{heading};n\n" + "".join(f"{date};{n}\n" for n, date in enumerate(dates))
+
+
+def with_values(*values, delimiter=";"):
+    rows = [("date", "n"), *((f"2020-03-{day:02}", v) for day, v in enumerate(values, start=1))]
+    return "".join(delimiter.join(row) + "\n" for row in rows)
+
+
+LAYOUTS = {
+    "clean": CLEAN,
+    "semicolons": CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "spaces": CLEAN.replace(",", " , "),
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "declared delimiter": "sep=;\r\n" + CLEAN.replace(",", ";"),
+    "German": "Datum;cases;rate\n12.03.2020;987;0,5\n13.03.2020;1.234;1,25\n14.03.2020;-3;2\n",
+    "American": f'{HEAD}\n3/12/20,987,.5\n3/13/20,"1,234",1.25\n3/14/20,-3,2\n',
+    "newest first": "\n".join([HEAD, *reversed(BODY.splitlines())]),
+    "title": "Influenza, England, winter, by day\n\n" + CLEAN,
+    "title without a gap": "Influenza, by date\n" + CLEAN.replace("date", "onset"),
+    "export details": "Source,Ministry\nDate,2020-04-01\nRows,3\n\n" + CLEAN,
+    "details that look like a table": "Source,Ministry\nWeeks,10,11\n" + CLEAN,
+    "citation": CLEAN + "Data extracted on March 20, 2020\n",
+    "comments": "# made up\n# version 2, 2020\n" + CLEAN,
+    "units": f"{HEAD}\n(day),(people),(per 100000)\n{BODY}",
+    "group headings": "Period,Counts,Counts\n" + CLEAN,
+    "blank rows": CLEAN.replace("\n", "\n,,\n  \n"),
+    "margins": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "trailing delimiters on data": HEAD + "\n" + BODY.replace("\n", ",\n"),
+    "unheaded dates": CLEAN.removeprefix("date"),
+    "total": CLEAN + "Total,2218,3.75\n",
+    "total first": f"{HEAD}\nTotal,2218,3.75\n{BODY}",
+    "footer": CLEAN + "\nSource: Ministry, 2020\n1 Provisional\nA\nB\ndate,day of onset,local\n",
+    "heading on each page": CLEAN.replace("2020-03-14", f"{HEAD}\n2020-03-14"),
+    "times of day": CLEAN.replace("-12,", "-12T18:00:00,").replace("-13,", "-13 23:30+01:00,"),
+}
+
+
+@pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
+def test_every_layout_gives_the_clean_table(read, text):
+    pd.testing.assert_frame_equal(read(text), EXPECTED)
+
+
+def test_two_rows_of_headings_are_joined_where_one_is_not_enough(read):
+    for top, bottom in (("date", ""), ("", "date")):
+        table = read(f"{top},Cases,,Deaths,\n{bottom},m,f,m,f\n2020-03-01,1,2,3,4\n")
+        assert list(table) == ["Cases m", "Cases f", "Deaths m", "Deaths f"]
+
+
+def test_headings_may_be_numbers(read):
+    assert list(read("date,0,5,10\n2020-03-01,1,2,3\n")) == ["0", "5", "10"]
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("1666-09-02", "1666-09-02"),
+        ("2500/1/2", "2500-01-02"),
+        ("20200302", "2020-03-02"),
+        ("02.03.2020", "2020-03-02"),
+        ("22/01/78", "1978-01-22"),
+        ("2 Mar 2020", "2020-03-02"),
+        ("02-Mar-20", "2020-03-02"),
+        ("02MAR2020", "2020-03-02"),
+        ("Monday, March 2nd, 2020", "2020-03-02"),
+        ("Sept. 2, 2020 6:30 PM", "2020-09-02"),
+        ("2. März 2020", "2020-03-02"),
+        ("1er août 2020", "2020-08-01"),
+        ("2 de marzo de 2020", "2020-03-02"),
+        ("2020年3月2日", "2020-03-02"),
+        ("March 2020", "2020-03-01"),
+        ("2020-03", "2020-03-01"),
+        ("2020-W01", "2019-12-30"),
+        ("2020W53", "2020-12-28"),
+        ("2020-W10-3", "2020-03-04"),
+        ("KW 10/2020", "2020-03-02"),
+        ("43892", "2020-03-02"),
+        ("2020-03-02T23:59:59.5Z", "2020-03-02"),
+    ],
+)
+def test_date_spellings(read, written, meant):
+    pd.testing.assert_index_equal(read(with_dates(written)).index, dated(meant))
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "meant"),
+    [
+        (with_dates("2020-10", "2020-11", heading="year_week"), {}, ["2020-03-02", "2020-03-09"]),
+        (with_dates("202010", heading="week"), {}, ["2020-03-02"]),
+        (with_dates("2020-10", "2020-13"), {}, ["2020-03-02", "2020-03-23"]),
+        (with_dates("1665", "1666", heading="year"), {}, ["1665-01-01", "1666-01-01"]),
+        (with_dates("20200302", "20200303", heading="t"), {}, ["2020-03-02", "2020-03-03"]),
+        ("Jahr;KW;n\n2020;53;1\n2021;1;2\n", {}, ["2020-12-28", "2021-01-04"]),
+        ("day,month,year,n\n2,3,2020,1\n", {}, ["2020-03-02"]),
+        ("y,m,d,n\n2020,Mar,2,1\n", {"date": ["y", "m", "d"]}, ["2020-03-02"]),
+    ],
+)
+def test_weeks_years_and_dates_in_parts(read, text, options, meant):
+    table = read(text, **options)
+    pd.testing.assert_index_equal(table.index, dated(*meant))
+    assert list(table) == ["n"]
+
+
+def test_day_and_month_in_doubt_need_dayfirst(read):
+    text = with_dates("01/01/2020", "03/04/2020")
+    with pytest.raises(DataError, match=r"'03/04/2020' \(line 3.*dayfirst=True"):
+        read(text)
+    assert read(text, dayfirst=True).index[1] == pd.Timestamp("2020-04-03")
+    assert read(text, dayfirst=False).index[1] == pd.Timestamp("2020-03-04")
+
+
+def test_rows_that_where_leaves_out_still_settle_dates_and_numbers(read):
+    text = "date;area;n\n03/04/2020;A;1.234\n13/04/2020;B;1.234.567\n"
+    assert read(text, where={"area": "A"})["n"].to_dict() == {pd.Timestamp("2020-04-03"): 1234}
+
+
+def test_dayfirst_says_that_a_short_year_comes_last(read):
+    table = read(with_dates("01/03/20", "01/03/21"), dayfirst=True)
+    pd.testing.assert_index_equal(table.index, dated("2020-03-01", "2021-03-01"))
+
+
+def test_counts_are_not_taken_for_serial_dates(read):
+    assert read("onset,data\n2020-03-01,43000\n")["data"].tolist() == [43000]
+
+
+def test_times_stay_where_a_day_has_several_rows(read):
+    table = read(with_dates("2020-03-02 6:00 PM", "2020-03-02 12:15 AM"))
+    pd.testing.assert_index_equal(table.index, dated("2020-03-02T00:15", "2020-03-02T18:00"))
+
+
+def test_the_hour_that_clocks_repeat_is_two_rows(read):
+    table = read(with_dates("2020-10-25T02:30+02:00", "2020-10-25T02:30+01:00"))
+    assert list(table.index) == [
+        datetime.datetime(2020, 10, 25, hour, 30, tzinfo=datetime.UTC) for hour in (0, 1)
+    ]
+
+
+def test_one_of_several_date_columns_is_chosen_by_name(read):
+    text = "onset,report,n\n2020-03-01,2020-03-05,1\n"
+    with pytest.raises(DataError, match="'onset', 'report'.*date="):
+        read(text)
+    table = read(text, date="report")
+    assert table["onset"].to_dict() == {pd.Timestamp("2020-03-05"): "2020-03-01"}
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (["1.234.567", "2.021"], [1234567, 2021]),
+        (["1,234.5", "2,021"], [1234.5, 2021]),
+        (["0.123", "2.021"], [0.123, 2.021]),
+        (["1\u202f234,5", "1'000"], [1234.5, 1000]),
+        (["12,34,567"], [1234567]),
+        (["\u22125", "+5", "１２", "1.5e3"], [-5, 5, 12, 1500]),
+        (["12,5 %", "0"], [0.125, 0]),
+        (["1", "NA", ".", "-", "#N/A", ""], [1, *[np.nan] * 5]),
+    ],
+)
+def test_number_spellings(read, written, meant):
+    np.testing.assert_array_equal(read(with_values(*written))["n"], meant)
+
+
+def test_a_mark_in_doubt_needs_decimal(read):
+    text = with_values("987", "1.234")
+    with pytest.raises(
+        DataError, match=r"line 3, column 'n' has '1.234'.*decimal=',' if it is 1234"
+    ):
+        read(text)
+    assert read(text, decimal=",")["n"].tolist() == [987, 1234]
+    assert read(text, decimal=".")["n"].tolist() == [987, 1.234]
+
+
+def test_a_comma_separated_file_has_decimal_points_unless_it_shows_otherwise(read):
+    assert read(with_values("1.234", delimiter=","))["n"].tolist() == [1.234]
+    assert read(with_values('"1,234"', '"0,5"', delimiter=","))["n"].tolist() == [1.234, 0.5]
+
+
+def test_a_bad_cell_is_a_gap_only_when_asked(read):
+    text = with_values("<5", "<5", "12")
+    with pytest.raises(DataError, match=r"line 2, column 'n' has '<5'.*missing=\['<5'\]"):
+        read(text)
+    np.testing.assert_array_equal(read(text, missing="<5")["n"], [np.nan, np.nan, 12])
+
+
+def test_text_stays_text(read):
+    table = read(
+        'date,country,code,note\n2020-03-01,NA,01001,"late,\nvery"\n2020-03-01,ZA,01002,7\n'
+        "2020-03-02,NA,01001,\n2020-03-02,ZA,01002,=1+1\n",
+        where={"country": "NA"},
+    )
+    assert table.iloc[0].tolist() == ["NA", "01001", "late,\nvery"]
+    assert pd.isna(table["note"].iloc[1])
+
+
+REGIONS = (
+    "date,region,age,n\n2020-03-02,North,0,1\n2020-03-02,South,0,2\n2020-03-02,North,80+,3\n"
+    "2020-03-01,North,0,4\n2020-03-01,South,0,oops\n2020-03-01,North,80+,6\n"
+)
+
+
+def test_where_and_columns_choose_a_series(read):
+    table = read(REGIONS, where={"region": "North", "age": 0}, columns=["n", "region"])
+    assert table.to_dict("list") == {"n": [4, 1], "region": ["North", "North"]}
+    assert read(REGIONS, where={"age": ["80+"]})["n"].tolist() == [6, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "complaint"),
+    [
+        (REGIONS, {}, "repeated: 2020-03-01, 2020-03-02.*where={'region': 'North', 'age': '0'}"),
+        (REGIONS, {"where": {"region": "Nroth"}}, "Did you mean 'North'"),
+        (REGIONS, {"where": {"regoin": "North"}}, "Did you mean 'region'"),
+        (REGIONS, {"where": {"region": "South", "age": "80+"}}, "no row has all"),
+        (REGIONS + "2020-03-03,north,0,1", {"where": {"region": "North"}}, "'North', 'north'"),
+        ("area,date,n\nA,2020-03-01,1\n,2020-03-02,2\n", {"where": {"area": "A"}}, "merged"),
+        (CLEAN + "2020-03-14,5,1\n", {}, "2020-03-14 .*lines 4, 5.*No column"),
+        (CLEAN, {"columns": "casse"}, "Did you mean 'cases'"),
+        (CLEAN, {"date": "dtae"}, "Did you mean 'date'"),
+        (CLEAN, {"date": "cases"}, "line 2 has '987', which is not a date"),
+        (CLEAN, {"decimal": ","}, "line 2, column 'rate' has '0.5'.*decimal=','"),
+        (CLEAN, {"decimal": ";"}, "decimal must be"),
+        (CLEAN, {"dayfirst": "yes"}, "dayfirst must be"),
+        (CLEAN, {"where": "North"}, "where maps columns"),
+        (CLEAN.replace("03-12", "02-30"), {}, "line 2 has '2020-02-30'"),
+        (CLEAN.replace("2020-03-12", "unknown"), {}, "line 2 has 'unknown'"),
+        (CLEAN.replace("2020-03-13", ""), {}, "line 3 has no date"),
+        (CLEAN + "\nnot yet dated,4,1\n", {}, "line 6 has 'not yet dated'"),
+        (CLEAN + "2020-0", {}, "line 5"),
+        (CLEAN + "2020-03-15,4", {}, "line 5 has 2 cells for 3 headings"),
+        (CLEAN.replace("1234", "1,234"), {}, "line 3 has more cells"),
+        ("date,n,note\n2020-03-01,9,\n2020-03-02,1,234,\n", {}, "line 3 has more cells"),
+        (CLEAN.replace("1234", "12o4"), {}, "line 3, column 'cases' has '12o4'"),
+        (CLEAN.replace("1234", "12²"), {}, "line 3, column 'cases'"),
+        (CLEAN.replace("1234", "1e999"), {}, "line 3, column 'cases'"),
+        (CLEAN.replace("1234", "12%"), {}, "line 3, column 'cases'.*percentage"),
+        (CLEAN.replace("987", '"987'), {}, "line 2 opens a quote"),
+        ('date,note\n2020-03-01,"\n2020-03-02,"\n', {}, "line 2 opens a quote"),
+        (CLEAN.replace("rate", "cases"), {}, "heading 'cases' more than once"),
+        (BODY, {}, "no row of headings"),
+        (HEAD, {}, "no rows below"),
+        ("\n", {}, "empty"),
+        ("day,n\n1,5\n2,6\n", {}, "no column of dates.*date="),
+        ("area,1/22/20,1/23/20,1/24/20\nA,1,2,3\n", {}, "dates run across line 1"),
+        (with_values("1.5", "2,5"), {}, "line 2.*line 3"),
+        (with_dates("13/01/2020", "01/14/2020"), {}, "line 2.*line 3"),
+        (with_dates("13/01/2020"), {"dayfirst": False}, "line 2.*dayfirst=False"),
+        (with_dates("20-03-15", "20-03-16", "20-03-17"), {}, "four-digit years"),
+        (with_dates("2020-W53", "2021-W53"), {}, "line 3 has '2021-W53'"),
+        (with_dates("2020-11", "2020-14", heading="MMWR week"), {}, "from Sunday"),
+    ],
+)
+def test_a_fault_is_named(read, text, options, complaint):
+    with pytest.raises(DataError, match=f"^series.csv: .*{complaint}"):
+        read(text, **options)
+
+
+def test_a_series_of_weeks_by_age(read):
+    text = "Datum,Alter,Tote\n2020-W53,00-04,0\n2020-W53,00+,7\n2021-W01,00-04,1\n2021-W01,00+,9\n"
+    assert read(text, where={"Alter": "00+"})["Tote"].to_dict() == {
+        pd.Timestamp("2020-12-28"): 7,
+        pd.Timestamp("2021-01-04"): 9,
+    }
+
+
+def test_a_german_estimate_with_gaps_and_a_glossary(read):
+    table = read(
+        "Datum;Fälle;R\n05.04.2020;812;.\n06.04.2020;1.507;1,12\n;;\nHinweise;;\n"
+        'Datum: "Tag der Meldung";;\nR "Schätzwert (95%)" ;;\n'
+    )
+    np.testing.assert_array_equal(table, [[812, np.nan], [1507, 1.12]])
+
+
+@published
+@pytest.mark.parametrize(
+    ("name", "where", "rows", "first", "column", "total"),
+    [
+        ("flu_boarding_school_1978", None, 14, "1978-01-22", "in_bed", 1559),
+        ("ebola_west_africa_2014", None, 58, "2014-03-22", "Nigeria_Cases", 114),
+        ("italy_dpc_2020", None, 312, "2020-02-24", "nuovi_positivi", 2_110_653),
+        ("ecdc_spain_france_2020", {"geoId": "ES"}, 173, "2020-01-01", "cases", 246_272),
+        ("germany_rki_nowcast_2020", None, 305, "2020-03-02", "Schätzer_Neuerkrankungen", 1803664),
+        (
+            "germany_rki_deaths_by_age_isoweek_2020",
+            {"Altersgruppe": "00+"},
+            43,
+            "2020-03-09",
+            "Todesfaelle",
+            34_052,
+        ),
+    ],
+)
+def test_published_series(name, where, rows, first, column, total):
+    table = read_series(DATA / f"{name}.csv", where=where)
+    assert (len(table), table.index[0], table[column].sum()) == (rows, pd.Timestamp(first), total)
+    assert table.index.is_monotonic_increasing
+    assert table.index.equals(table.index.normalize())
+
+
+@published
+def test_two_published_countries_need_where():
+    with pytest.raises(DataError, match="repeated: 2020-01-01.*'geoId'.*where="):
+        read_series(DATA / "ecdc_spain_france_2020.csv")

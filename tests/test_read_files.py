@@ -81,7 +81,13 @@ def test_encodings(save, encoding, heading):
 
 @pytest.mark.parametrize(
     ("encoding", "text"),
-    [("gbk", "确诊病例"), ("cp932", "東京都"), ("cp1253", "Κρούσματα Αττικής"), ("cp1250", "Győr")],
+    [
+        ("gbk", "确诊病例"),
+        ("cp932", "東京都"),
+        ("cp850", "Fälle"),
+        ("cp1253", "Κρούσματα Αττικής"),
+        ("cp1250", "Győr"),
+    ],
 )
 def test_an_unclear_code_page_needs_encoding(save, encoding, text):
     path = save(f"date,place\n2020-03-01,{text}\n".encode(encoding))

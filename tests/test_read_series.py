@@ -62,6 +62,7 @@ LAYOUTS = {
     "export details": "Source,Ministry\nDate,2020-04-01\nRows,3\n\n" + CLEAN,
     "details that look like a table": "Source,Ministry\nWeeks,10,11\n" + CLEAN,
     "citation": CLEAN + "Data extracted on March 20, 2020\n",
+    "date of export": CLEAN + "\n01/04/2020\n",
     "comments": "# made up\n# version 2, 2020\n" + CLEAN,
     "units": f"{HEAD}\n(day),(people),(per 100000)\n{BODY}",
     "group headings": "Period,Counts,Counts\n" + CLEAN,
@@ -169,6 +170,14 @@ def test_times_stay_where_a_day_has_several_rows(read):
     pd.testing.assert_index_equal(table.index, dated("2020-03-02T00:15", "2020-03-02T18:00"))
 
 
+def test_regions_that_report_at_different_hours_are_not_one_series(read):
+    rows = (f"2020-03-0{day} {end}" for day in "12" for end in ("17:00,A,1", "18:00,B,2"))
+    text = "\n".join(["date,area,n", *rows])
+    with pytest.raises(DataError, match="repeated: 2020-03-01, 2020-03-02.*'area'"):
+        read(text)
+    assert read(text, where={"area": ["A", "B"]})["n"].tolist() == [1, 2, 1, 2]
+
+
 def test_the_hour_that_clocks_repeat_is_two_rows(read):
     table = read(with_dates("2020-10-25T02:30+02:00", "2020-10-25T02:30+01:00"))
     assert list(table.index) == [
@@ -266,6 +275,8 @@ def test_where_and_columns_choose_a_series(read):
         (CLEAN.replace("2020-03-12", "unknown"), {}, "line 2 has 'unknown'"),
         (CLEAN.replace("2020-03-13", ""), {}, "line 3 has no date"),
         (CLEAN + "\nnot yet dated,4,1\n", {}, "line 6 has 'not yet dated'"),
+        (CLEAN + "March 2020,2218,1", {}, "line 5.* is a whole period"),
+        (CLEAN + "43000,2,1", {}, "line 5.* is a serial number"),
         (CLEAN + "2020-0", {}, "line 5"),
         (CLEAN + "2020-03-15,4", {}, "line 5 has 2 cells for 3 headings"),
         (CLEAN.replace("1234", "1,234"), {}, "line 3 has more cells"),
@@ -282,6 +293,7 @@ def test_where_and_columns_choose_a_series(read):
         ("\n", {}, "empty"),
         ("day,n\n1,5\n2,6\n", {}, "no column of dates.*date="),
         ("area,1/22/20,1/23/20,1/24/20\nA,1,2,3\n", {}, "dates run across line 1"),
+        ("date;n;r\n2020-03-01;9.0;1,5\n2020-03-02;1.234;2\n", {}, "line 3.*uses both marks"),
         (with_values("1.5", "2,5"), {}, "line 2.*line 3"),
         (with_dates("13/01/2020", "01/14/2020"), {}, "line 2.*line 3"),
         (with_dates("13/01/2020"), {"dayfirst": False}, "line 2.*dayfirst=False"),

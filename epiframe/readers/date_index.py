@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -37,19 +38,16 @@ def _differ_by_zone(stamps: list[Stamp]) -> bool:
 
 
 def is_day_first(
-    stamps: dict[Cell, Stamp], column: DateColumn, rows: list[Row], dayfirst: bool | None
+    known: dict[Cell, Stamp], column: DateColumn, rows: list[Row], dayfirst: bool | None
 ) -> bool:
     """Settle whether the day comes before the month, from every date in the column."""
+    stamps = {cell: known[cell] for cell in map(column.cell, rows) if cell in known}
 
     def cite(cell: Cell) -> str:
         line = next(row.line for row in rows if column.cell(row) == cell)
         return f"{show(cell)} (line {line}, column {show(column.name)})"
 
-    if dayfirst is None and (cell := _with_year_first(stamps)):
-        raise DataError(
-            f"{cite(cell)} may begin or end with its year. Write four-digit years, or pass "
-            "dayfirst= if the year is last."
-        )
+    _check_one_form(stamps, cite)
     day_only = next((c for c, stamp in stamps.items() if stamp.month_first is None), None)
     month_only = next((c for c, stamp in stamps.items() if stamp.day_first is None), None)
     if day_only and month_only:
@@ -57,14 +55,29 @@ def is_day_first(
             f"{cite(day_only)} has the day first, and {cite(month_only)} the month. No dayfirst= "
             "fits both: correct the file."
         )
-    if dayfirst is not None and (misfit := month_only if dayfirst else day_only):
-        raise DataError(f"{cite(misfit)} is no date with dayfirst={dayfirst}.")
-    if dayfirst is None and not (day_only or month_only) and (cell := _in_doubt(stamps)):
+    if dayfirst is not None:
+        if misfit := month_only if dayfirst else day_only:
+            raise DataError(f"{cite(misfit)} is no date with dayfirst={dayfirst}.")
+        return bool(dayfirst)
+    if cell := _with_year_first(stamps):
+        raise DataError(
+            f"{cite(cell)} may begin or end with its year. Write four-digit years, or pass "
+            "dayfirst= if the year is last."
+        )
+    if not (day_only or month_only) and (cell := _in_doubt(stamps)):
         raise DataError(
             f"{cite(cell)} is ambiguous: it could be {stamps[cell].day_first:%d %B} or "
             f"{stamps[cell].month_first:%d %B}. Pass dayfirst=True or dayfirst=False."
         )
-    return not month_only if dayfirst is None else bool(dayfirst)
+    return not month_only
+
+
+def _check_one_form(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> None:
+    """Refuse a month or a bare number among days: it is a subtotal or a slip."""
+    forms = {timestamps.form_of(cell): cell for cell in reversed(stamps)}
+    if len(forms) > 1:
+        mixed = ", and ".join(f"{cite(cell)} is {form}" for form, cell in forms.items())
+        raise DataError(f"{mixed}. Write all dates in one way, and remove any subtotals.")
 
 
 def _in_doubt(stamps: dict[Cell, Stamp]) -> Cell | None:

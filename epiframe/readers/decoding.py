@@ -19,6 +19,8 @@ _MOST_WORDS = 2000
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]{1,100}")
 _UTF8_PAIR = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
+# A DOS or Mac letter, which Windows would show as a quotation mark inside a word.
+_DOS_LETTER = re.compile(rb"[A-Za-z][\x82\x84\x93\x94][a-z]")
 _PUNCTUATION = re.compile("[\u00a0\u00ad–—‘’‚“”„«»…•·´]")
 _SIGNS = "€£¥§©®°±²³¹µ¼½¾×÷†‡‰™ºª¿¡"
 
@@ -99,6 +101,8 @@ def _code_page(data: bytes) -> str | None:
     sample = b" ".join(found)
     western = _words(sample, "cp1252")
     may_be_western = _is_latin(western) and not _NOT_WESTERN.search(" ".join(western).lower())
+    if _DOS_LETTER.search(sample):
+        return None
     if _UTF8_PAIR.search(sample) and not _is_cyrillic(_words(sample, "cp1251")):
         return None  # UTF-8 with a stray byte in it
     if may_be_western and any(_is_spelt_with(western, letters) for letters in _WESTERN):

@@ -64,7 +64,8 @@ def _extent(row: Row) -> tuple[int, int]:
 
 
 def _is_word(cell: Cell) -> bool:
-    return not (is_missing(cell) or is_meant_as_number(cell))
+    is_bound = str(cell).startswith(("<", ">", "≤", "≥"))  # as the age group "<5" is
+    return is_bound or not (is_missing(cell) or is_meant_as_number(cell))
 
 
 def _entries(row: Row) -> int:
@@ -149,7 +150,7 @@ def _are_labels(texts: list[str], body: list[Row], expected: Sequence[str] | Non
     if not all(text.isascii() and text.isdigit() and len(text) < 5 for text in counted):
         return False
     rising = list(map(int, counted)) == sorted(set(map(int, counted)))
-    has_fractions = any(not str(cell).isdigit() for row in body for cell in row.cells[1:])
+    has_fractions = any(not str(cell).isdigit() for row in body for cell in row.filled)
     return rising and (counted != texts or (texts[0] == "0" and has_fractions and len(texts) > 2))
 
 

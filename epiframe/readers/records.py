@@ -25,6 +25,8 @@ def find_records(header: Header, dates: DateColumn, known: Container[Cell]) -> l
                 f"{header.row.line}. Keep one table in the file, with its headings on top."
             )
     rows = [row for row in header.below if row.cells != header.row.cells]
+    while len(rows) > 1 and _is_signature(rows[-1], rows[-2], dates):
+        rows.pop()
     dated = [row.line for row in rows if dates.cell(row) in known]
     span = range(dated[0], dated[-1]) if dated else range(0)
     records = [
@@ -42,6 +44,14 @@ def find_records(header: Header, dates: DateColumn, known: Container[Cell]) -> l
 
 def _beside(row: Row, dates: DateColumn) -> list[Cell]:
     return [cell for place, cell in enumerate(row.cells) if place not in dates.places]
+
+
+def _is_signature(row: Row, before: Row, dates: DateColumn) -> bool:
+    """Tell whether a last row, set apart, only says when the file was made."""
+    others = [cell for cell in _beside(row, dates) if cell != ""]
+    is_labelled = others == row.filled[:1] and is_note(others[0])
+    is_bare = len(row.cells) == 1 < len(before.cells) and dates.stamp(row.cells[0]) is not None
+    return row.line > before.line + 1 and (is_labelled or is_bare)
 
 
 def _is_remark(row: Row, dates: DateColumn, is_among_data: bool) -> bool:

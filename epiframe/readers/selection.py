@@ -79,7 +79,30 @@ def _check_not_merged(rows: list[Row], place: int, name: str) -> None:
         )
 
 
-def repeated_dates(
+def check_one_series(
+    rows: list[Row],
+    dates: NDArray[np.datetime64],
+    header: Header,
+    dated: Sequence[int],
+    chosen: Sequence[int],
+) -> None:
+    """Refuse rows of several series. `dated` and `chosen` are the columns of date and where."""
+    if len(np.unique(dates)) < len(dates):
+        raise _repeated_dates(rows, dates, header, dated)
+    days = dates.astype("datetime64[D]")
+    day_count = len(np.unique(days))
+    if not 1 < day_count < len(dates):
+        return
+    # Regions that each report at their own hour repeat no instant, and are still several series.
+    for place in header.names.keys() - {*dated, *chosen}:
+        cells = [row.at(place) for row in rows]
+        labels = list(set(cells))
+        recur = "" not in labels and 2 * len(labels) <= len(rows) and _is_text(labels)
+        if recur and len(set(zip(days.tolist(), cells, strict=True))) == len(rows):
+            raise _repeated_dates(rows, days.astype(dates.dtype), header, dated)
+
+
+def _repeated_dates(
     rows: list[Row], dates: NDArray[np.datetime64], header: Header, skip: Sequence[int]
 ) -> DataError:
     """Word the complaint about dates that occur twice, with the column that tells them apart."""

@@ -13,7 +13,7 @@ from epiframe.readers.files import FilePath, naming, read_table
 from epiframe.readers.headers import Header, find_header
 from epiframe.readers.numbers import MARKS
 from epiframe.readers.records import check_dates, check_widths, find_records
-from epiframe.readers.selection import as_list, repeated_dates, select
+from epiframe.readers.selection import as_list, check_one_series, select
 from epiframe.readers.values import Values
 
 
@@ -74,12 +74,11 @@ def read_series(  # noqa: PLR0913, PLR0917 (each argument settles one ambiguity)
         check_widths(records, header, table)
         rows = select(records, header, where or {})
         check_dates(rows, dates, stamps)
-        dayfirst = is_day_first(stamps, dates, header.below, dayfirst)
+        dayfirst = is_day_first(stamps, dates, records, dayfirst)
         index = make_index([stamps[dates.cell(row)] for row in rows], dayfirst)
-        if not index.is_unique:
-            raise repeated_dates(rows, index.tz_localize(None).to_numpy(), header, dates.places)
-        values = Values(records, header.names, table.delimiter, decimal, _texts(missing))
         labels = [header.place(name) for name in where or {}]
+        check_one_series(rows, index.tz_localize(None).to_numpy(), header, dates.places, labels)
+        values = Values(records, header.names, table.delimiter, decimal, _texts(missing))
         data = {header.names[p]: values.read(p, rows, p in labels) for p in places}
     return pd.DataFrame(data, index=index).sort_index()
 

@@ -28,6 +28,7 @@ _WEEK_FIRST = re.compile(rf"{_WEEK_WORD}[-. ]*(?P<w>\d\d?)[-/_, ]+(?P<y>\d{{4}})
 _PERIOD = re.compile(r"(?P<y>[12]\d{3})[-/m](?P<n>\d\d?)")
 _PERIOD_FIRST = re.compile(r"(?P<n>\d\d?)[-/](?P<y>[12]\d{3})")
 _BARE_PERIOD = re.compile(r"(?P<y>[12]\d{3})(?P<n>\d\d)")
+_NAMED = re.compile(r"\D+\d{4}|\d{4}\D+")
 _COMPACT = re.compile(r"([12]\d{3})(\d\d)(\d\d)")
 _SERIAL = re.compile(r"\d{5}([.,]\d+)?")
 _FILLERS = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|del?)\b")
@@ -75,6 +76,15 @@ def is_dotted(cell: Cell) -> bool:
     """Tell whether a date is written as 01.02.2020."""
     match = _YEAR_LAST.search(str(cell))
     return match is not None and match[2] == "."
+
+
+def form_of(cell: Cell) -> str:
+    """Tell the dates that name a day or week from whole periods and from serial numbers."""
+    text = str(cell)
+    if _SERIAL.fullmatch(text):
+        return "a serial number"
+    is_period = _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text) or _NAMED.fullmatch(text)
+    return "a whole period" if is_period else "a date"
 
 
 def make_date(year: int, month: int, day: int) -> datetime.datetime | None:

@@ -56,7 +56,7 @@ class Values:
         return {mark for counts in columns for mark in numbers.marks_shown(counts)}
 
     def _mark(self, place: int, every: Iterable[Cell], chosen: list[Cell], rows: list[Row]) -> str:
-        """Find the decimal mark from the column, else from the file, else from the delimiter."""
+        """Find the decimal mark: the column's own, or for 1.234 one that the whole file shares."""
         shown = numbers.marks_shown(every)
         if len(shown) > 1:
             point, comma = (self._cite(shown[mark], place, self._rows) for mark in numbers.MARKS)
@@ -65,16 +65,17 @@ class Values:
                 "Correct one of them."
             )
         doubtful = next(filter(numbers.is_ambiguous, chosen), None)
-        if shown or doubtful is None:
+        if doubtful is None:
             return next(iter(shown), ".")
         if len(self._marks_in_file) == 1:
             return next(iter(self._marks_in_file))
         if self._delimiter == "," and not self._marks_in_file:
             return "."
         point, comma = (f"{numbers.to_number(doubtful, mark):g}" for mark in numbers.MARKS)
+        mixed = " The file uses both marks: read its columns apart with columns=."
         raise DataError(
             f"{self._cite(doubtful, place, rows)}, which is ambiguous. Pass decimal='.' if it is "
-            f"{point}, or decimal=',' if it is {comma}."
+            f"{point}, or decimal=',' if it is {comma}.{mixed if self._marks_in_file else ''}"
         )
 
     def _check_percentages(

@@ -58,7 +58,7 @@ def _parse(text: str, decimal: str) -> float | None:
     if not text.isascii() and not any(unicodedata.category(c) == "No" for c in text):
         text = unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
     match = _GRAMMARS[decimal].fullmatch(text)
-    if match is None:
+    if match is None or (match["gap"] and match["power"]):  # 1.234E+00 has no thousands
         return None
     power = int(match["power"] or 0) - (2 if match["percent"] else 0)
     whole = match["whole"].translate(_NO_GAPS)

@@ -170,7 +170,10 @@ def heyoka_grouped(groups):
 
     mixing = contact_matrix(groups) / (PEOPLE / groups)
     s, e, i, r = (hy.make_vars(*[f"{name}{g}" for g in range(groups)]) for name in "seir")
-    force = [hy.sum([0.5 * weight * cases for weight, cases in zip(row, i, strict=True)]) for row in mixing]
+    force = [
+        hy.sum([0.5 * weight * cases for weight, cases in zip(row, i, strict=True)])
+        for row in mixing
+    ]
     system = [(s[g], -s[g] * force[g]) for g in range(groups)]
     system += [(e[g], s[g] * force[g] - SIGMA * e[g]) for g in range(groups)]
     system += [(i[g], SIGMA * e[g] - GAMMA * i[g]) for g in range(groups)]

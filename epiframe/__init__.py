@@ -35,6 +35,8 @@ from epiframe.modeling.outcomes import (
     Total,
 )
 from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter
+from epiframe.readers.contacts import read_contacts
+from epiframe.readers.series import read_series
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Simulator, simulate
 from epiframe.simulation.solvers import (
@@ -48,19 +50,19 @@ from epiframe.simulation.solvers import (
     RungeKutta,
 )
 from epiframe.studies.experiment import Experiment
-from epiframe.studies.runs import Runs
-from epiframe.studies.samples import grid, sample
-from epiframe.studies.step_size import step_size_study
-from epiframe.readers.contacts import read_contacts
-from epiframe.readers.series import read_series
 from epiframe.studies.fitting.fit import fit
 from epiframe.studies.fitting.observations import NegativeBinomial, Normal, Poisson
 from epiframe.studies.optimization import optimize
+from epiframe.studies.runs import Runs
+from epiframe.studies.samples import grid, sample
 from epiframe.studies.sobol import sensitivity
+from epiframe.studies.step_size import step_size_study
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "LSODA",
+    "RK4",
     "Activations",
     "Adaptive",
     "ChainBinomial",
@@ -77,7 +79,6 @@ __all__ = [
     "Infection",
     "Integral",
     "Intervention",
-    "LSODA",
     "Model",
     "ModelError",
     "Move",
@@ -88,7 +89,6 @@ __all__ = [
     "Peak",
     "PeakTime",
     "Poisson",
-    "RK4",
     "Result",
     "RungeKutta",
     "Runs",

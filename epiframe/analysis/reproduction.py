@@ -47,7 +47,7 @@ def _starting_at(definition: Definition, at: Any) -> Definition:
             if label:
                 value = people.get(name, {}) | {
                     label[0] if len(label) == 1 else tuple(label): value
-                }  # noqa: PLW2901
+                }
             people[name] = value
     emptied = with_entries(definition, dict.fromkeys(definition.compartments, 0))
     return with_entries(emptied, people)

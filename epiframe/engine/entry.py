@@ -59,7 +59,9 @@ def engine(*, for_heavy_work: bool = False) -> Engine:
     with _choice.lock:
         if _choice.compiled is None and (for_heavy_work or is_time or not _choice.has_looked):
             _choice.has_looked = True
-            code = cache.read() or (cache.build() if for_heavy_work or is_time else None)
+            code = cache.read()
+            if code is None and (for_heavy_work or is_time):
+                cache.save(code := cache.build())
             _choice.compiled = None if code is None else _link(code)
     return _choice.compiled or _uncompiled()
 

@@ -493,11 +493,12 @@ class Run(Record):
     job: int
     status: int
     culprit: int  # the rule that a status is about
-    culprit_value: float
+    culprit_value: float  # the bad number, or the time of the bad rate
     budget: int
     pause: float
     time: float  # of `state`: the start of the open piece
     next_due: float
+    longest_step: float
     next_change: int
     is_settled: bool
     is_watching: bool

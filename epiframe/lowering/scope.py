@@ -215,9 +215,16 @@ class Scope(abc.ABC):
             operands.append((self.condition if place < conditions else self.value)(argument, view))
         if op in COMPARISONS:
             return _compare(op, *operands)
+        if op == "/" and self._is_population(arguments[1], operands[1]):
+            return operation("ratio", *operands)
         if op == "%":
             return operands[0] - operands[1] * operation("floor", operands[0] / operands[1])
         return operation(op, *operands)
+
+    def _is_population(self, expression: Expression, node: Node) -> bool:
+        """Tell whether a divisor is people who may be none, so that a share of them is 0."""
+        is_everyone = isinstance(expression, Name) and expression.name == "N"
+        return is_everyone or (node.is_grouped and degrees(node, self.headcounts)[node] > 0)
 
     def _product_by_group(self, expression: Operation, view: View) -> Node | None:
         """Read `cost * I` as a sum over groups when the cost differs between them."""

@@ -86,7 +86,12 @@ class _Caller:
 
     def _once(self, call: Call, values: Evaluator, place: tuple[int, int]) -> float:
         reader = _Reader(self.scope, call, values, place)
-        answer: Any = call.function(Snapshot(reader))
+        try:
+            answer: Any = call.function(Snapshot(reader))
+        except ZeroDivisionError:
+            if reader.read("N") != 0:
+                raise
+            return 0.0  # a share of nobody, as in an expression
         if not is_number(answer):
             wanted = "True or False" if call.is_condition else "a number"
             raise ModelError(f"{_name(call)} must return {wanted}, not {answer!r}.")

@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import attr
-import attrs
 import numpy as np
 
 from epiframe.dates import is_surely_date
@@ -162,6 +161,7 @@ class Compound(Expression):
                 f"This expression is too large: the limits are a depth of {MAX_DEPTH} nested "
                 f"operations and a length of {MAX_TERMS:,} terms."
             )
+        fingerprint(self)  # now, from those of its parts, since all at once would recurse too deep
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)

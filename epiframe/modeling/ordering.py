@@ -1,6 +1,6 @@
 """Puts compartments in the order in which people pass through them."""
 
-import heapq
+import graphlib
 from collections.abc import Iterable, Sequence
 
 Link = tuple[str, str]
@@ -21,19 +21,29 @@ def course_of_disease(
     beginnings = [name for name in names if name in susceptible] + names
     forward = _without_loops(onward, beginnings)
 
-    place = {name: number for number, name in enumerate(names)}
-    waiting_for = dict.fromkeys(names, 0)
-    for targets in forward.values():
+    ordered = _sorted_forwards(forward, {name: (place, place) for place, name in enumerate(names)})
+    # A compartment on the way to another, such as a hospital, is as urgent as that other.
+    urgency: dict[str, tuple[int, int]] = {}
+    for name in reversed(ordered):
+        place = names.index(name)
+        urgency[name] = min([place, *[urgency[target][0] for target in forward[name]]]), place
+    return _sorted_forwards(forward, urgency)
+
+
+def _sorted_forwards(forward: dict[str, list[str]], rank: dict[str, tuple[int, int]]) -> list[str]:
+    """Sort topologically, taking the lowest rank whenever there is a choice."""
+    sorter = graphlib.TopologicalSorter[str](dict.fromkeys(forward, ()))
+    for source, targets in forward.items():
         for target in targets:
-            waiting_for[target] += 1
-    ready = [place[name] for name in names if waiting_for[name] == 0]
-    ordered = []
-    while ready:
-        ordered.append(name := names[heapq.heappop(ready)])
-        for target in forward[name]:
-            waiting_for[target] -= 1
-            if waiting_for[target] == 0:
-                heapq.heappush(ready, place[target])
+            sorter.add(target, source)
+    sorter.prepare()
+    ordered: list[str] = []
+    ready: list[str] = []
+    while sorter.is_active():
+        ready += sorter.get_ready()
+        ordered.append(min(ready, key=rank.__getitem__))
+        ready.remove(ordered[-1])
+        sorter.done(ordered[-1])
     return ordered
 
 

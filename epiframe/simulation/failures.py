@@ -45,8 +45,8 @@ def explain(driver: Driver) -> str:
 
 def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
     program, run = driver.program, driver.run
-    if program.setup.scheme.family == Family.CHAIN_BINOMIAL:
-        values = driver.values(run.now[0], driver.block["state"])
+    if run.status == Status.BAD_RATE:
+        values = driver.values(run.culprit_value, driver.block["state"])
     rates = {name: values(program.scope.pressure(name)) for name in program.setup.definition.flows}
     broken = [name for name, rate in rates.items() if not np.isfinite(rate).all()]
     if broken := broken or _broken_in_last_step(driver):

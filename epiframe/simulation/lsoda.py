@@ -78,7 +78,7 @@ class Lsoda:
             stop - run.time,
             rtol=max(method.rtol, 3e-14),
             atol=np.maximum(atol, _SMALLEST_ATOL),
-            max_step=run.plan.longest_step,
+            max_step=run.longest_step,
         )
 
     def _slope(self, elapsed: float, state: Floats) -> Floats:

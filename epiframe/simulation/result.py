@@ -153,7 +153,7 @@ class Result:
         tables = [self.states, self.derived, self.parameters, self.flows.reindex(self._dates)]
         frame = pd.concat([table for table in tables if table.shape[1]], axis=1)
         frame = frame.loc[:, ~frame.columns.duplicated()].copy()
-        frame.insert(0, "time", self.time)
+        frame.insert(0, ("time", *[""] * len(self._axes)) if self._axes else "time", self.time)
         return frame
 
     def tidy(self) -> pd.DataFrame:

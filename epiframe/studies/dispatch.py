@@ -1,12 +1,12 @@
 """Gets chunks computed: in this thread, on several, or by a user's executor."""
 
-import concurrent.futures as futures
 import itertools
 import os
 import pickle
 import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent import futures
 from typing import Any
 
 from epiframe.engine.entry import engine

@@ -1,15 +1,13 @@
 """Experiments: scenarios × samples × replicates."""
 
 import contextlib
-import itertools
 import os
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import attrs
 
-from epiframe.engine.records import Family
 from epiframe.errors import ModelError
 from epiframe.limits import check_memory
 from epiframe.model import Model, definition_of

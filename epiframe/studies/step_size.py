@@ -10,8 +10,6 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from epiframe.engine.entry import engine
-from epiframe.engine.evaluation import Floats
 from epiframe.engine.records import Family
 from epiframe.errors import ModelError, SimulationError, listing
 from epiframe.model import Model, definition_of
@@ -20,7 +18,7 @@ from epiframe.modeling.expressions import Expression, is_number, substitute
 from epiframe.modeling.outcomes import Integral
 from epiframe.simulation.options import Options, as_seed, as_solver
 from epiframe.simulation.result import Result
-from epiframe.simulation.simulator import Origin, start_from
+from epiframe.simulation.simulator import Origin
 from epiframe.simulation.solvers import (
     LSODA,
     RK4,

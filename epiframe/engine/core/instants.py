@@ -2,11 +2,13 @@
 
 from epiframe.engine.core.crossings import first_time
 from epiframe.engine.core.effects import next_ramp_end, recompute_controls
-from epiframe.engine.core.pieces import NEVER, fail, holds, is_due, read
+from epiframe.engine.core.pieces import NEVER, fail, fail_on_rate, holds, is_due, read
 from epiframe.engine.core.rows import reopen_last_row
 from epiframe.engine.core.rules import RAPID_LIMIT, apply_rules, first_trigger, is_rapid, watches
 from epiframe.engine.primitives import at, call
 from epiframe.engine.records import Run, Status
+
+_MOST_REVIEWS = 1e6  # in one step, which Ctrl-C must wait for
 
 
 def settle(run: Run) -> None:
@@ -22,7 +24,7 @@ def settle(run: Run) -> None:
         return
     _update_switches(run)
     if not run.course.is_stopped and holds(run, run.plan.guard):
-        fail(run, Status.BAD_RATE, -1)
+        fail_on_rate(run, run.time)
     _look_ahead(run)
     run.slots_changed = True
     run.is_settled = run.status == Status.RUNNING
@@ -79,7 +81,12 @@ def _update_switches(run: Run) -> None:
 def _look_ahead(run: Run) -> None:
     run.next_due = min(_next_change(run), _next_midnight(run), next_ramp_end(run))
     run.is_watching = run.plan.guard.gaps > 0 or run.plan.switch_moved.gaps > 0
+    run.longest_step = run.plan.longest_step
     for index in range(run.plan.rule_count):
+        if run.progress[index].review_every > 0.0:
+            run.longest_step = min(
+                run.longest_step, _MOST_REVIEWS * run.progress[index].review_every
+            )
         run.next_due = min(run.next_due, run.progress[index].begins, run.progress[index].ends)
         run.is_watching |= watches(run, index)
         run.context.slots[run.plan.activity_slot + index] = 1.0 * run.progress[index].is_active

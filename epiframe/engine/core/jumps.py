@@ -3,7 +3,7 @@
 import math
 
 from epiframe.engine.core.peaks import note_value
-from epiframe.engine.core.pieces import NEVER, evaluate, fail, sample_across, slack
+from epiframe.engine.core.pieces import NEVER, evaluate, fail_on_rate, sample_across, slack
 from epiframe.engine.core.polynomials import LAST, mean_and_doubt
 from epiframe.engine.core.random import binomial, exponential, poisson, uniform
 from epiframe.engine.core.runge_kutta import next_grid_stop
@@ -62,7 +62,7 @@ def _total_rate(run: Run) -> float:
     run.course.evaluations += 1
     total = run.out[run.plan.channel_count]
     if not total < NEVER:
-        fail(run, Status.BAD_RATE, -1)
+        fail_on_rate(run, run.time)
     return total
 
 
@@ -122,11 +122,11 @@ def _wait_at_moving_rate(run: Run) -> None:
         run.piece.reach = stop
         hazard = _hazard(run, stop)
         doubt = mean_and_doubt(run, 0)[1]
-        if not doubt * width > _SMOOTH_ENOUGH * max(hazard, 1e-3) or width < slack(run.time):
+        if doubt * width <= _SMOOTH_ENOUGH * max(hazard, 1e-3) or width < slack(run.time):
             break
         width *= 0.5
     if not abs(hazard) < NEVER:
-        fail(run, Status.BAD_RATE, -1)
+        fail_on_rate(run, stop)
     _end_wait(run, _solve_hazard(run, stop, hazard) if hazard > wanted else NEVER, stop)
 
 
@@ -194,7 +194,7 @@ def _draw_chain_binomial(run: Run, began: float) -> None:
     call(plan.rates, run.now, state, rates, run.context)
     run.course.evaluations += 1
     if not rates[plan.channel_count] < NEVER:
-        fail(run, Status.BAD_RATE, -1)
+        fail_on_rate(run, run.now[0])
         return
     for cell in range(plan.cells):
         exit_rate[cell] = 0.0

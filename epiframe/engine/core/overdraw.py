@@ -2,13 +2,14 @@
 
 import math
 
-from epiframe.engine.core.pieces import fail, is_due, is_monotonic, movement
+from epiframe.engine.core.pieces import fail, fail_on_rate, is_due, is_monotonic, movement, slack
 from epiframe.engine.core.polynomials import bernstein
-from epiframe.engine.primitives import above, load, shift_in, splat, store
+from epiframe.engine.primitives import above, at, load, shift_in, splat, store
 from epiframe.engine.records import OUTSIDE, Negatives, Run, Status, Stepper
 
 _ROUNDING = 1e-12
 _PASSES = 50
+_TRICKLE = 1e-3  # of what a cell holds
 
 
 def prevent_overdraw(run: Run, stepper: Stepper, lane: int) -> bool:
@@ -19,7 +20,7 @@ def prevent_overdraw(run: Run, stepper: Stepper, lane: int) -> bool:
         total += change[entry]
         is_sound &= change[entry] >= (-state[entry] if entry < plan.cells else 0.0)
     if not math.isfinite(total):
-        fail(run, Status.BAD_RATE, -1)
+        fail_on_rate(run, run.time)
         return False
     if not is_sound and not _mend(run, stepper, lane):
         return False
@@ -95,7 +96,8 @@ def _time_of_running_dry(run: Run) -> float:
         held, change = run.state[cell], run.piece.change[cell]
         if run.plan.drainable[cell] and 0.0 < held < -change and _is_short(run, cell):
             time = run.time + (run.piece.reach - run.time) * held / -change
-            if not is_due(time, run.time):
+            time = max(time, run.time + 2.0 * slack(run.time))
+            if not is_due(run.piece.reach, time):
                 soonest = min(soonest, time)
     return soonest
 
@@ -146,18 +148,39 @@ def _limit(run: Run) -> bool:
         if not is_short:
             break
         was_changed = True
-        for index in range(plan.channel_count):
-            cell = plan.channels[index].source
-            if cell != OUTSIDE:
-                available = run.state[cell] + (run.inflow[cell] if attempt < _PASSES else 0.0)
-                if run.outflow[cell] > available:
-                    change[plan.cells + index] *= available / run.outflow[cell]
+        _scale_outflows(run, attempt < _PASSES)
     _add_up_flows(run)
     for cell in range(plan.cells):
         net = run.inflow[cell] - run.outflow[cell]
         is_emptied = run.state[cell] + net <= _ROUNDING * run.outflow[cell]
         change[cell] = -run.state[cell] if is_emptied else net
     return was_changed
+
+
+def _scale_outflows(run: Run, counts_on_arrivals: bool) -> None:
+    """Scale down the exits of each cell that is short, all by one factor.
+
+    A trickle to the outside is left whole. It is not what overdrew the cell, and scaling it would
+    unbalance the births and deaths of a constant population.
+    """
+    plan, amounts = run.plan, at(run.piece.change, run.plan.cells)
+    available, scaled = run.inflow, run.outflow
+    for cell in range(plan.cells):
+        available[cell] = run.state[cell] + (available[cell] if counts_on_arrivals else 0.0)
+        run.instant[cell] = _TRICKLE * available[cell]
+    for scaling in range(2):
+        for index in range(plan.channel_count):
+            channel, cell = plan.channels[index], plan.channels[index].source
+            if cell == OUTSIDE:
+                continue
+            is_trickle = (
+                channel.last_route == channel.first_route and amounts[index] < run.instant[cell]
+            )
+            if is_trickle and scaling == 0:
+                available[cell] -= amounts[index]
+                scaled[cell] -= amounts[index]
+            elif not is_trickle and scaling == 1 and scaled[cell] > max(available[cell], 0.0):
+                amounts[index] *= max(available[cell], 0.0) / scaled[cell]
 
 
 def _dips_below_zero(run: Run) -> bool:

@@ -48,6 +48,12 @@ def fail(run: Run, status: int, culprit: int) -> None:
         run.culprit = culprit
 
 
+def fail_on_rate(run: Run, time: float) -> None:
+    """End the run over a rate that was negative or not finite at some time."""
+    run.culprit_value = time
+    fail(run, Status.BAD_RATE, -1)
+
+
 def fraction_at(run: Run, time: FloatOrPack) -> FloatOrPack:
     """Return how far along the piece a time is."""
     return (time - run.time) / (run.piece.reach - run.time)
@@ -109,6 +115,7 @@ def value_at(run: Run, probe: Probe, time: float) -> float:
         entry = run.plan.inputs[place]
         run.instant[entry] = level(run, entry, fraction)
     run.now[0] = time
+    run.budget -= 1
     call(probe.scalar, run.now, run.instant, run.out, run.context)
     return run.out[0]
 
@@ -135,6 +142,7 @@ def sample_at(run: Run, probe: Probe, times: Pack) -> None:
         entry = run.plan.inputs[place]
         store(run.sample_states, entry * PACK, level(run, entry, fractions))
     store(run.sample_times, 0, times)
+    run.budget -= 1
     call(probe.wide, run.sample_times, run.sample_states, run.samples, run.context)
 
 

@@ -9,13 +9,13 @@ from epiframe.engine.primitives import (
     PACK,
     Floats,
     Pack,
-    root,
-    smaller,
     at,
     call,
     larger,
     load,
     magnitude,
+    root,
+    smaller,
     splat,
     store,
 )
@@ -42,7 +42,7 @@ def load_lane(run: Run, stepper: Stepper, lane: int) -> None:
         reach = min(next_grid_stop(run), run.course.retake_until)
     else:
         stop = run.next_due if is_due(run.next_due, run.pause) else run.pause
-        reach = run.time + min(run.course.next_length, run.plan.longest_step)
+        reach = run.time + min(run.course.next_length, run.longest_step)
         reach = min(stop if is_due(stop, reach) else reach, run.course.retake_until)
     run.piece.reach = reach
     width = stepper.width

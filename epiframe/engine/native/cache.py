@@ -59,7 +59,7 @@ def read() -> bytes | None:
 
 
 def build() -> bytes:
-    """Compile the engine, and cache it in the first folder that can be written to."""
+    """Compile the engine."""
     print("epiframe: compiling its engine (once, about 15 seconds)...", file=sys.stderr, flush=True)
     # The package's own __init__ is bypassed, as the build has no use for pandas.
     program = (
@@ -75,11 +75,15 @@ def build() -> bytes:
         raise RuntimeError(
             f"epiframe could not compile its engine. NUMBA_DISABLE_JIT=1 runs without.\n{reason}"
         )
+    return finished.stdout
+
+
+def save(code: bytes) -> None:
+    """Cache object code in the first folder that can be written to, if any can."""
     for folder in _folders():
         with contextlib.suppress(OSError):
-            _write(folder / _file_name(), _digest(finished.stdout) + finished.stdout)
-            break
-    return finished.stdout
+            _write(folder / _file_name(), _digest(code) + code)
+            return
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -1,11 +1,11 @@
 """Day numbers and calendar dates, each in terms of the other."""
 
 import datetime
-import math
 import numbers
 import re
 import warnings
 import zoneinfo
+from typing import cast
 
 import attrs
 import numpy as np
@@ -17,6 +17,7 @@ from epiframe.errors import ModelError
 DATE_TYPES = (datetime.date, np.datetime64)
 LENGTH_TYPES = (datetime.timedelta, np.timedelta64)
 
+_DATE_OR_TEXT = (str, *DATE_TYPES)
 _DAY = np.timedelta64(86_400_000_000, "us")
 _LAST_DATE = np.datetime64("9999-12-30", "us")
 _DEFAULT_START = pd.Timestamp("2020-01-01").as_unit("us")
@@ -81,11 +82,13 @@ def _parse_date(text: str, role: str) -> pd.Timestamp:
 
 def to_days(value: object, role: str) -> float:
     """Read a finite length of time given in days or as a timedelta."""
+    if type(value) is int and abs(value) < 2**53:
+        return float(value)
     if isinstance(value, LENGTH_TYPES):
         value = pd.Timedelta(value) / pd.Timedelta(days=1)
     if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
         raise ModelError(f"{role} must be a number of days or a timedelta, not {value!r}.")
-    if not math.isfinite(value):
+    if not -1e300 < cast(float, value) < 1e300:
         raise ModelError(f"{role} must be finite, not {value!r}.")
     return float(value)
 
@@ -155,7 +158,7 @@ class Calendar:
 
     def day(self, moment: object, role: str) -> float:
         """Read a day number, a date, or a timedelta from the start, as a day number."""
-        if isinstance(moment, (str, *DATE_TYPES)):
+        if isinstance(moment, _DATE_OR_TEXT):
             return float(self.days(pd.DatetimeIndex([to_timestamp(moment, role)]))[0])
         return to_days(moment, role)
 

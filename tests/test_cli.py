@@ -35,7 +35,8 @@ def test_models_and_help(capsys):
 
 
 def test_run_writes_a_table_and_a_figure(capsys, tmp_path):
-    line = "run sirf --days 30 --start 2016-01-09 --set p=0 --set kappa=6 --solver Euler --dt 0.1 --csv t.csv --plot f.png"
+    line = "run sirf --days 30 --start 2016-01-09 --set p=0 --set kappa=6 --solver Euler --dt 0.1"
+    line += " --csv t.csv --plot f.png"
     status, out, err = command(capsys, line)
     assert (status, err) == (0, "")
     assert "2016-02-08" in out

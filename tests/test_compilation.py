@@ -18,12 +18,14 @@ TOUR = """
         doses=ef.Flow("S", "R", total=25), weekly="recent(infection, 3)",
     ).stratify("age", {"a": 100, "b": 200}, [[1, 1], [0.5, 1]], moves=[[0, 0.01], [0, 0]])
     rules = [
-        ef.Intervention(ef.Scale("beta", 0.1), when="I > 40", until="weekly < 9", ramp=1, cost_per_day=2),
-        ef.Intervention(ef.Move("R", "S", fraction=0.3), start=3.5, period=4),
+        ef.Intervention(ef.Scale("beta", 0.1), when="I > 40", until="weekly < 9", ramp=1),
+        ef.Intervention(ef.Move("R", "S", fraction=0.3), start=3.5, period=4, cost_per_day=2),
     ]
-    outcomes = [ef.Peak("I"), ef.Integral("maximum(I - 20, 0)", 0.03), ef.Duration("E > 5"), ef.Spend(0.1)]
+    outcomes = [ef.Peak("I"), ef.Integral("maximum(I - 20, 0)", 0.03)]
+    outcomes += [ef.Duration("E > 5"), ef.Spend(0.1)]
     digest = hashlib.sha256()
-    for solver in (ef.Adaptive(1e-5), ef.Euler(1), ef.RK4(0.5), ef.Gillespie(), ef.ChainBinomial(0.5)):
+    by_chance = ef.Gillespie(), ef.ChainBinomial(0.5)
+    for solver in (ef.Adaptive(1e-5), ef.Euler(1), ef.RK4(0.5), *by_chance):
         options = {"solver": solver, "seed": 1, "interventions": rules, "outcomes": outcomes}
         result = ef.simulate(model, 12, **options)
         runs = ef.Experiment(model, vary={"gamma": [0.1, 0.2]}, **options).run(4)

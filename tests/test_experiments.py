@@ -212,7 +212,7 @@ def test_comparisons_are_paired_and_quantiles_are_by_date():
 
 
 def test_incremental_ratios_with_extended_dominance():
-    # Worked by hand. B buys 10 at 100 each, but D's further 40 come at 50, so a mix of A and D beats B.
+    # B averts 10 at 100 each, but D's further 40 come at 50, so a mix of A and D beats B.
     options = {
         "A": (0, 100),
         "E": (9000, 30),

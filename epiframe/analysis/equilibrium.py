@@ -135,7 +135,7 @@ def _long_run(system: _System) -> Floats:
             solver.step()
             if solver.status != "running" or not np.isfinite(solver.y).all():
                 break
-    cells = np.maximum(solver.y, 0)
+    cells: Floats = np.maximum(solver.y, 0)
     if solver.status != "finished" or not np.isfinite(cells).all() or not system.is_at_rest(cells):
         title = system.scope.definition.title
         raise ModelError(f"{title} has no equilibrium that can be found: it grows, or cycles.")

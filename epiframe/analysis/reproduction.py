@@ -44,11 +44,8 @@ def _starting_at(definition: Definition, at: Any) -> Definition:
         for key, value in at.items():
             reference, *label = key if isinstance(key, tuple) else (key,)
             name = str(definition.find_subject(as_expression(reference), Compartment)[0].name)
-            if label:
-                value = people.get(name, {}) | {
-                    label[0] if len(label) == 1 else tuple(label): value
-                }
-            people[name] = value
+            group = label[0] if len(label) == 1 else tuple(label)
+            people[name] = people.get(name, {}) | {group: value} if label else value
     emptied = with_entries(definition, dict.fromkeys(definition.compartments, 0))
     return with_entries(emptied, people)
 

@@ -69,6 +69,8 @@ class Evaluator:
         wanted = range(first, first + count)
         if not any(slot in self.slot_overrides for slot in wanted):
             return self.slots[first : first + count]
+        if count == 1:
+            return self.slot_overrides[first][None]
         rows = [self.slot_overrides.get(slot, self.slots[slot]) for slot in wanted]
         return np.array(np.broadcast_arrays(*rows))
 

@@ -98,11 +98,12 @@ def in_order(roots: Iterable[Node], descend: Callable[[Node], bool] | None = Non
     return ordered
 
 
-def replace(roots: list[Node], replacements: dict[Node, Node]) -> list[Node]:
-    """Rebuild a graph with some nodes swapped for others."""
-    rebuilt = dict(replacements)
-    for node in in_order(roots, lambda node: node not in replacements):
-        if node not in rebuilt and any(operand in rebuilt for operand in node.operands):
-            operands = tuple(rebuilt.get(operand, operand) for operand in node.operands)
-            rebuilt[node] = Node(node.op, operands, node.index, node.is_grouped)
-    return [rebuilt.get(root, root) for root in roots]
+def rewrite(roots: list[Node], change: Callable[[Node, Node], Node]) -> list[Node]:
+    """Rebuild a graph from the leaves up. `change` gets each node as it was, and as rebuilt."""
+    rebuilt: dict[Node, Node] = {}
+    for node in in_order(roots):
+        operands = tuple([rebuilt[operand] for operand in node.operands])
+        is_same = operands == node.operands
+        copy = node if is_same else Node(node.op, operands, node.index, node.is_grouped)
+        rebuilt[node] = change(node, copy)
+    return [rebuilt[root] for root in roots]

@@ -64,6 +64,13 @@ def address_of(array: NDArray[Any]) -> int:
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
+def aligned(size: int, dtype: Any) -> NDArray[Any]:
+    """Allocate eight-byte items that start on a cache line, so that no pack straddles two."""
+    roomy = np.empty(size + _WORDS_PER_CACHE_LINE, dtype)
+    skip = -(address_of(roomy) // _WORD) % _WORDS_PER_CACHE_LINE
+    return roomy[skip : skip + size]
+
+
 def point(holder: Record, field: str, address: int) -> None:
     """Aim a pointer field at an address. The caller keeps what is there alive."""
     ctypes.c_int64.from_buffer(holder, getattr(type(holder), field).offset).value = address
@@ -96,19 +103,18 @@ class Block(Generic[AnyRecord]):
     """A working copy of a template."""
 
     def __init__(self, template: Template[AnyRecord]) -> None:
-        size = len(template.words)
-        roomy = np.empty(size + _WORDS_PER_CACHE_LINE, dtype=np.int64)
-        unaligned = address_of(roomy)
-        skip = -(unaligned // _WORD) % _WORDS_PER_CACHE_LINE
-        self.address = unaligned + skip * _WORD
-        self.words = roomy[skip : skip + size]
+        self.words = aligned(len(template.words), np.int64)
+        self.address = address_of(self.words)
         self.words[:] = template.words
         self.words[template.pointer_words] += self.address
         self.record: AnyRecord = template.kind.from_buffer(self.words.data)
         self.template = template
+        self._views: dict[str, NDArray[Any]] = {}
 
     def __getitem__(self, path: str) -> NDArray[Any]:
-        return self.template.view(self.words, path)
+        if path not in self._views:
+            self._views[path] = self.template.view(self.words, path)
+        return self._views[path]
 
 
 def _whole_lines(size: int) -> int:

@@ -56,14 +56,14 @@ def larger(left: FloatOrPack, right: FloatOrPack | float) -> FloatOrPack:
     """Return `right` where it is above `left`, and otherwise `left`, even if that is NaN."""
     if isinstance(left, np.ndarray):
         return np.where(right > left, right, left)
-    return right if right > left else left  # type: ignore[return-value]
+    return right if right > left else left
 
 
 def smaller(left: FloatOrPack, right: FloatOrPack | float) -> FloatOrPack:
     """Return `right` where it is below `left`, and otherwise `left`."""
     if isinstance(left, np.ndarray):
         return np.where(right < left, right, left)
-    return right if right < left else left  # type: ignore[return-value]
+    return right if right < left else left
 
 
 def magnitude(pack: Pack) -> Pack:
@@ -74,6 +74,11 @@ def magnitude(pack: Pack) -> Pack:
 def root(pack: Pack) -> Pack:
     """Return square roots."""
     return np.sqrt(pack)
+
+
+def floor(number: float) -> float:
+    """Round down, without passing through an integer that could overflow."""
+    return float(np.floor(number))
 
 
 def above(left: Pack, right: Pack) -> int:

@@ -10,6 +10,8 @@ from enum import IntEnum
 from epiframe.engine.memory import Array, Record, record
 
 OUTSIDE = -1
+SAME_INSTANT = 1e-12  # times this close, relative to their size or to a day, are one instant
+ZIGGURAT_LAYERS = 256
 MAX_BENDS = 6
 FIRST_BEND = 2  # among a stepper's curves
 
@@ -121,6 +123,7 @@ class Channel(Record):
     """One way out of a cell. Its people are shared among its routes, or leave if it has none."""
 
     source: int
+    only_target: int  # a short cut: OUTSIDE unless it has exactly one route
     first_route: int
     last_route: int
     is_total: bool
@@ -170,7 +173,7 @@ class Action(Record):
 
 @record
 class Entry(Record):
-    """What an action touches: for SET and SCALE, `target` is a control; otherwise both are cells."""
+    """What an action touches: two cells or, for SET and SCALE, a control as the `target`."""
 
     source: int
     target: int
@@ -234,12 +237,14 @@ class Plan(Record):
     routes: Array[Route]
     drainable: Array[int]  # by cell: 1 if it has a total flow out
     inputs: Array[int]
-    rates: int  # for jumps: the routine that gives people per day along each channel
+    rates: int  # for jumps: the routine that gives the rate of each channel, and their sum
     total_rate: Probe
     guard: Probe  # holds if a rate is negative or not finite
     switch_moved: Probe  # holds if a condition inside a rate differs from its slot
     switches: int  # the routine that gives those conditions, for the slots from `switch_slot`
     switch_slot: int
+    per_head: int  # the routine that gives 1 / N, if that changes only at instants
+    per_head_slot: int
     rule_count: int
     activity_slot: int  # from it, a slot for each rule: 1 while it is active
     rules: Array[Rule]
@@ -262,6 +267,8 @@ class Plan(Record):
     nodes: Array[float]  # where in [0, 1] an interval is sampled
     to_bernstein: Array[float]
     to_summary: Array[float]
+    ziggurat: Array[float]
+    to_powers: Array[float]
     to_slope: Array[float]
 
 
@@ -286,6 +293,7 @@ class Method(Record):
     atol: float
     negatives: int
     stages: int
+    end_stage: int  # the stage that lies exactly at the end of the step, or 0 if none does
     bends: int
     times: Array[float]  # of the stages, as fractions of the step
     sums: Array[int]  # for each stage, then the change, each bend, and two error estimates
@@ -312,11 +320,13 @@ class Stepper(Record):
     context: Context
     derivative: int
     width: int
+    first_stage: int  # 1 if the slopes at the start are known already
     size: int  # of a state, in whole packs
     fed_back: int  # how much of it the derivative reads
     cell_size: int
     is_cell: Array[float]  # 1 for the entries whose error counts, and 0 for the rest
     time: Array[float]
+    reach: Array[float]
     length: Array[float]
     stage_time: Array[float]
     state: Array[float]
@@ -474,6 +484,7 @@ class Course(Record):
     jumps: int
     jump_limit: int
     hazard_left: float
+    next_mark: float
     is_stopped: bool
     overdraw: Overdraw
     random: Random

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from epiframe.engine import dop853
 from epiframe.engine.memory import Block, Template, array_of
 from epiframe.engine.primitives import PACK
-from epiframe.engine.records import MAX_BENDS, Family, Method, Negatives, Term
+from epiframe.engine.records import MAX_BENDS, ZIGGURAT_LAYERS, Family, Method, Negatives, Term
 
 Floats = NDArray[np.float64]
 Tree: TypeAlias = tuple["Tree", ...]
@@ -49,6 +49,7 @@ class Scheme:
         method = Method(self.family, self.dt, self.rtol, self.atol, self.negatives)
         tableau = self.tableau or fixed_tableau(np.zeros((1, 1)), np.ones(1), np.zeros(1))
         method.stages, method.bends = len(tableau.b), len(tableau.bends)
+        method.end_stage = int((tableau.a == tableau.b).all(axis=1).argmax())
         sums, stages, weights = _nonzero_weights(tableau)
         terms = array_of(Term, [Term()] * len(weights))
         terms["row"], terms["weight"] = stages * size, weights
@@ -83,7 +84,7 @@ def adaptive_tableau() -> Tableau:
 
 
 def fixed_tableau(a: Floats, b: Floats, c: Floats) -> Tableau:
-    """Complete a tableau with its order, and the best path between its ends that its stages give."""
+    """Complete a tableau with its order, and the best path through a step that its stages give."""
     order = 0
     while order < min(len(b), _HIGHEST_ORDER) and all(
         abs(b @ _stage_weights(tree, a) * _density(tree) - 1) < 1e-8 for tree in _trees(order + 1)
@@ -145,7 +146,8 @@ class Sampling:
     nodes: Floats
     to_bernstein: Floats
     to_summary: Floats  # the mean, then the last two Chebyshev coefficients
-    to_slope: Floats  # the derivative, in powers of the distance from the middle
+    to_powers: Floats  # of the distance from the middle
+    to_slope: Floats  # likewise, for the derivative
     to_bends: Floats  # from the inner samples' distance above the straight line
 
 
@@ -166,4 +168,15 @@ def sampling() -> Sampling:
     bending = inner * (1 - inner) * polynomial.polyvander(nodes[1:-1], MAX_BENDS - 1)
     to_powers = np.linalg.inv(polynomial.polyvander(nodes - 0.5, degree))
     to_slope = np.roll(to_powers * powers[:, None], -1, axis=0)
-    return Sampling(nodes, to_bernstein, to_summary, to_slope, np.linalg.inv(bending))
+    return Sampling(nodes, to_bernstein, to_summary, to_powers, to_slope, np.linalg.inv(bending))
+
+
+@functools.cache
+def ziggurat() -> Floats:
+    """Return the widths of layers of equal area under exp(-x), from the one with the tail up."""
+    tail = 7.69711747013104972
+    area = (tail + 1) * math.exp(-tail)
+    edges = [tail + 1, tail]
+    while len(edges) < ZIGGURAT_LAYERS:
+        edges.append(-math.log(area / edges[-1] + math.exp(-edges[-1])))
+    return np.array([*edges, 0.0])

@@ -35,9 +35,10 @@ def number_problems(checks: list[Check], values: Evaluator, strata: Strata) -> d
     problems: dict[int, str] = {}
     for check in checks:
         found = values(check.node)
-        if not (wrong := _is_wrong(check, found)).any():
+        if not _is_wrong(check, found).any():
             continue
-        found, wrong = (np.broadcast_to(x, (len(x), values.points)) for x in (found, wrong))
+        found = np.broadcast_to(found, (len(found), values.points))
+        wrong = _is_wrong(check, found)
         for point in np.flatnonzero(wrong.any(axis=0)).tolist():
             group = int(np.argmax(wrong[:, point]))
             where = f" for {strata.describe(group)}" if len(found) > 1 else ""

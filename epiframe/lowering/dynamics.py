@@ -11,7 +11,7 @@ from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation, ov
 from epiframe.engine.records import OUTSIDE
 from epiframe.errors import ModelError
 from epiframe.lowering.layout import Passage
-from epiframe.lowering.scope import EACH, TOTAL, Check, Scope, owners_of_groups
+from epiframe.lowering.scope import EACH, TOTAL, Check, Scope, View, owners_of_groups
 from epiframe.lowering.slots import Grip, Target
 from epiframe.lowering.traits import degrees
 from epiframe.modeling.assembly import blaming, describe
@@ -43,7 +43,7 @@ class Dynamics(Scope):
     def lower_everything(self) -> None:
         """Lower every part, so that its faults come out and Python functions can read it."""
         _ = self.initial, self.rates
-        views, done = {TOTAL}, set()
+        views, done = {TOTAL}, set[View]()
         while views - done:
             view = min(views - done, key=repr)
             for name in self.definition.quantities:
@@ -193,7 +193,8 @@ class Dynamics(Scope):
             else:
                 counted = [node.op != "where" or place > 0 for place in range(len(node.operands))]
             pairs = zip(node.operands, counted, strict=True)
-            return operation(node.op, *[memo(x) if is_counted else x for x, is_counted in pairs])
+            operands = tuple([memo(x) if is_counted else x for x, is_counted in pairs])
+            return node if operands == node.operands else operation(node.op, *operands)
 
         memo = functools.cache(own)
         for node in in_order([root], lambda node: degree[node] > 0):  # keeps the recursion shallow
@@ -215,14 +216,21 @@ class Dynamics(Scope):
             self._passage_rates[passage] = rate
         return self._passage_rates[passage]
 
+    def rate_per_person(self, passage: Passage) -> Node:
+        """Return the rate along a block of channels that is not of a total flow."""
+        if passage.flow is None:
+            return self._movement[0]
+        pressure, stages = self.pressure(passage.flow), self.definition.flows[passage.flow].stages
+        return pressure * stages if stages > 1 else pressure
+
     def unlimited_rate(self, passage: Passage) -> Node:
         """Return the people per day along a block of channels, were its source never empty."""
-        if passage.flow is None:
-            return self._movement[0] * self.cells(passage.source)
-        pressure, source = self.pressure(passage.flow), self.layout.ends[passage.flow].source
         if not passage.is_total:
-            stages = self.definition.flows[passage.flow].stages
-            return (pressure * stages if stages > 1 else pressure) * self.cells(passage.source)
+            return self.rate_per_person(passage) * self.cells(passage.source)
+        pressure, source = (
+            self.pressure(str(passage.flow)),
+            self.layout.ends[str(passage.flow)].source,
+        )
         if source is None or len(self.layout.stages[source]) == 1:
             return pressure
         held, is_first = self.people_in(source), passage.source == self.layout.stages[source][0]

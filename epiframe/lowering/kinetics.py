@@ -14,11 +14,13 @@ from epiframe.engine.graph import (
     in_order,
     operation,
     over_groups,
-    replace,
+    ratio,
+    rewrite,
 )
 from epiframe.engine.records import OUTSIDE, Family, Plan
 from epiframe.engine.schemes import Scheme
 from epiframe.lowering.routines import Routines
+from epiframe.lowering.scope import EACH
 from epiframe.lowering.traits import can_pulse, keeps_sign, sides_compared, size_of
 
 _LONGEST_STEP = 365.0
@@ -37,13 +39,35 @@ class Kinetics:
             for node in in_order(live, lambda n: not self._is_switch(n))
             if self._is_switch(node)
         ]
+        self.switch_slot = len(self.scope.slots.values)
+        self.positions = [self._slot_for(node) for node in self.switches]
+        self._population = self._constant_population()
+        if self._population is not None:
+            self._per_head = self._slot_for(self._population)
+        self._held = dict(zip(self.switches, self.positions, strict=True))
+        self.rates = rewrite(live, self._hold_still)
+
+    def _slot_for(self, node: Node) -> Node:
         slots = self.scope.slots
-        self.switch_slot = len(slots.values)
-        self.positions = [
-            slots.variables(np.zeros(slots.groups)) if node.is_grouped else slots.variable(0.0)
-            for node in self.switches
-        ]
-        self.rates = replace(live, dict(zip(self.switches, self.positions, strict=True)))
+        return slots.variables(np.zeros(slots.groups)) if node.is_grouped else slots.variable(0.0)
+
+    def _constant_population(self) -> Node | None:
+        """Return N if no flow changes it, so that no rate need wait for a sum and a division.
+
+        Not for a fixed step: N drifts by rounding, and pausing must not change a single bit.
+        """
+        definition, layout = self.scope.definition, self.scope.layout
+        living = {name for name, part in definition.compartments.items() if part.alive}
+        is_closed = all((x.source in living) == (x.target in living) for x in layout.ends.values())
+        is_plain = "N" not in definition.parts and layout.moves is None
+        if is_closed and is_plain and self.scheme.family != Family.FIXED:
+            return self.scope.named("N", EACH)
+        return None
+
+    def _hold_still(self, node: Node, rebuilt: Node) -> Node:
+        if node.op == "ratio" and node.operands[1] is self._population:
+            return rebuilt.operands[0] * self._per_head
+        return self._held.get(node, rebuilt)
 
     def _live_rates(self) -> list[Node]:
         scope = self.scope
@@ -52,6 +76,8 @@ class Kinetics:
         rates = []
         for passage in scope.layout.passages:
             rate = scope.unlimited_rate(passage)
+            if self.scheme.family == Family.CHAIN_BINOMIAL and not passage.is_total:
+                rate = scope.rate_per_person(passage)
             is_drawn = passage.is_total and passage.source != OUTSIDE
             if is_drawn and self.scheme.family == Family.GILLESPIE:
                 rate = operation("where", scope.cells(passage.source), rate, ZERO)
@@ -91,6 +117,9 @@ class Kinetics:
             moved = [over_groups(operation("abs", live - held)) for live, held in pairs]
             plan.switch_moved = routines.condition(fold("+", moved), sides_compared(self.switches))
             plan.switches, plan.switch_slot = routines.add(self.switches), self.switch_slot
+        if self._population is not None:
+            plan.per_head = routines.add([ratio(ONE, self._population)])
+            plan.per_head_slot = int(self._per_head.index)
         faults = self.faults
         watched = [test for name, (test, _) in faults.items() if not self._keeps_sign(name)]
         is_faulty = fold("+", [over_groups(fault) for _, fault in faults.values()])

@@ -28,7 +28,7 @@ class Ends:
 
 @attrs.frozen
 class Passage:
-    """A block of channels between blocks of cells. Without a flow, it is movement between groups."""
+    """A block of channels between blocks of cells. With no flow, it is movement among groups."""
 
     flow: str | None
     source: int
@@ -108,7 +108,11 @@ class Layout:
             routes[-1]["target"] = passage.target * self.groups + arrivals
             routes[-1]["share"] = shares
             count += len(origins)
-        return channels.ravel(), np.concatenate(routes)
+        flat, joined = channels.ravel(), np.concatenate(routes)
+        is_direct = flat["last_route"] == flat["first_route"] + 1
+        flat["only_target"] = OUTSIDE
+        flat["only_target"][is_direct] = joined["target"][flat["first_route"][is_direct]]
+        return flat, joined
 
     def _routes(
         self, passage: Passage
@@ -131,7 +135,7 @@ def _ends(flow: Flow, definition: Definition) -> Ends:
             compartment, labels = definition.find_subject(reference, Compartment)
             names.append(compartment.name)
             masks += [definition.strata.mask(labels)] if labels else []
-        if len(masks) > 1 and not np.array_equal(*masks):
+        if len(masks) > 1 and not np.array_equal(masks[0], masks[1]):
             raise ModelError(
                 "a flow keeps people in their group. To move them, give stratify moves."
             )

@@ -17,8 +17,8 @@ from epiframe.lowering.scope import EACH, Check
 from epiframe.lowering.slots import Grip, Target
 from epiframe.modeling.actions import Contacts, Move, Scale, Set, Stop
 from epiframe.modeling.assembly import blaming
-from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression, Selection
+from epiframe.modeling.definition import Definition, unselected
+from epiframe.modeling.expressions import Expression
 from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
 from epiframe.modeling.parts import Compartment, Flow, Parameter
 from epiframe.modeling.strata import Mask
@@ -36,7 +36,7 @@ class Known:
     is_lasting: bool  # False if all it does happens at its start
 
 
-@attrs.frozen
+@attrs.define
 class Policy:
     """An intervention in a run. `identity` is its place among all that the run has ever had."""
 
@@ -71,9 +71,7 @@ def _by_label(amount: Any, labels: Labels, definition: Definition) -> list[tuple
 def _changes(action: Set | Scale, definition: Definition) -> Iterator[_Change]:
     reference = action.parameter if isinstance(action, Set) else action.target
     amount = action.value if isinstance(action, Set) else action.factor
-    inner, labels = reference, ()  # type: tuple[Expression, Labels]
-    while isinstance(inner, Selection):
-        inner, labels = inner.operand, inner.labels + labels
+    inner, labels = unselected(reference)
     subject: Any = None
     if isinstance(inner, Contacts) and isinstance(action, Scale):
         targets: list[Target] = [("layer", layer) for layer in _layers(inner, definition)]
@@ -245,7 +243,7 @@ class Policies:
     def _cells(self, compartment: str, mask: Mask) -> list[tuple[int, int]]:
         """List a compartment's cells in some groups, each with its group."""
         layout = self.scope.layout
-        groups = np.flatnonzero(mask)
+        groups = np.flatnonzero(mask).tolist()
         return [(b * layout.groups + g, g) for b in layout.stages[compartment] for g in groups]
 
     def _arrivals(self, compartment: str, mask: Mask) -> list[Entry]:

@@ -27,7 +27,7 @@ from epiframe.engine.records import (
     Run,
     Stepper,
 )
-from epiframe.engine.schemes import Scheme, sampling
+from epiframe.engine.schemes import Scheme, sampling, ziggurat
 from epiframe.errors import ModelError
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.dynamics import Dynamics
@@ -47,7 +47,7 @@ _JUMPS_BEFORE_FORECAST = 10_000_000
 _PROGRAMS_KEPT = 64
 
 
-@attrs.frozen
+@attrs.define
 class Setup:
     """Everything that decides the course of a run, apart from its seed."""
 
@@ -85,6 +85,8 @@ _lock = threading.RLock()
 def program_for(setup: Setup, *, width: int = 1, keeps_flows: bool = True) -> "Program":
     """Lower a setup, or recall it."""
     key = setup.key(), width, keeps_flows
+    if (program := _programs.get(key)) is not None:
+        return program
     with _lock:
         program = _programs.get(key)
         if program is None:
@@ -95,10 +97,11 @@ def program_for(setup: Setup, *, width: int = 1, keeps_flows: bool = True) -> "P
 
 
 class Program:
-    """The code and the starting memory of a run. Nothing in it changes once it is made."""
+    """The code and the starting memory of a run. Any number of runs can share it."""
 
     def __init__(self, setup: Setup, width: int, keeps_flows: bool) -> None:
         self.setup, self.width = setup, width
+        self.spare_drivers: list[Any] = []
         self.grips = grips_of(setup.policies, setup.definition, setup.earlier_grips)
         self.scope = scope = Dynamics(setup.definition, setup.calendar, self.grips)
         self.layout = scope.layout
@@ -126,16 +129,16 @@ class Program:
         self.derivative = 0
         if not self.is_stochastic:
             blocks = self.kinetics.derivative[: self.tracked // self.layout.groups]
-            self.derivative = routines.add(blocks, width, slots_per_point=True)
+            self.derivative = routines.add(blocks, width, is_for_stepper=True)
         self._plan = self._plan_block(plan, windows)
         self._method = setup.scheme.method(self._whole_packs(self.tracked))
 
-    @property
+    @functools.cached_property
     def is_stochastic(self) -> bool:
         """Whether people move in whole numbers."""
         return self.setup.scheme.family >= Family.GILLESPIE
 
-    @property
+    @functools.cached_property
     def columns(self) -> int:
         """How many columns a full table of rows has."""
         return self.layout.cells + self.layout.channels + 2 * len(self.scope.slots.controls)
@@ -212,12 +215,19 @@ class Program:
         """Room for a step."""
         method, size = self._method.record, self._whole_packs(self.tracked)
         cell_size = self._whole_packs(self.layout.cells)
-        stepper = Stepper(method, self._context, self.derivative, self.width, size)
+        stepper = Stepper(method, self._context, self.derivative, width=self.width, size=size)
         stepper.cell_size, stepper.fed_back = cell_size, size if self.is_fed_back else cell_size
         sizes = {
             "context.slots": len(self.scope.slots.values) * self.width,
             "context.scratch": self.routines.module.scratch,
-            **{"time": PACK, "length": PACK, "stage_time": PACK, "errors": PACK, "growths": PACK},
+            **{
+                "time": PACK,
+                "reach": PACK,
+                "length": PACK,
+                "stage_time": PACK,
+                "errors": PACK,
+                "growths": PACK,
+            },
             **{"state": size, "stage_state": size, "slopes": size * method.stages},
             "curves": size * (FIRST_BEND + MAX_BENDS),
             **{"zeros": size, "estimates": 2 * cell_size},
@@ -269,9 +279,14 @@ class Program:
             "entries": array_of(records.Entry, self.policies.entries),
             "controls": array_of(records.Control, slots.controls),
             "changes": changes,
+            "ziggurat": ziggurat(),
             "windows": array_of(records.Window, windows),
             "measures": array_of(records.Measure, measures),
-            **{"nodes": points.nodes, "to_slope": points.to_slope.T},
+            **{
+                "nodes": points.nodes,
+                "to_slope": points.to_slope.T,
+                "to_powers": points.to_powers.T,
+            },
             **{"to_bernstein": points.to_bernstein.T, "to_summary": points.to_summary.T},
         }
         return Block(Template(plan, arrays))

@@ -27,7 +27,7 @@ class Routines:
         self.most_samples = 1
         self.reads_flow_totals = False
 
-    def add(self, blocks: Sequence[Node], width: int = 1, *, slots_per_point: bool = False) -> int:
+    def add(self, blocks: Sequence[Node], width: int = 1, *, is_for_stepper: bool = False) -> int:
         """Add a routine that writes nodes one after another, a grouped one once for each group."""
         outputs, count = [], 0
         for node in blocks:
@@ -35,10 +35,10 @@ class Routines:
             count += self.count([node])
         if width == 1:
             self.most_outputs = max(self.most_outputs, count)
-        elif not slots_per_point:
+        elif not is_for_stepper:
             self.most_samples = max(self.most_samples, count)
         self.reads_flow_totals |= self.reads_totals(blocks)
-        return self.module.add(Routine(outputs, width, slots_per_point))
+        return self.module.add(Routine(outputs, width, is_for_stepper))
 
     def count(self, nodes: Sequence[Node]) -> int:
         """Count the floats that some nodes come to."""

@@ -57,7 +57,7 @@ def describe(part: Part | Intervention) -> str:
 def with_class_body(inherited: Definition, body: Mapping[str, object]) -> Definition:
     """Add a class body. What is neither a part nor a value for one stays a plain attribute."""
     known = {"t", "N", *inherited.parts, *[n for n, value in body.items() if _is_part(value)]}
-    entries = {}
+    entries: dict[str, object] = {}
     for name, value in body.items():
         if name == "N" and is_number(value) and name not in inherited.parts:
             entries[name] = Parameter(value)

@@ -14,7 +14,7 @@ import pandas as pd
 _LONGEST_PLAIN_FINGERPRINT = 200
 
 
-@attr.s(auto_attribs=True, eq=False, repr=False, init=False)
+@attr.s(auto_attribs=True, eq=False, repr=False)
 class Declared:
     """Base of the attrs classes that users declare.
 

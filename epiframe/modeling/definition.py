@@ -106,12 +106,19 @@ class Definition(Declared):
         return None if name is None else Name(name)
 
 
-def subject(reference: Expression | None) -> tuple[str, Labels]:
-    """Split `I.sel(...)` into its name and labels. The name is "" if it is not a name."""
+def unselected(reference: Expression | None) -> tuple[Expression | None, Labels]:
+    """Split `I.sel(...)` into `I` and the labels."""
     labels: Labels = ()
     while isinstance(reference, Selection):
-        reference, labels = reference.operand, reference.labels + labels
-    return reference.name if isinstance(reference, Name) else "", labels
+        labels = reference.labels + labels
+        reference = reference.operand
+    return reference, labels
+
+
+def subject(reference: Expression | None) -> tuple[str, Labels]:
+    """Split `I.sel(...)` into its name and labels. The name is "" if it is not a name."""
+    inner, labels = unselected(reference)
+    return inner.name if isinstance(inner, Name) else "", labels
 
 
 def check_owned(expression: Expression) -> None:
@@ -124,7 +131,7 @@ def check_owned(expression: Expression) -> None:
             )
 
 
-def expressions_in(value: object) -> Iterator[Expression]:
+def expressions_in(value: Any) -> Iterator[Expression]:
     """Yield the expressions that a part, action or intervention holds."""
     for field in attrs.fields(type(value)):
         yield from _expressions_among(getattr(value, field.name))

@@ -6,7 +6,7 @@ import attr
 import attrs
 
 from epiframe.errors import ModelError
-from epiframe.modeling.expressions import Expression, as_expression
+from epiframe.modeling.expressions import Expression, Number, as_expression
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.syntax import Syntax
 
@@ -86,7 +86,7 @@ class Spend(Outcome):
         Per year: a cost after y years counts ``(1 + discount) ** -y`` times.
     """
 
-    discount: Expression = attrs.field(default=0, converter=as_expression)
+    discount: Expression = attrs.field(default=Number(0.0), converter=as_expression)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
@@ -104,7 +104,7 @@ class Integral(Outcome):
     """
 
     expr: Expression = attrs.field(converter=as_expression)
-    discount: Expression = attrs.field(default=0, converter=as_expression)
+    discount: Expression = attrs.field(default=Number(0.0), converter=as_expression)
     rule: str = attrs.field(default="solver")
 
     @rule.validator

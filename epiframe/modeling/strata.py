@@ -3,7 +3,7 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import attr
@@ -48,7 +48,7 @@ class Strata(Declared):
     def shares(self) -> Floats:
         """Each group's share of the population on day 0."""
         by_axis = [axis.people / axis.people.sum() for axis in self.axes]
-        return functools.reduce(np.kron, by_axis, np.ones(1))
+        return _product(by_axis)
 
     @property
     def count(self) -> int:
@@ -85,13 +85,13 @@ class Strata(Declared):
             if not wanted:
                 raise ModelError(f"the selection on {name!r} holds no label.")
             chosen[name] &= np.array([label in wanted for label in known])
-        return functools.reduce(np.kron, chosen.values(), np.ones(1, dtype=bool))
+        return _product(chosen.values()).astype(bool)
 
     def shares_within(self, mask: Mask) -> Floats:
         """Divide one whole among the marked groups by size, or equally if all are empty."""
         weights = self.shares * mask
         if weights.sum() == 0:
-            weights = mask * 1.0
+            weights = mask.astype(np.float64)
         return np.asarray(weights / max(weights.sum(), np.finfo(float).tiny))
 
     def labels_of(self, key: Hashable) -> Labels:
@@ -119,7 +119,7 @@ class Strata(Declared):
         return [
             (
                 tuple(name for name, _ in layers if name is not _NO_LAYER),
-                functools.reduce(np.kron, [matrix for _, matrix in layers]),
+                _product([matrix for _, matrix in layers]),
             )
             for layers in itertools.product(*choices)
         ]
@@ -142,14 +142,12 @@ class Strata(Declared):
             return None
         sizes = [(len(axis.labels), bool(axis.layers)) for axis in self.axes]
         blocks = [np.eye(size) if distinct else np.ones((size, size)) for size, distinct in sizes]
-        return functools.reduce(np.kron, blocks)
+        return _product(blocks)
 
     def move_matrix(self) -> Floats | None:
         """Return the rates of moving between all groups, which change one label at a time."""
         terms = [
-            functools.reduce(
-                np.kron, [axis.moves if a is axis else np.eye(len(a.labels)) for a in self.axes]
-            )
+            _product([axis.moves if a is axis else np.eye(len(a.labels)) for a in self.axes])
             for axis in self.axes
             if axis.moves is not None
         ]
@@ -174,6 +172,14 @@ class Strata(Declared):
 
 
 _NO_LAYER = object()
+
+
+def _product(by_axis: Iterable[Any]) -> Floats:
+    """Combine a vector or matrix for each axis into one for all groups."""
+    product: Any = np.ones(1)
+    for factor in by_axis:
+        product = np.kron(product, factor)
+    return np.asarray(product, dtype=np.float64)
 
 
 def _read_population(population: Any, most: int) -> tuple[tuple[Hashable, ...], Floats]:

@@ -132,7 +132,9 @@ def _draw_arrow(ax: Axes, flow: Flow, path: tuple[Point, Point], bend: float, bo
             0,
         )
     wording = f"{flow.name}" + f" ({flow.stages} stages)" * (flow.stages > 1)
-    text = ax.text(*middle, wording, size=8, color=colour, rotation=angle, rotation_mode="anchor")
+    text = ax.text(
+        middle[0], middle[1], wording, size=8, color=colour, rotation=angle, rotation_mode="anchor"
+    )
     is_below = bend != 0 and across < 0
     text.set(ha="center", va="center" if is_stub else "top" if is_below else "bottom")
     style.as_plain_text(text)

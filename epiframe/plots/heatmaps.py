@@ -30,7 +30,7 @@ def draw_heatmap(table: pd.DataFrame, meaning: str, ax: Axes | None) -> Axes:
     ax.invert_yaxis()
     for axis, labels in ((ax.xaxis, table.columns), (ax.yaxis, table.index)):
         places = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS))
-        texts = [short_text(labels[place]) for place in places]
+        texts = [short_text(label) for label in labels[places]]
         is_crowded = axis is ax.xaxis and sum(map(len, texts)) > 55
         axis.set_ticks(
             places + 0.5, texts, rotation=90 * is_crowded, parse_math=False, usetex=False

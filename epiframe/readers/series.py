@@ -17,7 +17,7 @@ from epiframe.readers.selection import as_list, check_one_series, select
 from epiframe.readers.values import Values
 
 
-def read_series(  # noqa: PLR0913, PLR0917 (each argument settles one ambiguity)
+def read_series(  # noqa: PLR0913 (each argument settles one ambiguity)
     path: FilePath,
     date: str | Sequence[str] | None = None,
     columns: str | Iterable[str] | None = None,

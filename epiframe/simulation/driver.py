@@ -61,6 +61,7 @@ class Driver:
         self._lsoda: Any = None
         self._keep(EventLog(is_kept=bool(program.setup.policies)))
         run.rows.has_cells = run.rows.has_channels = run.rows.has_controls = True
+        self._fresh = self.block.words.copy()
         if program.scope.calls:
             self.callback = Callback(program, run)
             run.context.callback = self.stepper.record.context.callback = self.callback.address
@@ -68,6 +69,26 @@ class Driver:
             from epiframe.simulation.lsoda import Lsoda  # noqa: PLC0415 (SciPy is slow to import)
 
             self._lsoda = Lsoda(self.block, self.stepper)
+
+    @staticmethod
+    def of(program: Program, record_every: float) -> "Driver":
+        """Take a driver that was handed back, or make one, which costs as much as a short run."""
+        try:
+            driver: Driver = program.spare_drivers.pop()
+        except IndexError:
+            return Driver(program, record_every)
+        driver.program, driver.record_every = program, record_every
+        return driver
+
+    def hand_back(self) -> None:
+        """Let a later run use this memory. The table and the events stay with their result."""
+        program = self.program
+        if self.callback is None and self._lsoda is None and not program.policies.callables:
+            self.block.words[:] = self._fresh
+            self.table, self.times, self.daily = _NO_ROWS, _NO_ROWS, None
+            self.log.clear()
+            del self.program  # or the two would keep each other alive
+            program.spare_drivers.append(self)
 
     def _keep(self, log: EventLog) -> None:
         self.log = log

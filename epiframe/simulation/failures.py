@@ -33,8 +33,8 @@ def explain(driver: Driver) -> str:
     title = program.setup.policies[run.culprit].title
     if run.status == Status.BAD_NUMBER:
         return (
-            f"{title}: on {day}, one of its numbers came to {run.culprit_value:g}. Lengths, factors "
-            "and counts cannot be negative, a fraction is at most 1, and all must be finite."
+            f"{title}: on {day}, one of its numbers came to {run.culprit_value:g}. Lengths, "
+            "factors and counts cannot be negative, a fraction is at most 1, and all are finite."
         )
     return (
         f"{title} switches on and off endlessly on {day}. "

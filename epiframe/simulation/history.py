@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Evaluator, Floats
+from epiframe.engine.records import SAME_INSTANT
 from epiframe.errors import ModelError
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.layout import Layout
@@ -17,10 +18,8 @@ from epiframe.lowering.program import Setup
 from epiframe.lowering.slots import Grip, Target
 from epiframe.lowering.snapshots import evaluator
 
-_SAME_INSTANT = 1e-12
 
-
-@attrs.define(slots=False)
+@attrs.define(slots=False, on_setattr=attrs.setters.NO_OP)
 class History:
     """The rows of a run. The simulator may still write to the last, so that one is a copy."""
 
@@ -51,7 +50,7 @@ class History:
     def times(self) -> Floats:
         """The day of each row."""
         times = self.shared_times[: self.count].copy()
-        if abs(times[-1] - self.end) > _SAME_INSTANT * max(self.end, 1):
+        if abs(times[-1] - self.end) > SAME_INSTANT * max(self.end, 1):
             times[-1] = tidy_days(np.array(self.end))
         return times
 
@@ -88,7 +87,7 @@ class History:
 
     def midnights_by(self, days: Floats) -> NDArray[np.int64]:
         """Count the midnights that have come by some days."""
-        reached = days + _SAME_INSTANT * np.maximum(days, 1)
+        reached = days + SAME_INSTANT * np.maximum(days, 1)
         return np.asarray(
             np.floor(reached - self.setup.calendar.first_midnight) + 1, dtype=np.int64
         )
@@ -148,4 +147,4 @@ layout_of = functools.lru_cache(maxsize=64)(Layout)
 def tidy_days(days: Floats) -> Floats:
     """Round off what is only rounding, so that an event on day 30 is not on 30.000000000000004."""
     rounded = np.round(days, 6)
-    return np.where(np.abs(days - rounded) <= _SAME_INSTANT * np.maximum(days, 1), rounded, days)
+    return np.where(np.abs(days - rounded) <= SAME_INSTANT * np.maximum(days, 1), rounded, days)

@@ -1,6 +1,7 @@
 """Reads the options that a simulator and every study share."""
 
 import hashlib
+import inspect
 import numbers
 import secrets
 from collections.abc import Collection, Iterable, Mapping
@@ -99,7 +100,7 @@ def as_solver(solver: object) -> Solver:
     if isinstance(solver, Solver):
         return solver
     if isinstance(solver, type) and issubclass(solver, Solver):
-        arguments = "dt=0.1" * ("dt" in attrs.fields_dict(solver))
+        arguments = "dt=0.1" * ("dt" in inspect.signature(solver).parameters)
         raise ModelError(f"solver is a class. Write ef.{solver.__name__}({arguments}).")
     raise ModelError(f"solver must be one such as ef.Euler(dt=0.1), not {solver!r}.")
 

@@ -72,6 +72,12 @@ class EventLog:
         """The events so far. Later ones leave this array as it is."""
         return self._events[: self.record.count]
 
+    def clear(self) -> None:
+        """Start afresh, leaving the events so far to whoever holds them."""
+        if self.record.count:
+            self._events, self.record.count = self._events[:0], 0
+            self.grow()
+
     def grow(self) -> bool:
         """Double the room, if memory allows."""
         capacity = max(_FIRST_EVENTS, 2 * len(self._events))

@@ -133,7 +133,7 @@ class Result:
     def _of_names(self, names: list[str], level: str) -> pd.DataFrame:
         return self._frame(self._evaluate([Name(name) for name in names])[0], names, level)
 
-    def __getitem__(self, expression: ExpressionLike) -> Any:
+    def __getitem__(self, expression: "ExpressionLike | list[ExpressionLike]") -> Any:
         if isinstance(expression, list):
             return pd.concat({self._title(x): self[x] for x in expression}, axis=1)
         title = self._title(expression)

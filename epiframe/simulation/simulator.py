@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.engine.entry import engine, note_uncompiled_work
-from epiframe.engine.records import Status
+from epiframe.engine.records import SAME_INSTANT, Status
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning
 from epiframe.lowering.policies import Policy
 from epiframe.lowering.program import Setup, program_for
@@ -27,7 +27,6 @@ from epiframe.simulation.solvers import Adaptive, Solver
 from epiframe.simulation.tables import Breakdown
 
 _FORMAT = 1  # of a pickled simulator
-_SAME_INSTANT = 1e-12
 _MOST_JUMPS = 1e9
 
 
@@ -81,7 +80,7 @@ class Simulator:
 
     def _begin(self, origin: Origin) -> None:
         self._origin = origin
-        self._driver = driver = Driver(program_for(origin.setup), origin.record_every)
+        self._driver = driver = Driver.of(program_for(origin.setup), origin.record_every)
         if origin.row_days is not None:
             driver.record_only(origin.row_days)
         self._known = driver.program.known
@@ -172,7 +171,7 @@ class Simulator:
         self._refuse_inside_action("run")
         day = self._origin.setup.calendar.end_of_run(until)
         now = self._driver.run.course.cursor
-        if day < now - _SAME_INSTANT * max(now, 1):
+        if day < now - SAME_INSTANT * max(now, 1):
             raise ModelError(
                 f"The end of the run, day {day:g}, is before day {now:g} ({self.date}), where the "
                 "simulator is. run() takes the day to go up to, counted from the start."
@@ -349,4 +348,7 @@ def simulate(model: Model, until: Any, **simulator_options: Any) -> Result:
     """
     options = Options.read(**simulator_options)
     setup = options.setup(definition_of(model))
-    return start_from(Origin(model, setup, options.record_every, options.seed)).run(until)
+    simulator = start_from(Origin(model, setup, options.record_every, options.seed))
+    result = simulator.run(until)
+    simulator._driver.hand_back()
+    return result

@@ -47,7 +47,10 @@ class Breakdown:
         if not self.axes:
             return _plain_index(tuple(names)).view()
         keys = [(name, *key) for name in names for key in self.labels]
-        levels = [list(names), *[list(self.strata.axis(axis).labels) for axis in self.axes]]
+        levels: list[Any] = [
+            list(names),
+            *[list(self.strata.axis(axis).labels) for axis in self.axes],
+        ]
         codes = np.indices([len(values) for values in levels]).reshape(len(levels), len(keys))
         return pd.MultiIndex(levels, codes.tolist(), names=[level, *self.axes])
 

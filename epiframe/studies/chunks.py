@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Floats
 from epiframe.simulation.history import layout_of
 from epiframe.simulation.tables import Breakdown
-from epiframe.studies.runner import Design, Harvest, Keep, Runner, jobs_for
+from epiframe.studies.design import Design, Harvest, Keep
+from epiframe.studies.runner import Runner, jobs_for
 
 _CHUNKS_WANTED = 32
 _MOST_RUNS = 20_000

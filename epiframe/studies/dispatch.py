@@ -12,7 +12,8 @@ from typing import Any
 from epiframe.engine.entry import engine
 from epiframe.errors import ModelError
 from epiframe.studies.chunks import Chunk, Gathered
-from epiframe.studies.runner import Harvest, Runner
+from epiframe.studies.design import Harvest
+from epiframe.studies.runner import Runner
 
 Finished = Generator[tuple[Chunk, Harvest], None, None]
 

@@ -19,8 +19,9 @@ from epiframe.simulation.options import Options, as_interventions
 from epiframe.simulation.simulator import Origin
 from epiframe.studies import dispatch
 from epiframe.studies.chunks import Gathered, floats_per_run
+from epiframe.studies.design import Design, Keep
 from epiframe.studies.progress import progress_bar
-from epiframe.studies.runner import Design, Keep, Runner, warn_of_overdraw
+from epiframe.studies.runner import Runner, warn_of_overdraw
 from epiframe.studies.runs import Runs
 from epiframe.studies.samples import Knob, as_count, as_numbers, as_samples, find_knob
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
-from epiframe.engine.records import Event
+from epiframe.engine.records import SAME_INSTANT, Event
 from epiframe.simulation.history import tidy_days
 from epiframe.simulation.tables import Breakdown, event_table
 from epiframe.studies.chunks import Gathered, kept_names
@@ -31,12 +31,21 @@ def run_index(
     levels: list[Any] = [names, pd.RangeIndex(len(first.values)), pd.RangeIndex(first.replicates)]
     parts = [which, *np.divmod(np.concatenate(runs), first.replicates)]
     pairs = zip(parts, levels, strict=True)
-    codes = [np.repeat(part.astype(_code_type(len(level))), repeats) for part, level in pairs]
+    codes: list[Any] = [
+        _repeated(part.astype(_code_type(len(level))), repeats) for part, level in pairs
+    ]
     if dates is not None:
         levels, codes = [*levels, dates[0]], [*codes, dates[1]]
     return pd.MultiIndex(
         levels, codes, names=[*LEVELS, "date"][: len(levels)], verify_integrity=False
     )
+
+
+def _repeated(codes: NDArray[Any], repeats: Integers | int) -> NDArray[Any]:
+    """Do as `np.repeat`, but several times faster when every run has as many rows."""
+    if not len(codes) or np.ptp(repeats) > 0:
+        return np.repeat(codes, repeats)
+    return np.broadcast_to(codes[:, None], (len(codes), int(np.max(repeats)))).flatten()
 
 
 def _code_type(count: int) -> np.dtype[Any]:
@@ -110,10 +119,12 @@ def row_table(scenarios: Sequence[Gathered], axes: tuple[str, ...], *, flows: bo
 
 
 def _dates(scenario: Gathered, rows: Integers, ends: Floats | None) -> tuple[pd.DatetimeIndex, Any]:
-    """Return the dates of all rows as a level and codes. A stopped run ends on a date of its own."""
+    """Return the dates of all rows as a level and codes. A stopped run has its own last date."""
     days, calendar = scenario.days, scenario.design.origin.setup.calendar
     last_days = np.zeros(0) if ends is None else tidy_days(ends[rows > 0])
-    is_shared = np.isclose(last_days, days[rows[rows > 0] - 1][: len(last_days)], 1e-12, 1e-12)
+    is_shared = np.isclose(
+        last_days, days[rows[rows > 0] - 1][: len(last_days)], SAME_INSTANT, SAME_INSTANT
+    )
     codes, level = pd.factorize(
         calendar.dates(np.concatenate([days, last_days[~is_shared]])), sort=True
     )

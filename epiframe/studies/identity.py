@@ -20,7 +20,7 @@ from epiframe.engine.records import Family
 from epiframe.modeling import expressions, parts
 from epiframe.modeling.declared import Declared
 from epiframe.modeling.definition import Definition, map_expressions
-from epiframe.studies.runner import Design
+from epiframe.studies.design import Design
 
 _DEEPEST_FUNCTION = 6
 _NO_BEARING = ("identity", "label", "doc")

@@ -144,7 +144,7 @@ class _Landscape:
         self.known: dict[bytes, Floats] = {}
 
     def excesses(self, outcomes: Floats) -> Floats:
-        return np.maximum(outcomes[:, 1:] + self.margins, 0.0)
+        return np.asarray(np.maximum(outcomes[:, 1:] + self.margins, 0.0))
 
     def scores(self, columns: Floats) -> Floats:
         """Return a row of objectives and a row of violations, for points given as columns."""
@@ -152,7 +152,7 @@ class _Landscape:
         new = [point for point in points if point.tobytes() not in self.known]
         if new:
             outcomes = self.response(np.array(new))
-            is_broken = ~np.isfinite(outcomes).all(axis=1)
+            is_broken: Any = ~np.isfinite(outcomes).all(axis=1)
             excesses = self.excesses(np.where(is_broken[:, None], 0.0, outcomes))
             if self.scales is None:  # so that constraints in different units weigh alike
                 self.scales = np.where(excesses.max(axis=0) > 1e-100, excesses.max(axis=0), 1.0)

@@ -13,7 +13,8 @@ from epiframe.model import Model, definition_of
 from epiframe.modeling.expressions import Expression
 from epiframe.simulation.options import Options, as_outcomes, as_seed
 from epiframe.simulation.simulator import Origin
-from epiframe.studies.runner import Design, Runner, jobs_for
+from epiframe.studies.design import Design
+from epiframe.studies.runner import Runner, jobs_for
 from epiframe.studies.samples import as_count, find_knob, name_of
 
 _REPLICATES = 100

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.engine.evaluation import Floats
+from epiframe.engine.records import SAME_INSTANT
 from epiframe.errors import ModelError, unknown
 from epiframe.modeling.expressions import ExpressionLike, Selection, as_expression
 from epiframe.plots.timeline import Timeline
@@ -18,7 +19,8 @@ from epiframe.simulation.simulator import start_from
 from epiframe.simulation.tables import Breakdown
 from epiframe.studies import economics, frames
 from epiframe.studies.chunks import Gathered, kept_names
-from epiframe.studies.runner import Keep, Runner, jobs_for
+from epiframe.studies.design import Keep
+from epiframe.studies.runner import Runner, jobs_for
 from epiframe.studies.samples import name_of
 
 if TYPE_CHECKING:
@@ -185,8 +187,10 @@ class Runs:
         if of not in ("states", "flows", "outcomes") or not ((shares >= 0) & (shares <= 1)).all():
             raise ModelError("q must be from 0 to 1, and `of` 'states', 'flows' or 'outcomes'.")
         if of == "outcomes":
-            table = self.outcomes.groupby(level="scenario", sort=False).quantile(shares)
-            return table.rename_axis(["scenario", "quantile"])
+            table: Any = self.outcomes.groupby(level="scenario", sort=False).quantile(
+                shares
+            )
+            return pd.DataFrame(table.rename_axis(["scenario", "quantile"]))
         self._require(Keep.ALL if of == "flows" else Keep.STATES, of)
         tables = {
             s.name: self._row_quantiles(s, shares, flows=of == "flows") for s in self._scenarios
@@ -255,7 +259,7 @@ class Runs:
         """Draw one name or expression against another, for up to 100 runs of each scenario."""
         from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
 
-        totals, paths = Runs(self._scenarios, self._samples), {}
+        totals, paths = Runs(self._scenarios, self._samples), dict[Any, list[Any]]()
         is_by_sample = len(self._scenarios) == 1 and 1 < len(self._samples) <= 12
         for scenario in self._scenarios:
             across, up = (next(totals._paths(scenario, wanted))[1] for wanted in (x, y))
@@ -312,14 +316,14 @@ class Runs:
         return f"Runs: {sizes} × {first.replicates:,} replicates. Mean outcomes:\n{means}"
 
 
-def _binned(values: "pd.Series[Any]") -> "pd.Series[Any]":
+def _binned(values: "pd.Series[Any]") -> Any:
     width = (values.max() - values.min()) / _BINS
     return values.min() + (((values - values.min()) // width).clip(upper=_BINS - 1) + 0.5) * width
 
 
 def _on_shared_days(scenario: Gathered, values: Floats) -> Floats:
     """Blank the rows of failed runs, and those after a stop."""
-    is_reached = scenario.days <= scenario.ends[:, None] * (1 + 1e-12)
+    is_reached = scenario.days <= scenario.ends[:, None] * (1 + SAME_INSTANT)
     is_reached &= np.arange(len(scenario.days)) < scenario.rows[:, None]
     return values if is_reached.all() else np.where(is_reached, values, np.nan)
 

@@ -77,7 +77,7 @@ class StepSizeStudy:
                 f"No solver tried is within {tolerance:g} without overdrawing. {best}"
                 "Try shorter steps, or use ef.Adaptive()."
             )
-        return self._solvers[good.sort_values(["evaluations", "error"]).index[0]]
+        return self._solvers[int(good.sort_values(["evaluations", "error"]).index[0])]
 
     def plot(self, ax: Any = None) -> Any:
         """Draw error against dt, and against work. Return the two Axes."""
@@ -252,8 +252,7 @@ def _tabulate(
         rows.append(row | dict(zip(outcomes, trial.outcomes, strict=True)))
     names, steps = zip(*trials, strict=True)
     # The levels keep the order of the rows, so that pandas finds the index sorted.
-    (name_codes, name_level), (dt_codes, dt_level) = (
-        pd.factorize(np.array(x)) for x in (names, steps)
-    )
-    index = pd.MultiIndex([name_level, dt_level], [name_codes, dt_codes], names=["solver", "dt"])
+    factors: list[Any] = [pd.factorize(np.array(keys)) for keys in (names, steps)]
+    codes, levels = zip(*factors, strict=True)
+    index = pd.MultiIndex(levels, codes, names=["solver", "dt"])
     return pd.DataFrame(rows, index)

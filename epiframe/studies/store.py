@@ -5,6 +5,7 @@ chunk counts as finished only if all of it is there.
 """
 
 import contextlib
+import functools
 import json
 import os
 import uuid
@@ -22,8 +23,9 @@ from epiframe.errors import DataError, ModelError, listing
 from epiframe.simulation.tables import Breakdown, event_table
 from epiframe.studies import identity
 from epiframe.studies.chunks import Chunk, Gathered
+from epiframe.studies.design import Harvest, Keep
 from epiframe.studies.frames import LEVELS
-from epiframe.studies.runner import Harvest, Keep, jobs_for
+from epiframe.studies.runner import jobs_for
 
 try:
     import pyarrow as pa
@@ -155,7 +157,11 @@ class Store:
             texts = {
                 name: pa.array(list(events[name]), pa.string()) for name in ("intervention", "kind")
             }
-            columns = {"date": events.index, **dict(events.items()), **texts}
+            columns = {
+                "date": events.index,
+                **{name: events[name] for name in events.columns},
+                **texts,
+            }
             tables["events"] = self._keyed(chunk, harvest.events["job"], columns)
             tables["states"] = self._rows(chunk, harvest, "states")
         if chunk.design.keep == Keep.ALL:
@@ -167,10 +173,8 @@ class Store:
             {"epiframe": notes}
         )
         for name, table in tables.items():
-            self._put(
-                self._path(name, chunk),
-                lambda file, t=table: pq.write_table(t, file, use_dictionary=LEVELS),
-            )  # type: ignore[misc]
+            write = functools.partial(pq.write_table, table, use_dictionary=LEVELS)
+            self._put(self._path(name, chunk), write)
 
     def _keyed(self, chunk: Chunk, runs: Any, columns: dict[str, Any]) -> Any:
         jobs = jobs_for(0, chunk.replicates, chunk.span)

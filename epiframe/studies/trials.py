@@ -14,7 +14,8 @@ from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Origin, start_from
 from epiframe.simulation.solvers import Solver
 from epiframe.simulation.tables import Breakdown, event_table
-from epiframe.studies.runner import Design, Keep, Runner, jobs_for
+from epiframe.studies.design import Design, Keep
+from epiframe.studies.runner import Runner, jobs_for
 
 _TIMINGS, _SECONDS_FOR_TIMINGS = 5, 0.05
 _FLOATS_AT_ONCE = 8_000_000

@@ -7,5 +7,6 @@ bits, so it must also stay clear of what only Python raises for, such as a divis
 
 # Small and hot: a call would cost more than their work, and would pass packs through memory.
 ALWAYS_INLINED = frozenset(
-    {"movement", "level", "fraction_at", "transform", "_combine", "uniform", "extent", "first_time"}
+    {"movement", "level", "fraction_at", "extent", "transform", "first_time", "_combine"}
+    | {"uniform", "exponential", "_jump", "_total_rate", "_transfer"}
 )

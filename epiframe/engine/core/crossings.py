@@ -8,7 +8,14 @@ to keep its sign there or to change it once, so a crossing that comes and goes i
 import math
 
 from epiframe.engine.core.pieces import NEVER, can_move, extent, holds_at, sample_across, sample_at
-from epiframe.engine.core.polynomials import LAST, bernstein, flips, mean_and_doubt
+from epiframe.engine.core.polynomials import (
+    LAST,
+    bernstein,
+    flips,
+    may_halve,
+    mean_and_doubt,
+    zero_between,
+)
 from epiframe.engine.primitives import (
     ALL_OF_PACK,
     PACK,
@@ -28,8 +35,6 @@ KEEPS_SIGN, CHANGES_SIGN, UNCLEAR = range(3)
 
 _ENDS = 1 | 1 << LAST
 _ROUNDING = 1e-13
-_NARROWEST = 1e-9  # days
-_PATIENCE = 2000  # halvings, after which the samples alone decide
 
 
 def first_time(run: Run, condition: Probe, wanted: bool, start: float, stop: float) -> float:
@@ -57,7 +62,7 @@ def first_sign_change(run: Run, probe: Probe, left: float, stop: float) -> float
         verdict = KEEPS_SIGN
         for gap in range(probe.gaps):
             verdict = max(verdict, _judge(run, gap * PACK, (probe.gaps + gap) * PACK))
-        if verdict == UNCLEAR and right - left > _NARROWEST and halvings < _PATIENCE:
+        if verdict == UNCLEAR and may_halve(right - left, halvings):
             width, halvings = 0.5 * (right - left), halvings + 1
         elif verdict != KEEPS_SIGN and _changes(run, probe) != 0:
             return _close_in(run, probe)
@@ -101,10 +106,11 @@ def _changes(run: Run, probe: Probe) -> int:
 def _close_in(run: Run, probe: Probe) -> float:
     """Narrow the first change among the samples down to neighbouring floats. Return the later.
 
-    Each round samples the ends of the bracket and, between them, a cluster around the secant's
-    estimate. The cluster tightens for as long as it catches the change.
+    Each round samples the ends of the bracket and, between them, a cluster around an estimate: at
+    first the polynomial's, which is exact for a gap linear in the state, and then the secant's.
+    The cluster tightens for as long as it catches the change.
     """
-    tightness = 0.1
+    tightness, is_first = 1e-7, True
     right = run.sample_times[LAST]
     while run.status < Status.BAD_RATE:
         changes = _changes(run, probe)
@@ -112,27 +118,35 @@ def _close_in(run: Run, probe: Probe) -> float:
             break
         place = lowest_bit(changes)
         left, right = run.sample_times[place], run.sample_times[place + 1]
-        middle = 0.5 * (left + right)
-        if not left < middle < right:
+        estimate = 0.5 * (left + right)
+        if not left < estimate < right:
             break
-        was_caught = 0 < place < LAST - 1
-        tightness = max(tightness * tightness, 1e-12) if was_caught else 0.3
-        estimate = left + (right - left) * _secant(run, probe, place) if was_caught else middle
-        reach = max(tightness * (right - left), 4e-16 * right)
+        if is_first or 0 < place < LAST - 1:
+            tightness = max(tightness * tightness, 1e-14)
+            estimate = left + (right - left) * _estimate(run, probe, place, is_first)
+        elif tightness < 1e-12:  # the estimate was close, but not as close as that
+            tightness, estimate = 1e-4, left + (right - left) * _estimate(run, probe, place, False)
+        else:
+            tightness = 0.3
+        reach, is_first = max(tightness * (right - left), 4e-16 * right), False
         sample_at(run, probe, _cluster(run, left, right, estimate, reach))
     return right
 
 
-def _secant(run: Run, probe: Probe, place: int) -> float:
+def _estimate(run: Run, probe: Probe, place: int, is_at_nodes: bool) -> float:
     """Estimate where between two samples the first gap to change sign is zero, as a fraction."""
-    fraction = 1.0
+    soonest, lower, upper = 1.0, run.plan.nodes[place], run.plan.nodes[place + 1]
     for gap in range(probe.gaps):
         first = gap * PACK
-        if _sign_flips(load(run.samples, first)) >> place & 1:
-            before, after = run.samples[first + place], run.samples[first + place + 1]
-            is_usable = math.isfinite(before - after)
-            fraction = min(fraction, before / (before - after) if is_usable else 0.5)
-    return fraction
+        before, after = run.samples[first + place], run.samples[first + place + 1]
+        if not _sign_flips(load(run.samples, first)) >> place & 1:
+            continue
+        fraction = before / (before - after) if math.isfinite(before - after) else 0.5
+        if is_at_nodes and 0.0 < fraction < 1.0:
+            zero = zero_between(run, run.plan.to_powers, first, lower, upper)
+            fraction = (zero - lower) / (upper - lower)
+        soonest = min(soonest, fraction)
+    return soonest
 
 
 def _cluster(run: Run, left: float, right: float, centre: float, reach: float) -> Pack:

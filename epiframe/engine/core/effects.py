@@ -3,8 +3,8 @@
 import math
 
 from epiframe.engine.core.pieces import NEVER, fail, is_due, is_stochastic, read
-from epiframe.engine.core.random import uniform, whole
-from epiframe.engine.primitives import FloatOrPack, Floats
+from epiframe.engine.core.random import uniform
+from epiframe.engine.primitives import FloatOrPack, Floats, floor
 from epiframe.engine.records import OUTSIDE, Act, Action, Control, Effect, Run, Status
 
 
@@ -139,7 +139,7 @@ def _move(run: Run, action: Action, amount: float) -> None:
             people = held
         if is_stochastic(run):
             carried += people
-            people = whole(carried)
+            people = floor(carried)
             carried -= people
         people = min(people, held)
         if not is_adding:

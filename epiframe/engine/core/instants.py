@@ -23,6 +23,8 @@ def settle(run: Run) -> None:
     if run.status != Status.RUNNING:
         return
     _update_switches(run)
+    if run.plan.per_head != 0:
+        _evaluate_into_slots(run, run.plan.per_head, run.plan.per_head_slot)
     if not run.course.is_stopped and holds(run, run.plan.guard):
         fail_on_rate(run, run.time)
     _look_ahead(run)
@@ -73,9 +75,12 @@ def _update_switches(run: Run) -> None:
     if course.rapid_flips >= RAPID_LIMIT:
         fail(run, Status.ENDLESS_SWITCH, -1)
     else:
-        call(
-            plan.switches, run.now, run.state, at(run.context.slots, plan.switch_slot), run.context
-        )
+        _evaluate_into_slots(run, plan.switches, plan.switch_slot)
+
+
+def _evaluate_into_slots(run: Run, routine: int, first: int) -> None:
+    run.now[0] = run.time
+    call(routine, run.now, run.state, at(run.context.slots, first), run.context)
 
 
 def _look_ahead(run: Run) -> None:

@@ -5,7 +5,7 @@ import math
 from epiframe.engine.core.peaks import note_value
 from epiframe.engine.core.pieces import NEVER, evaluate, fail_on_rate, sample_across, slack
 from epiframe.engine.core.polynomials import LAST, mean_and_doubt
-from epiframe.engine.core.random import binomial, exponential, poisson, uniform
+from epiframe.engine.core.random import binomial, exponential, leavers, poisson, uniform
 from epiframe.engine.core.runge_kutta import next_grid_stop
 from epiframe.engine.primitives import call
 from epiframe.engine.records import OUTSIDE, Channel, Family, PieceIs, Run, Status
@@ -153,20 +153,22 @@ def _solve_hazard(run: Run, stop: float, hazard: float) -> float:
 def _jump(run: Run, total: float) -> None:
     """Move one person along a channel drawn by the rates in `run.out`."""
     plan, course, rates, state = run.plan, run.course, run.out, run.state
-    mark, index = uniform(course.random) * total, 0
-    course.hazard_left = exponential(course.random)
-    # Counting, in place of leaving the loop, spares the processor a branch it cannot predict.
-    reached = 0.0
-    for candidate in range(plan.channel_count - 1):
-        reached += rates[candidate]
-        index += reached <= mark
+    mark, index = course.next_mark * total, 0
+    course.next_mark = uniform(course.random)  # drawn ahead, so that the choice need not wait
+    course.hazard_left = exponential(course.random, plan.ziggurat)
+    last = plan.channel_count - 1
+    while index < last and mark >= rates[index]:
+        mark -= rates[index]
+        index += 1
     if not rates[index] > 0.0:
         return
     channel = plan.channels[index]
     if channel.source != OUTSIDE:
         state[channel.source] -= 1.0
     if channel.last_route > channel.first_route:
-        target = _draw_target(run, channel)
+        target = channel.only_target
+        if target == OUTSIDE:
+            target = _draw_target(run, channel)
         state[target] += 1.0
         _note_peak(run, target)
     state[plan.cells + index] += 1.0
@@ -178,16 +180,15 @@ def _jump(run: Run, total: float) -> None:
 
 def _draw_target(run: Run, channel: Channel) -> int:
     routes, route = run.plan.routes, channel.first_route
-    if channel.last_route > route + 1:
-        mark = uniform(run.course.random) - routes[route].share
-        while mark > 0.0 and route + 1 < channel.last_route:
-            route += 1
-            mark -= routes[route].share
+    mark = uniform(run.course.random) - routes[route].share
+    while mark > 0.0 and route + 1 < channel.last_route:
+        route += 1
+        mark -= routes[route].share
     return routes[route].target
 
 
 def _draw_chain_binomial(run: Run, began: float) -> None:
-    """Draw who leaves each cell, share them among its exits, then draw the total flows."""
+    """Draw who leaves each cell, and share them among its exits. Rates are per person here."""
     plan, state, random, length = run.plan, run.state, run.course.random, run.time - began
     rates, leaving, exit_rate = run.out, run.inflow, run.outflow
     run.now[0] = began + 0.5 * length
@@ -201,20 +202,28 @@ def _draw_chain_binomial(run: Run, began: float) -> None:
     for index in range(plan.channel_count):
         if not plan.channels[index].is_total:
             exit_rate[plan.channels[index].source] += rates[index]
+    hazard, chance = 0.0, 0.0
     for cell in range(plan.cells):
         leaving[cell] = 0.0
-        if exit_rate[cell] > 0.0:
-            chance = -math.expm1(-exit_rate[cell] / state[cell] * length)
-            leaving[cell] = binomial(random, state[cell], chance)
+        if exit_rate[cell] > 0.0 and state[cell] > 0.0:
+            if exit_rate[cell] * length != hazard:  # neighbouring groups mostly share a rate
+                hazard = exit_rate[cell] * length
+                chance = -math.expm1(-hazard)
+            leaving[cell] = leavers(random, state[cell], chance, hazard)
     for index in range(plan.channel_count):
         cell = plan.channels[index].source
         if not plan.channels[index].is_total and leaving[cell] > 0.0:
-            is_last = rates[index] >= exit_rate[cell] * (1.0 - 1e-12)
-            share = 1.0 if is_last else rates[index] / exit_rate[cell]
-            people = binomial(random, leaving[cell], share)
+            people = leaving[cell]
+            if rates[index] < exit_rate[cell] * (1.0 - 1e-12):
+                people = binomial(random, people, rates[index] / exit_rate[cell])
             leaving[cell] -= people
             exit_rate[cell] -= rates[index]
             _transfer(run, index, people)
+    _draw_totals(run, length)
+
+
+def _draw_totals(run: Run, length: float) -> None:
+    plan, state, random, rates = run.plan, run.state, run.course.random, run.out
     # Arrivals from outside come first, so that an empty source can pass them on.
     for from_inside in range(2):
         for index in range(plan.channel_count):
@@ -230,6 +239,9 @@ def _transfer(run: Run, index: int, people: float) -> None:
         run.state[channel.source] -= people
     run.state[plan.cells + index] += people
     count_passage(run, index, people)
+    if channel.only_target != OUTSIDE:
+        run.state[channel.only_target] += people
+        return
     share_left = 1.0
     for place in range(channel.first_route, channel.last_route):
         route, arriving = plan.routes[place], people

@@ -9,11 +9,13 @@ from epiframe.engine.core.instants import first_event, settle
 from epiframe.engine.core.jumps import count_passage, finish_wait, propose_wait, spend_hazard
 from epiframe.engine.core.measures import measure_piece, report_outcomes
 from epiframe.engine.core.pieces import NEVER, fraction_at, is_due, is_stochastic, movement, slack
-from epiframe.engine.core.random import exponential, seed_stream
+from epiframe.engine.core.random import exponential, seed_stream, uniform
 from epiframe.engine.core.rows import is_row_due, record_rows, report_rows
 from epiframe.engine.core.runge_kutta import finish_step, load_lane, take_step
 from epiframe.engine.primitives import larger
 from epiframe.engine.records import Family, PieceIs, Run, Status, Stepper
+
+_RETAKE_MARGIN = 1e-4
 
 
 def advance(run: Run, stepper: Stepper) -> None:
@@ -28,7 +30,8 @@ def advance(run: Run, stepper: Stepper) -> None:
 def seed_run(run: Run, seed: int, sample: int, replicate: int) -> None:
     """Give a fresh run its random stream."""
     seed_stream(run.course.random, seed, sample, replicate)
-    run.course.hazard_left = exponential(run.course.random)
+    run.course.hazard_left = exponential(run.course.random, run.plan.ziggurat)
+    run.course.next_mark = uniform(run.course.random)
 
 
 def report(run: Run) -> None:
@@ -80,11 +83,12 @@ def _cut_at_first_event(run: Run) -> None:
     if run.status != Status.RUNNING:
         return
     # The curve through a step is less accurate than its end, so the step is taken again.
-    is_curved = run.method.stages > 1
-    if is_curved and not is_due(piece.reach, event) and course.retake_until == NEVER:
-        if not is_due(event, run.time):
-            course.retake_until = event
-            return
+    is_inside = not (is_due(piece.reach, event) or is_due(event, run.time))
+    if is_inside and run.method.stages > 1 and course.retake_until == NEVER:
+        # An adaptive step goes a hair further, so as to have the crossing within it again.
+        margin = _RETAKE_MARGIN if run.method.family == Family.ADAPTIVE else 0.0
+        course.retake_until = event + margin * (event - run.time)
+        return
     piece.phase, piece.end = PieceIs.OPEN, min(event, piece.reach)
     piece.ends_in_event = event <= piece.reach
     piece.ends_in_jump &= piece.end == piece.reach
@@ -94,10 +98,8 @@ def _travel(run: Run) -> None:
     """Record the rows along the open piece, and close it unless the pause comes first."""
     piece, course = run.piece, run.course
     is_pausing = not is_due(piece.end, run.pause)
-    if is_pausing:
-        before = run.pause + slack(run.pause)
-    else:
-        before = piece.end - slack(piece.end)  # a row at the end shows what holds afterwards
+    # A row at the end of the piece is left until it can show what holds afterwards.
+    before = run.pause + slack(run.pause) if is_pausing else piece.end - slack(piece.end)
     record_rows(run, before)
     if run.rows.times[run.rows.count] < before:
         course.cursor = max(course.cursor, run.rows.times[max(run.rows.count - 1, 0)])

@@ -15,15 +15,13 @@ from epiframe.engine.core.pieces import (
     slack,
     value_at,
 )
-from epiframe.engine.core.polynomials import mean_and_doubt
+from epiframe.engine.core.polynomials import may_halve, mean_and_doubt
 from epiframe.engine.primitives import PACK, call
 from epiframe.engine.records import Family, Gauge, Measure, Probe, Run, Status, Tally
 
 DAYS_PER_YEAR = 365.25
 # The error of the mean is far below the doubt about single values, which this limits.
 _SMOOTH_ENOUGH = 1e-6
-_NARROWEST = 1e-9  # days
-_PATIENCE = 2000  # halvings, after which the samples are taken as they are
 
 
 def measure_piece(run: Run) -> None:
@@ -170,11 +168,7 @@ def _by_sampling(run: Run, measure: Measure, left: float, stop: float) -> float:
             for place in range(PACK):
                 run.samples[place] *= math.exp(-decay * run.sample_times[place])
         mean, doubt = mean_and_doubt(run, 0)
-        if (
-            doubt > _SMOOTH_ENOUGH * abs(mean)
-            and right - left > _NARROWEST
-            and halvings < _PATIENCE
-        ):
+        if doubt > _SMOOTH_ENOUGH * abs(mean) and may_halve(right - left, halvings):
             width, halvings = 0.5 * (right - left), halvings + 1
         else:
             total += mean * (right - left)

@@ -9,14 +9,19 @@ from epiframe.engine.core.pieces import (
     sample_across,
     value_at,
 )
-from epiframe.engine.core.polynomials import LAST, bernstein, flips, mean_and_doubt, transform
-from epiframe.engine.primitives import PACK, above, count_bits, shift_in, splat, store
+from epiframe.engine.core.polynomials import (
+    LAST,
+    bernstein,
+    flips,
+    may_halve,
+    mean_and_doubt,
+    zero_between,
+)
+from epiframe.engine.primitives import PACK, above, count_bits, shift_in, splat
 from epiframe.engine.records import Measure, Run, Status, Tally
 
 _SMOOTH_ENOUGH = 1e-7
 _ROUNDING = 1e-13
-_NARROWEST = 1e-9  # days
-_PATIENCE = 2000  # halvings, after which the samples are taken as they are
 
 
 def note_value(tally: Tally, value: float, time: float) -> None:
@@ -35,7 +40,10 @@ def raise_peak(run: Run, measure: Measure, tally: Tally, stop: float) -> None:
     cell = measure.subject
     if cell >= 0 and is_monotonic(run.piece, cell):
         note_value(tally, run.state[cell], run.time)
-        note_value(tally, level(run, cell, fraction_at(run, stop)), stop)
+        if stop == run.piece.reach and not run.piece.is_still:
+            note_value(tally, run.state[cell] + run.piece.change[cell], stop)
+        else:
+            note_value(tally, level(run, cell, fraction_at(run, stop)), stop)
     elif stop > run.time and can_move(run, measure.value):
         _search(run, measure, tally, stop)
     else:
@@ -57,11 +65,11 @@ def _search(run: Run, measure: Measure, tally: Tally, stop: float) -> None:
         rises = above(coefficients, shift_in(0.0, coefficients)) >> 1
         turns = count_bits(flips(rises) & 2 ** (LAST - 1) - 1)
         is_clear = turns <= 1 and doubt <= _SMOOTH_ENOUGH * _spread(run)
-        if could_be_higher and not is_clear and right - left > _NARROWEST and halvings < _PATIENCE:
+        if could_be_higher and not is_clear and may_halve(right - left, halvings):
             width, halvings = 0.5 * (right - left), halvings + 1
             continue
         if could_be_higher and turns == 1 and rises & 1:
-            summit = left + (right - left) * _summit(run)
+            summit = left + (right - left) * zero_between(run, run.plan.to_slope, 0, 0.0, 1.0)
             note_value(tally, value_at(run, probe, summit), summit)
         left, width = right, min(2.0 * width, probe.span)
 
@@ -75,24 +83,3 @@ def _spread(run: Run) -> float:
     for place in range(1, PACK):
         lowest, highest = min(lowest, run.samples[place]), max(highest, run.samples[place])
     return highest - lowest
-
-
-def _summit(run: Run) -> float:
-    """Find how far along the samples their polynomial's slope falls through zero."""
-    slope = run.summary
-    store(slope, 0, transform(run.plan.to_slope, run.samples, 0))
-    left, right, guess = 0.0, 1.0, 0.5
-    for _ in range(60):  # Newton's method, kept within a bracket
-        value = derivative = 0.0
-        for power in range(LAST - 1, -1, -1):
-            derivative = derivative * (guess - 0.5) + value
-            value = value * (guess - 0.5) + slope[power]
-        if value > 0.0:
-            left = guess
-        else:
-            right = guess
-        newton = guess - value / derivative if derivative < 0.0 else -1.0
-        if abs(newton - guess) < 1e-12:
-            break
-        guess = newton if left < newton < right else 0.5 * (left + right)
-    return guess

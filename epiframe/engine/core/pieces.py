@@ -11,14 +11,14 @@ from epiframe.engine.primitives import (
     smaller,
     store,
 )
-from epiframe.engine.records import Family, Piece, Probe, Reading, Run, Status
+from epiframe.engine.records import SAME_INSTANT, Family, Piece, Probe, Reading, Run, Status
 
 NEVER = float("inf")
 
 
 def slack(time: float) -> float:
     """Return how close two times must be to count as one instant, as 3 * 0.1 and 0.3 do."""
-    return 1e-12 * max(1.0, time)
+    return SAME_INSTANT * max(1.0, time)
 
 
 def is_due(moment: float, time: float) -> bool:
@@ -110,13 +110,15 @@ def read(run: Run, reading: Reading) -> float:
 
 def value_at(run: Run, probe: Probe, time: float) -> float:
     """Return a probe's value at a time within the piece."""
-    fraction = fraction_at(run, time)
-    for place in range(probe.first_input, probe.last_input):
-        entry = run.plan.inputs[place]
-        run.instant[entry] = level(run, entry, fraction)
+    state = run.state
+    if not run.piece.is_still:
+        state, fraction = run.instant, fraction_at(run, time)
+        for place in range(probe.first_input, probe.last_input):
+            entry = run.plan.inputs[place]
+            state[entry] = level(run, entry, fraction)
     run.now[0] = time
     run.budget -= 1
-    call(probe.scalar, run.now, run.instant, run.out, run.context)
+    call(probe.scalar, run.now, state, run.out, run.context)
     return run.out[0]
 
 

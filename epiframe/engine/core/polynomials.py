@@ -9,7 +9,14 @@ from epiframe.engine.primitives import PACK, Floats, Pack, load, store
 from epiframe.engine.records import Run
 
 LAST = PACK - 1
-NEIGHBOURS = 2**LAST - 1  # a bit for each pair of neighbouring samples
+NEIGHBOURS = (1 << LAST) - 1  # a bit for each pair of neighbouring samples
+_NARROWEST = 1e-9  # days
+_PATIENCE = 2000
+
+
+def may_halve(width: float, halvings: int) -> bool:
+    """Tell whether to look closer at an interval. If not, its samples are taken as they are."""
+    return width > _NARROWEST and halvings < _PATIENCE
 
 
 def transform(matrix: Floats, samples: Floats, first: int) -> Pack:
@@ -35,6 +42,36 @@ def mean_and_doubt(run: Run, first: int) -> tuple[float, float]:
     summary = run.summary
     store(summary, 0, transform(run.plan.to_summary, run.samples, first))
     return summary[0], abs(summary[1]) + abs(summary[2])
+
+
+def zero_between(run: Run, matrix: Floats, first: int, left: float, right: float) -> float:
+    """Find where a polynomial changes sign between two fractions of the sampled interval.
+
+    The matrix turns samples into coefficients, of powers of the distance from the middle.
+    """
+    store(run.summary, 0, transform(matrix, run.samples, first))
+    at_left, at_right = _horner(run.summary, left)[0], _horner(run.summary, right)[0]
+    guess = left + (right - left) * at_left / (at_left - at_right) if at_left != at_right else left
+    for _ in range(60):  # Newton's method, kept within the bracket
+        guess = guess if left <= guess <= right else 0.5 * (left + right)
+        value, slope = _horner(run.summary, guess)
+        if (value > 0.0) == (at_left > 0.0):
+            left = guess
+        else:
+            right = guess
+        step = value / slope if slope != 0.0 else 2.0
+        guess -= step
+        if abs(step) < 1e-7:  # what is left of the error is its square
+            break
+    return guess if left <= guess <= right else 0.5 * (left + right)
+
+
+def _horner(coefficients: Floats, fraction: float) -> tuple[float, float]:
+    value = slope = 0.0
+    for power in range(LAST, -1, -1):
+        slope = slope * (fraction - 0.5) + value
+        value = value * (fraction - 0.5) + coefficients[power]
+    return value, slope
 
 
 def flips(bits: int) -> int:

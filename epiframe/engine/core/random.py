@@ -5,14 +5,22 @@ NumPy's generators cannot be seeded inside compiled code, which a batch must do 
 
 import math
 
-from epiframe.engine.primitives import shift_left, shift_right, wrapping_add, wrapping_multiply
-from epiframe.engine.records import Random
+from epiframe.engine.primitives import (
+    Floats,
+    floor,
+    shift_left,
+    shift_right,
+    wrapping_add,
+    wrapping_multiply,
+)
+from epiframe.engine.records import ZIGGURAT_LAYERS, Random
 
 # SplitMix64's constants, as signed integers.
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _FIRST_MIX = 0xBF58476D1CE4E5B9 - 2**64
 _SECOND_MIX = 0x94D049BB133111EB - 2**64
 _SMALL_MEAN = 10.0  # below it, inversion; from it on, Hörmann's transformed rejection (1993)
+_NEAR_MODE = 15.0
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 
 
@@ -46,30 +54,43 @@ def uniform(random: Random) -> float:
     return (shift_right(bits, 12) + 0.5) * 2.0**-52
 
 
-def exponential(random: Random) -> float:
-    """Draw a waiting time of mean 1."""
-    return -math.log(uniform(random))
+def exponential(random: Random, edges: Floats) -> float:
+    """Draw a waiting time of mean 1, by Marsaglia and Tsang's ziggurat: mostly without a log."""
+    while True:
+        scaled = uniform(random) * ZIGGURAT_LAYERS
+        layer = int(scaled)
+        wait = (scaled - layer) * edges[layer]
+        if wait < edges[layer + 1]:
+            return wait
+        if layer == 0:
+            return edges[1] - math.log(uniform(random))
+        bottom, top = math.exp(-edges[layer]), math.exp(-edges[layer + 1])
+        if bottom + uniform(random) * (top - bottom) < math.exp(-wait):
+            return wait
 
 
 def binomial(random: Random, trials: float, chance: float) -> float:
     """Draw the number of successes."""
     if trials <= 0.0 or not chance > 0.0:
         return 0.0
-    if chance >= 1.0:
-        return trials
-    rarer = min(chance, 1.0 - chance)
-    if trials * rarer < _SMALL_MEAN:
-        count = _binomial_by_inversion(random, trials, rarer)
-    else:
-        count = _binomial_by_rejection(random, trials, rarer)
-    return count if rarer == chance else trials - count
+    return trials if chance >= 1.0 else leavers(random, trials, chance, -math.log1p(-chance))
 
 
-def _binomial_by_inversion(random: Random, trials: float, chance: float) -> float:
+def leavers(random: Random, people: float, chance: float, hazard: float) -> float:
+    """Draw a binomial count, for a caller who also knows the hazard, -log(1 - chance)."""
+    if chance > 0.5:
+        stays = math.exp(-hazard)
+        return people - _rarer(random, people, stays, -math.log1p(-stays))
+    return _rarer(random, people, chance, hazard)
+
+
+def _rarer(random: Random, trials: float, chance: float, hazard: float) -> float:
+    if trials * chance >= _SMALL_MEAN:
+        return _binomial_by_rejection(random, trials, chance)
     left = uniform(random)
     if left <= 1.0 - trials * chance:  # a lower bound on the chance of none
         return 0.0
-    odds, mass, count = chance / (1.0 - chance), math.exp(trials * math.log1p(-chance)), 0.0
+    odds, mass, count = chance / (1.0 - chance), math.exp(-trials * hazard), 0.0
     while left > mass > 0.0 and count < trials:
         left -= mass
         count += 1.0
@@ -85,20 +106,32 @@ def _binomial_by_rejection(random: Random, trials: float, chance: float) -> floa
     while True:
         u, height = uniform(random) - 0.5, uniform(random)
         margin = 0.5 - abs(u)
-        count = whole((2.0 * a / margin + b) * u + trials * chance + 0.5)
+        count = floor((2.0 * a / margin + b) * u + trials * chance + 0.5)
         if count < 0.0 or count > trials:
             continue
         if margin >= 0.07 and height <= surely_under:
             return count
-        mode = whole((trials + 1.0) * chance)
         hat = (2.83 + 5.1 / b) * spread / (a / (margin * margin) + b)
-        relative_mass = (
-            _log_factorial_ratio(mode, count)
-            + _log_factorial_ratio(trials - mode, trials - count)
-            + (count - mode) * math.log(chance / (1.0 - chance))
-        )
-        if math.log(height * hat) <= relative_mass:
+        if _is_under_binomial(height * hat, count, trials, chance):
             return count
+
+
+def _is_under_binomial(height: float, count: float, trials: float, chance: float) -> bool:
+    """Tell whether a height is below a count's mass, relative to that of the mode."""
+    mode, odds = floor((trials + 1.0) * chance), chance / (1.0 - chance)
+    distance, variance = abs(count - mode), trials * chance * (1.0 - chance)
+    if distance <= _NEAR_MODE:
+        gains, losses, step = 1.0, 1.0, min(mode, count)
+        for _ in range(int(distance)):
+            gains, losses, step = gains * odds * (trials - step), losses * (step + 1.0), step + 1.0
+        return height * losses <= gains if count > mode else height * gains <= losses
+    level = math.log(height)
+    normal = -distance * distance / (2.0 * variance)
+    leeway = distance / variance * (((distance / 3 + 0.625) * distance + 1 / 6) / variance + 0.5)
+    if abs(level - normal) > leeway and distance < 0.5 * variance - 1.0:
+        return level < normal
+    ways = _log_factorial_ratio(mode, count) + _log_factorial_ratio(trials - mode, trials - count)
+    return level <= ways + (count - mode) * math.log(odds)
 
 
 def poisson(random: Random, mean: float) -> float:
@@ -122,7 +155,7 @@ def _poisson_by_rejection(random: Random, mean: float) -> float:
     while True:
         u, height = uniform(random) - 0.5, uniform(random)
         margin = 0.5 - abs(u)
-        count = whole((2.0 * a / margin + b) * u + mean + 0.43)
+        count = floor((2.0 * a / margin + b) * u + mean + 0.43)
         if margin >= 0.07 and height <= surely_under:
             return count
         if count < 0.0 or (margin < 0.013 and height > margin):
@@ -152,8 +185,3 @@ def _stirling_remainder(number: float) -> float:
     inverse = 1.0 / number
     square = inverse * inverse
     return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
-
-
-def whole(number: float) -> float:
-    """Round down. Floats too large for an integer are whole already."""
-    return float(math.floor(number)) if abs(number) < 2.0**62 else number

@@ -124,9 +124,9 @@ def _mark_start(run: Run, index: int) -> bool:
     progress = run.progress[index]
     if progress.is_waiting and is_due(progress.closes, run.time):
         progress.is_waiting = False
-    if progress.is_waiting and _is_reading(run, progress):
-        if holds(run, run.plan.rules[index].when):
-            _trigger(run, index, run.time)
+    is_asking = progress.is_waiting and _is_reading(run, progress)
+    if is_asking and holds(run, run.plan.rules[index].when):
+        _trigger(run, index, run.time)
     progress.is_starting = not progress.is_active and is_due(progress.begins, run.time)
     progress.next_action = -1
     return progress.is_starting

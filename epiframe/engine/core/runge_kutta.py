@@ -47,10 +47,11 @@ def load_lane(run: Run, stepper: Stepper, lane: int) -> None:
     run.piece.reach = reach
     width = stepper.width
     if width == 1:
+        stepper.first_stage = 1 if _reuse_last_slopes(run, stepper) else 0
         store(stepper.time, 0, splat(run.time))
-        store(stepper.length, 0, splat(reach - run.time))
+        store(stepper.reach, 0, splat(reach))
     else:
-        stepper.time[lane], stepper.length[lane] = run.time, reach - run.time
+        stepper.time[lane], stepper.reach[lane] = run.time, reach
     state, lanes = run.state, stepper.state
     for entry in range(run.plan.tracked):
         lanes[entry * width + lane] = state[entry]
@@ -60,13 +61,28 @@ def load_lane(run: Run, stepper: Stepper, lane: int) -> None:
             stepper.context.slots[slot * width + lane] = run.context.slots[slot]
 
 
+def _reuse_last_slopes(run: Run, stepper: Stepper) -> bool:
+    """Start from the slopes at the end of the step before, if this step goes on from there."""
+    end_stage, size = stepper.method.end_stage, stepper.size
+    if end_stage == 0 or run.slots_changed or run.time != stepper.reach[0]:
+        return False
+    for entry in range(min(stepper.fed_back, run.plan.tracked)):
+        if run.state[entry] != stepper.state[entry] + stepper.curves[entry]:
+            return False
+    for first in range(0, size, PACK):
+        store(stepper.slopes, first, load(stepper.slopes, end_stage * size + first))
+    return True
+
+
 def take_step(stepper: Stepper) -> None:
     """Work out every lane's stages, its path over the step and, if adaptive, its error."""
     method, size, curves = stepper.method, stepper.size, stepper.curves
-    time, length = load(stepper.time, 0), load(stepper.length, 0)
-    for stage in range(method.stages):
+    time, reach = load(stepper.time, 0), load(stepper.reach, 0)
+    store(stepper.length, 0, reach - time)
+    for stage in range(stepper.first_stage, method.stages):
         _combine(stepper, stage, stepper.state, stepper.stage_state, stepper.fed_back)
-        store(stepper.stage_time, 0, time + length * method.times[stage])
+        fraction = method.times[stage]
+        store(stepper.stage_time, 0, time * (1.0 - fraction) + reach * fraction)
         slopes = at(stepper.slopes, stage * size)
         call(stepper.derivative, stepper.stage_time, stepper.stage_state, slopes, stepper.context)
     _combine(stepper, method.stages, stepper.zeros, curves, size)
@@ -143,7 +159,7 @@ def _largest_in_run(stepper: Stepper, values: Pack) -> Pack:
 
 def finish_step(run: Run, stepper: Stepper, lane: int) -> None:
     """Propose a lane's step as the run's next piece, or arrange for a shorter one."""
-    run.course.evaluations += run.method.stages
+    run.course.evaluations += run.method.stages - stepper.first_stage
     run.budget -= 1
     if run.status != Status.RUNNING:
         return

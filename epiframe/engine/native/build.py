@@ -101,7 +101,7 @@ def build() -> bytes:
         if not symbol.is_declaration and symbol.name not in exported:
             symbol.linkage = "internal"
     machine = jit.target_machine()
-    jit.optimise(linked, machine, vectorise=False)
+    jit.optimise(linked, machine, is_engine=True)
     needed = [f.name for f in linked.functions if f.name.startswith(("numba_", "Py", "NRT", "_Z"))]
     if missing := [name for name in needed if linked.get_function(name).is_declaration]:
         raise RuntimeError(f"The engine must stand alone, but calls {missing}.")

@@ -63,8 +63,8 @@ def build() -> bytes:
     print("epiframe: compiling its engine (once, about 15 seconds)...", file=sys.stderr, flush=True)
     # The package's own __init__ is bypassed, as the build has no use for pandas.
     program = (
-        "import runpy, sys, types; package = sys.modules['epiframe'] = types.ModuleType('epiframe');"
-        "package.__path__ = [sys.argv[1]]; sys.path[:] = sys.argv[2:];"
+        "import runpy, sys, types; sys.modules['epiframe'] = types.ModuleType('epiframe');"
+        "sys.modules['epiframe'].__path__ = [sys.argv[1]]; sys.path[:] = sys.argv[2:];"
         "runpy.run_module('epiframe.engine.native.build', run_name='__main__')"
     )
     environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}

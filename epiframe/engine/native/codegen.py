@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.engine.graph import Node, in_order
+from epiframe.engine.memory import aligned
 from epiframe.engine.primitives import PACK
 
 _PARAMETERS = (
@@ -36,7 +37,7 @@ class Routine:
 
     outputs: Sequence[tuple[int, Node]]
     width: int = 1  # how many points are worked on at once, as the fastest-varying index
-    slots_per_point: bool = False
+    is_for_stepper: bool = False  # which has slots for each point, and reads whole packs
 
 
 def _packs_per_block(groups: int) -> int:
@@ -58,7 +59,9 @@ def pack_matrices(matrices: Sequence[NDArray[np.float64]], groups: int) -> NDArr
     for place, matrix in enumerate(matrices):
         padded[place, :groups] = matrix
     blocks = padded.reshape(-1, _packs_per_block(groups) * PACK, groups)
-    return np.ascontiguousarray(blocks.transpose(0, 2, 1)).ravel()
+    packed = aligned(blocks.size, np.float64)
+    packed[:] = blocks.transpose(0, 2, 1).ravel()
+    return packed
 
 
 @attrs.define
@@ -121,10 +124,22 @@ class _Writer:
                 values = self._for_group([node for _, node in grouped], group)
                 for offset, node in grouped:
                     self._store(values[node], self._address("%out", offset, group))
-        for offset, node in outputs:
-            if not node.is_grouped:
-                self._store(self.values[node], self._address("%out", offset, None))
+        if self.routine.is_for_stepper and self.routine.width == 1 and not grouped:
+            self._store_in_packs([self.values[node] for _, node in outputs])
+        else:
+            for offset, node in outputs:
+                if not node.is_grouped:
+                    self._store(self.values[node], self._address("%out", offset, None))
         return "\n".join([*self.lines, "ret void"])
+
+    def _store_in_packs(self, values: list[str]) -> None:
+        """Write whole packs, since reading one that was written in bits stalls the processor."""
+        kind = _float_type(PACK)
+        for first in range(0, len(values), PACK):
+            pack = "zeroinitializer"
+            for place, value in enumerate(values[first : first + PACK]):
+                pack = self._emit(f"insertelement {kind} {pack}, double {value}, i64 {place}")
+            self._store(pack, self._address("%out", first, None), kind)
 
     def _emit(self, instruction: str) -> str:
         name = f"%v{next(self.counter)}"
@@ -194,7 +209,7 @@ class _Writer:
             return self._constant(node.index)
         if node.op == "time":
             return self._load("%time")
-        if node.op == "slot" and not self.routine.slots_per_point:
+        if node.op == "slot" and not self.routine.is_for_stepper:
             shared = self._load(self._address("%slots", int(node.index), group, "double"), "double")
             return self._spread(shared, self.routine.width)
         if node.op in ("slot", "state"):

@@ -40,10 +40,10 @@ def target_machine() -> Any:
     )
 
 
-def optimise(module: Any, machine: Any, *, vectorise: bool) -> None:
-    """Optimise a module in place."""
+def optimise(module: Any, machine: Any, *, is_engine: bool) -> None:
+    """Optimise in place. The engine has its own vectors; a model's loops over groups do not."""
     options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_vectorization, options.slp_vectorization = vectorise, False
+    options.loop_vectorization, options.slp_vectorization = not is_engine, False
     options.loop_unrolling = options.loop_interleaving = False
     builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
@@ -56,7 +56,7 @@ def compile_assembly(text: str) -> Library:
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     if " phi " in text:  # straight-line code gains nothing from the optimiser
-        optimise(module, machine, vectorise=True)
+        optimise(module, machine, is_engine=False)
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     return Library(engine)

@@ -35,7 +35,7 @@ class PackType(types.Type):
 
 
 pack, floats = PackType("Pack"), types.CPointer(types.float64)
-register_model(RecordType)(lambda manager, kind: models.OpaqueModel(manager, kind))
+register_model(RecordType)(models.OpaqueModel)
 register_model(PackType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
@@ -268,6 +268,11 @@ def _root(builder: Any, value: Any) -> Any:
     return _llvm(builder, f"llvm.sqrt.v{PACK}f64", _VECTOR, value)
 
 
+@_fixed(types.float64, types.float64)
+def _floor(builder: Any, value: Any) -> Any:
+    return _llvm(builder, "llvm.floor.f64", _DOUBLE, value)
+
+
 @_fixed(types.int64, pack, pack)
 def _above(builder: Any, left: Any, right: Any) -> Any:
     bits = builder.bitcast(builder.fcmp_ordered(">", left, right), ir.IntType(PACK))
@@ -290,7 +295,7 @@ def _at(builder: Any, array: Any, first: Any) -> Any:
 
 
 @_primitive(lambda *kinds: types.none(types.int64, floats, floats, floats, kinds[-1]))
-def _call(builder: Any, routine: Any, time: Any, state: Any, out: Any, context: Any) -> None:
+def _call(builder: Any, routine: Any, time: Any, state: Any, out: Any, context: Any) -> None:  # noqa: PLR0913
     def field(name: str, kind: Any) -> Any:
         place = builder.gep(context, [_INTEGER(getattr(Context, name).offset)], True)
         return builder.load(builder.bitcast(place, kind.as_pointer()))

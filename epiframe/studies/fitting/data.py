@@ -46,7 +46,7 @@ def as_table(data: Any, observe: Any) -> pd.DataFrame:
             raise DataError(
                 f"observe names an {unknown('column', name, data.columns, 'The table')}"
             )
-    table = data[list(observe)].set_axis(_as_times(data.index))
+    table: pd.DataFrame = data[list(observe)].set_axis(_as_times(data.index))
     if table.index.hasnans or table.index.has_duplicates or table.columns.has_duplicates:
         repeated = table.index[table.index.duplicated() | table.index.isna()].unique()
         raise DataError(

@@ -1,5 +1,6 @@
 """The likelihood as a function on the unit cube, with a coordinate for each unknown."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
 from epiframe.modeling.expressions import Expression, Number, Operation
 from epiframe.simulation.simulator import Origin
+from epiframe.studies.design import Design, Keep
 from epiframe.studies.fitting.data import Observed
-from epiframe.studies.runner import Design, Keep, Runner
+from epiframe.studies.runner import Runner
 from epiframe.studies.samples import as_range, find_knob, name_of
 
 IMPOSSIBLE = 1e100  # the cost of values at which the run fails
@@ -20,7 +22,7 @@ _WIDE_RANGE = 20.0  # from this ratio of its ends, a range is searched on a log 
 _DISPERSIONS, _FIRST_DISPERSION = (1e-2, 1e6), 10.0
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Box:
     """The unknowns and their ranges."""
 
@@ -28,7 +30,7 @@ class Box:
     low: Floats
     high: Floats
 
-    @property
+    @functools.cached_property
     def is_logarithmic(self) -> Any:
         """Mark the unknowns that are searched on a log scale."""
         return (self.low > 0) & (self.high >= _WIDE_RANGE * self.low)
@@ -36,16 +38,20 @@ class Box:
     def _warp(self, values: Floats) -> Floats:
         return np.where(self.is_logarithmic, np.log(np.maximum(values, 1e-300)), values)
 
+    @functools.cached_property
+    def _ends(self) -> tuple[Floats, Floats]:
+        return self._warp(self.low), self._warp(self.high)
+
     def values(self, points: Floats) -> Floats:
         """Map points of the unit cube to values."""
-        low, high = self._warp(self.low), self._warp(self.high)
+        low, high = self._ends
         values = low + (high - low) * points
         np.exp(values, out=values, where=self.is_logarithmic)
         return np.minimum(np.maximum(values, self.low), self.high)
 
     def points(self, values: Floats) -> Floats:
         """Map values to the nearest points of the unit cube."""
-        low, high = self._warp(self.low), self._warp(self.high)
+        low, high = self._ends
         return np.clip((self._warp(values) - low) / (high - low), 0, 1)
 
 
@@ -118,13 +124,14 @@ class Likelihood:
         self._expressions.append(
             Operation("cumulative", (observation.x,)) if is_count else observation.x
         )
-        rows = [
-            None if own is None else np.searchsorted(days, own)
-            for own in (series.until, series.since)
-        ]
-        value = len(self._expressions) - 1
         return _Source(
-            series, *rows, value, self._place(observation.reporting), self._place(given), unknown
+            series,
+            rows=np.searchsorted(days, series.until),
+            rows_before=None if series.since is None else np.searchsorted(days, series.since),
+            value=len(self._expressions) - 1,
+            reporting=self._place(observation.reporting),
+            spread=self._place(given),
+            unknown=unknown,
         )
 
     def predictions(self, points: Floats) -> list[tuple[Floats, Floats]]:

@@ -19,7 +19,7 @@ def _check_label(_: object, __: object, label: str) -> None:
         raise ModelError("label is 'start' or 'end': which end of its period a count is dated by.")
 
 
-def _check_positive(_: object, field: Any, value: Expression | None) -> None:
+def _check_positive(_: object, field: Any, value: object) -> None:
     if isinstance(value, Number) and not 0 < value.value < np.inf:
         raise ModelError(f"{field.name} must be above 0, not {value}.")
 
@@ -31,7 +31,7 @@ class Observation(abc.ABC):
     x: Expression = attrs.field(converter=as_expression)
     label: str = attrs.field(default="start", kw_only=True, validator=_check_label)
     reporting: Expression = attrs.field(
-        default=1, kw_only=True, converter=as_expression, validator=_check_positive
+        default=Number(1.0), kw_only=True, converter=as_expression, validator=_check_positive
     )
 
     _spread_name: ClassVar[str | None] = None

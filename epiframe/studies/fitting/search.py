@@ -99,7 +99,8 @@ def _still_to_gain(likelihood: Likelihood, point: Floats) -> float:
 
 def covariance_at(likelihood: Likelihood, point: Floats) -> Floats:
     """Approximate the estimates' covariance. What the data leave open is limited by the box."""
-    return np.linalg.pinv(likelihood.information(point) + 12 * np.eye(len(point)), hermitian=True)
+    limited = likelihood.information(point) + 12 * np.eye(len(point))  # a uniform has variance 1/12
+    return np.asarray(np.linalg.pinv(limited, hermitian=True), dtype=np.float64)
 
 
 def profile_limit(likelihood: Likelihood, best: Summit, held: int, side: int, drop: float) -> float:
@@ -141,7 +142,7 @@ def draw_points(
         covariance = trust * found + (1 - trust) * covariance
     marks = (random.random() + np.arange(count)) / count
     chosen = np.searchsorted(np.cumsum(weights), marks).clip(max=len(points) - 1)
-    return points[random.permutation(chosen)]
+    return np.take(points, random.permutation(chosen), axis=0)
 
 
 def _propose(

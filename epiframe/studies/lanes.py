@@ -1,0 +1,84 @@
+"""Drives the engine through a batch: gives it memory, and answers when it asks."""
+
+import ctypes
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiframe.engine.entry import engine
+from epiframe.engine.evaluation import Floats
+from epiframe.engine.memory import Block, address_of, point
+from epiframe.engine.records import Batch, Lane, Status
+from epiframe.errors import SimulationError
+from epiframe.lowering.program import Program
+from epiframe.simulation.driver import SLICE
+from epiframe.simulation.options import engine_seed
+from epiframe.simulation.recording import EventLog, row_times
+from epiframe.studies.design import CancelledError, Design, Harvest, Keep
+
+
+class Lanes:
+    """The engine's memory for a batch."""
+
+    def __init__(self, design: Design, program: Program, varied_slots: list[int]) -> None:
+        row_days = design.days if design.keep else np.zeros(0)
+        self.program, self.keeps_events = program, design.keep > Keep.OUTCOMES
+        self.stepper = Block(program.stepper_template)
+        self.blocks = [Block(program.blank) for _ in range(program.width)]
+        self.times = row_times(0, 0, row_days[:-1].tolist())
+        self.slots = np.array(varied_slots, dtype=np.int64)
+        self.log = EventLog(is_kept=self.keeps_events)
+        days = int(design.until) + 3 if program.scope.recents else 0
+        self.daily = np.zeros((program.width, days * program.layout.channels))
+        self.fresh = np.empty((program.width, len(self.blocks[0].words)), dtype=np.int64)
+        self.lanes = (Lane * program.width)()
+        for lane, block, daily, fresh in zip(
+            self.lanes, self.blocks, self.daily, self.fresh, strict=True
+        ):
+            run = block.record
+            run.pause, run.rows.has_cells = design.until, design.keep >= Keep.STATES
+            run.rows.has_channels = run.rows.has_controls = design.keep == Keep.ALL
+            point(run.rows, "times", address_of(self.times))
+            point(run, "log", ctypes.addressof(self.log.record))
+            point(run, "daily", address_of(daily))
+            fresh[:] = block.words
+            for field, address in (("run", block.address), ("memory", block.address)):
+                point(lane, field, address)
+            point(lane, "fresh", address_of(fresh))
+        self.batch = Batch(words=self.fresh.shape[1], seed=engine_seed(design.origin.seed))
+        self.batch.varied_count, self.batch.rows_per_job = len(self.slots), len(row_days)
+        self.batch.outcome_count = len(program.setup.outcomes)
+        point(self.batch, "lanes", ctypes.addressof(self.lanes))
+        point(self.batch, "stepper", self.stepper.address)
+        point(self.batch, "varied_slots", address_of(self.slots))
+
+    def run(
+        self,
+        values: Floats,
+        initial: Floats,
+        jobs: NDArray[Any],
+        harvest: Harvest,
+        cancelled: threading.Event | None,
+    ) -> NDArray[Any]:
+        """Run every job that has no status yet, and return the events."""
+        batch, values, initial = self.batch, np.ascontiguousarray(values), initial.copy(order="C")
+        for field, array in (("values", values), ("initial", initial), ("jobs", jobs)):
+            point(batch, field, address_of(array))
+        point(batch, "outcomes", address_of(harvest.outcomes))
+        point(batch, "table", address_of(harvest.table[0]) if len(harvest.table) else 0)
+        batch.stride = harvest.table.strides[0] // harvest.table.itemsize
+        batch.job_count, batch.next_job, self.log.record.count = len(jobs), 0, 0
+        for lane in self.lanes:
+            lane.is_busy = False
+        run_batch = engine(for_heavy_work=True).run_batch
+        while True:
+            batch.budget = SLICE // self.program.work_per_step + 1
+            run_batch(batch)
+            if batch.status == Status.PAUSED:
+                return self.log.events
+            if cancelled is not None and cancelled.is_set():
+                raise CancelledError
+            if batch.status == Status.NEEDS_ROOM and not self.log.grow():
+                raise SimulationError('The events do not fit in memory. Use keep="outcomes".')

@@ -207,13 +207,13 @@ def _identities(entries: Mapping[str, object], base: Definition) -> dict[int, st
     names: dict[int, str] = {}
     for name, part in entries.items():
         if isinstance(part, Part) and not _follows(part, base.parts.get(name)):
-            if part.identity in names and part.name is None:
+            if part._identity in names and part.name is None:
                 raise ModelError(
-                    f"The names {names[part.identity]!r} and {name!r} clash: they hold the same "
+                    f"The names {names[part._identity]!r} and {name!r} clash: they hold the same "
                     f"{type(part).__name__}. Make one for each, or for a second name write "
-                    f'{name} = "{names[part.identity]}".'
+                    f'{name} = "{names[part._identity]}".'
                 )
-            names[part.identity] = name
+            names[part._identity] = name
     return names
 
 

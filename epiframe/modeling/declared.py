@@ -53,7 +53,7 @@ def changed(original: Any, **fields: object) -> Any:
 def fingerprint(value: object) -> str:
     """Return text that is equal for two values only if they mean the same.
 
-    Functions count by identity, so whoever keeps a fingerprint must keep the value too.
+    Functions count by _identity, so whoever keeps a fingerprint must keep the value too.
     """
     if isinstance(value, Declared):
         known: str | None = value.__dict__.get("_fingerprint")
@@ -75,8 +75,8 @@ def fingerprint(value: object) -> str:
 
 def _spell_out(value: Declared) -> str:
     fields = [f.name for f in attrs.fields(type(value)) if f.metadata.get("fingerprint", True)]
-    if value.__dict__.get("name") is not None and "identity" in fields:
-        fields.remove("identity")  # a named part is found by its name alone
+    if value.__dict__.get("name") is not None and "_identity" in fields:
+        fields.remove("_identity")  # a named part is found by its name alone
     described = [fingerprint(value.__dict__[name]) for name in fields]
     return f"{type(value).__qualname__}({','.join(described)})"
 

@@ -102,7 +102,7 @@ class Definition(Declared):
             return None
         name = expression.name
         if name not in self.parts:
-            name = self.aliases.get(expression.identity, name)
+            name = self.aliases.get(expression._identity, name)
         return None if name is None else Name(name)
 
 

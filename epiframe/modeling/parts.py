@@ -31,12 +31,12 @@ Value: TypeAlias = "ExpressionLike | pd.Series[Any] | Mapping[Any, Any]"
 class Part(Expression):
     """Something that a model holds under a name.
 
-    A model keeps a named copy. `identity` ties that copy to the object that the user made, so
+    A model keeps a named copy. `_identity` ties that copy to the object that the user made, so
     that expressions built from the original still find it.
     """
 
     name: str | None = attrs.field(default=None, init=False)
-    identity: int = attrs.field(factory=lambda: uuid.uuid4().int, init=False, repr=False)
+    _identity: int = attrs.field(factory=lambda: uuid.uuid4().int, init=False, repr=False)
 
     def _syntax(self) -> Syntax:
         return Syntax("name", text=self.name or f"<unnamed {type(self).__name__}>")

@@ -27,6 +27,7 @@ def draw_diagram(definition: Definition, ax: Axes | None) -> Axes:
     ax = style.axes(ax, tuple(np.minimum(0.8 * spread, 30)))
     looks = zip(definition.compartments.values(), style.line_styles(len(places)), strict=True)
     boxes = {c.name: _draw_box(ax, c, places[str(c.name)], look["color"]) for c, look in looks}
+    has_exits = not all(target for _, target in links.values())
     drawn = collections.Counter[tuple[str, str]]()
     for name, (source, target) in links.items():
         repeat, flow = drawn[source, target], definition.flows[name]
@@ -34,7 +35,8 @@ def draw_diagram(definition: Definition, ax: Axes | None) -> Axes:
         if source and target:
             start, end = places[source], places[target]
             is_clear = 0 < end[0] - start[0] <= _ACROSS or _is_clear(start, end, places)
-            bend = 0.0 if is_clear and not repeat else -0.3 - 0.2 * repeat
+            passes_exits = has_exits and start[0] - end[0] > 1.5 * _ACROSS
+            bend = 0.0 if is_clear and not repeat else -0.3 - 0.2 * (repeat + passes_exits)
         else:
             outwards = np.array([0.45 * repeat, -1.0 if source else 1.0])
             edge = places[source or target] + outwards * _HEIGHT / 2

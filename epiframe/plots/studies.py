@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
@@ -91,6 +91,10 @@ def draw_convergence(table: pd.DataFrame, given: Any) -> Any:
     panels[0].xaxis.set(
         major_formatter=FuncFormatter(lambda dt, _: f"{dt:.3g}"), minor_formatter=NullFormatter()
     )
+    work = panels[1].xaxis
+    if work.get_scale() == "log" and table["evaluations"].max() < 100 * table["evaluations"].min():
+        work.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        work.set_major_formatter(FuncFormatter(style.plain_number))
     style.legend(panels[1], entries)
     return panels
 

@@ -19,6 +19,10 @@ SIZE = (8.0, 4.5)
 _ORDER = (0, 3, 2, 4, 1, 9, 7, 5, 6, 8)
 _DASHES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ENTRIES = 24
+# For ticks that are years, months, days, hours, minutes and seconds apart.
+_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+_FIRST_TICKS = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+_CORNERS = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -95,6 +99,9 @@ def time_axis(ax: Axes, timeline: Timeline, most_ticks: int = 9) -> None:
     if timeline.calendar.is_dated:
         locator = mdates.AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        formatter = mdates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
+            locator, formats=_TICKS, zero_formats=_FIRST_TICKS, offset_formats=_CORNERS
+        )
+        ax.xaxis.set_major_formatter(formatter)
     ax.set_xlabel("Date" if timeline.calendar.is_dated else "Day")
     ax.margins(x=0)

@@ -23,7 +23,7 @@ from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.studies.design import Design
 
 _DEEPEST_FUNCTION = 6
-_NO_BEARING = ("identity", "label", "doc")
+_NO_BEARING = ("_identity", "label", "doc")
 
 
 def digest(value: Any) -> str:

@@ -187,9 +187,7 @@ class Runs:
         if of not in ("states", "flows", "outcomes") or not ((shares >= 0) & (shares <= 1)).all():
             raise ModelError("q must be from 0 to 1, and `of` 'states', 'flows' or 'outcomes'.")
         if of == "outcomes":
-            table: Any = self.outcomes.groupby(level="scenario", sort=False).quantile(
-                shares
-            )
+            table: Any = self.outcomes.groupby(level="scenario", sort=False).quantile(shares)
             return pd.DataFrame(table.rename_axis(["scenario", "quantile"]))
         self._require(Keep.ALL if of == "flows" else Keep.STATES, of)
         tables = {

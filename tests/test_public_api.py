@@ -1,0 +1,77 @@
+"""The public names and their signatures are a promise, and the reference lists them all."""
+
+import inspect
+import re
+from pathlib import Path
+
+import attrs
+import pandas as pd
+from helpers import ROOT
+
+import epiframe as ef
+from epiframe.modeling.equations import Equations
+from epiframe.studies.fitting.fit import Fit
+from epiframe.studies.optimization import Optimum
+from epiframe.studies.sobol import Sensitivity
+from epiframe.studies.step_size import StepSizeStudy
+
+RETURNED = [Equations, Fit, Optimum, Sensitivity, StepSizeStudy]
+
+
+def arguments(function):
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature([p for p in parameters if p.name != "self"]))
+
+
+def members(cls):
+    inherited = {
+        *dir(pd.DataFrame if cls is Sensitivity else str if cls is Equations else Exception)
+    } - {"plot"}
+    fields = [field.name for field in attrs.fields(cls)] if attrs.has(cls) else []
+    for name in sorted({*dir(cls), *fields} - inherited):
+        if not name.startswith("_"):
+            member = getattr(cls, name, None)
+            yield f"{cls.__name__}.{name}" + (
+                arguments(member) if inspect.isfunction(member) else ""
+            )
+
+
+def public_interface():
+    for name in ef.__all__:
+        value = getattr(ef, name)
+        is_error = isinstance(value, type) and issubclass(value, Exception)
+        yield name + (
+            arguments(value)
+            if callable(value) and not is_error and name not in ("Result", "Runs")
+            else ""
+        )
+        yield from members(value) if isinstance(value, type) else ()
+    for cls in RETURNED:
+        yield from members(cls)
+    for name in ef.models.__all__:
+        model = getattr(ef.models, name)()
+        yield f"models.{name}: {' '.join([*model.compartments, *model.parameters, *model.flows])}"
+
+
+def test_the_interface_is_as_pinned():
+    pinned = Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
+    assert list(public_interface()) == pinned
+
+
+def test_nothing_else_is_exported():
+    loose = {
+        name
+        for name, value in vars(ef).items()
+        if not (name.startswith("_") or inspect.ismodule(value))
+    }
+    assert loose == set(ef.__all__) - {"models"}
+
+
+def test_every_public_name_is_documented():
+    reference = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text("utf-8")))
+    for line in public_interface():
+        assert set(re.findall(r"\w+", re.split(r"[(:]", line)[0])) <= reference, line
+    for name in ef.__all__:
+        assert getattr(ef, name).__doc__, name

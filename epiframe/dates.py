@@ -5,6 +5,7 @@ import numbers
 import re
 import warnings
 import zoneinfo
+from collections.abc import Iterable
 from typing import cast
 
 import attrs
@@ -57,6 +58,15 @@ def to_timestamp(value: object, role: str) -> pd.Timestamp:
     else:
         raise ModelError(f"{role} must be a date such as '2020-03-23', not {value!r}.")
     return stamp.as_unit("us")
+
+
+def to_index(values: Iterable[object], role: str) -> pd.DatetimeIndex:
+    """Read several dates. pandas 2 would take them as nanoseconds, which miss distant years."""
+    stamps = [to_timestamp(value, role) for value in values]
+    if len({stamp.tz is None for stamp in stamps}) > 1:
+        raise ModelError(f"{role} mixes dates with and without a time zone.")
+    index = pd.DatetimeIndex(np.array([stamp.to_datetime64() for stamp in stamps]))
+    return index if stamps[0].tz is None else index.tz_localize("UTC").tz_convert(stamps[0].tz)
 
 
 def _parse_date(text: str, role: str) -> pd.Timestamp:
@@ -159,7 +169,7 @@ class Calendar:
     def day(self, moment: object, role: str) -> float:
         """Read a day number, a date, or a timedelta from the start, as a day number."""
         if isinstance(moment, _DATE_OR_TEXT):
-            return float(self.days(pd.DatetimeIndex([to_timestamp(moment, role)]))[0])
+            return float(self.days(to_index([moment], role))[0])
         return to_days(moment, role)
 
     def end_of_run(self, until: object) -> float:

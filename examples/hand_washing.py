@@ -1,4 +1,4 @@
-"""Is a hand-washing campaign worth its cost, when nobody knows quite how well it works?
+"""Whether a hand-washing campaign is worth its cost, when nobody knows how well it works.
 
 The prices and effects are made up.
 """

@@ -4,7 +4,9 @@ import os
 import shutil
 
 import numpy as np
-from helpers import BASE, ROOT, python
+import pytest
+from helpers import BASE, DECAY, ROOT, python
+from pytest import approx
 
 import epiframe as ef
 from epiframe.engine.native import cache, jit
@@ -114,3 +116,25 @@ def test_generated_code_holds_no_names_and_does_not_grow_with_groups(monkeypatch
     assert len(texts[1]) < 1.05 * len(texts[0])
     assert "secret" not in texts[0]
     assert "hush" not in texts[0]
+
+
+def test_models_that_share_their_code_keep_their_own_numbers():
+    simulators = [ef.Simulator(DECAY.replace(X=x, k=1 / x, same="X")) for x in (2, 4)]
+    runs = [ef.Experiment(sim.model, vary={"k": [0, 0]}).run(1) for sim in simulators]
+    assert [sim.run(1)["same"].iloc[-1] for sim in simulators] == approx(
+        [2 / np.e**0.5, 4 / np.e**0.25]
+    )
+    assert [list(own.outcomes["final_X"]) for own in runs] == [[2, 2], [4, 4]]
+    with pytest.raises(ef.ModelError, match="negative"):
+        DECAY.replace(X=1, k=-1, same="X")
+
+
+def test_without_a_compiler_it_warns_and_still_runs(tmp_path):
+    program = """
+        import sys, epiframe as ef
+        sys.executable = "no-such-python"
+        print(ef.Experiment(ef.models.SIR(), replicates=2).run(9).outcomes.shape)
+    """
+    finished = python(program, EPIFRAME_CACHE_DIR=str(tmp_path))
+    assert finished.stdout == "(2, 6)\n"
+    assert finished.stderr.count("could not compile") == 1

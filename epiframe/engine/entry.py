@@ -37,7 +37,7 @@ class Engine:
 
 @attrs.define
 class _Choice:
-    compiled: Engine | None = None
+    settled: Engine | None = None
     has_looked: bool = False
     uncompiled_runs: int = 0
     uncompiled_seconds: float = 0.0
@@ -49,21 +49,25 @@ _choice = _Choice()
 
 def engine(*, for_heavy_work: bool = False) -> Engine:
     """Return the engine to use now, compiling it if the time has come."""
-    if _choice.compiled is not None:
-        return _choice.compiled
+    if _choice.settled is not None:
+        return _choice.settled
     if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         return _uncompiled()
     from epiframe.engine.native import cache  # noqa: PLC0415 (llvmlite is slow to import)
 
-    is_time = _choice.uncompiled_runs > 1 or _choice.uncompiled_seconds > _UNCOMPILED_SECONDS
+    has_done_enough = (
+        _choice.uncompiled_runs > 1 or _choice.uncompiled_seconds > _UNCOMPILED_SECONDS
+    )
+    must_build = for_heavy_work or has_done_enough
     with _choice.lock:
-        if _choice.compiled is None and (for_heavy_work or is_time or not _choice.has_looked):
+        if _choice.settled is None and (must_build or not _choice.has_looked):
             _choice.has_looked = True
             code = cache.read()
-            if code is None and (for_heavy_work or is_time):
-                cache.save(code := cache.build())
-            _choice.compiled = None if code is None else _link(code)
-    return _choice.compiled or _uncompiled()
+            if code is None and must_build and (code := cache.build()):
+                cache.save(code)
+            if code or must_build:
+                _choice.settled = _link(code) if code else _uncompiled()
+    return _choice.settled or _uncompiled()
 
 
 def note_uncompiled_work(*, runs: int = 0, seconds: float = 0.0) -> None:

@@ -122,6 +122,7 @@ def _whole_lines(size: int) -> int:
     return -(-size // line) * _WORDS_PER_CACHE_LINE
 
 
+@functools.cache
 def _offset(kind: Any, path: str) -> int:
     offset = 0
     for name in path.split("."):

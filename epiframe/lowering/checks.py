@@ -9,17 +9,25 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Evaluator
 from epiframe.errors import ModelError
 from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.memo import Memo
 from epiframe.lowering.scope import Check
 from epiframe.lowering.snapshots import evaluator
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.strata import Strata
 
+_scopes = Memo[Dynamics]()
+
 
 @functools.lru_cache(maxsize=64)  # by identity: a class's own definition is checked once
 def check_definition(definition: Definition) -> None:
     """Raise a ModelError for whatever is wrong with a model on its own."""
-    scope = Dynamics(definition)
-    scope.lower_everything()
+
+    def lower() -> Dynamics:
+        scope = Dynamics(definition)
+        scope.lower_everything()
+        return scope
+
+    scope = _scopes.recall(definition.shape, lower).renumbered(definition)
     check_numbers(scope, evaluator(scope), call_functions=False)
 
 

@@ -1,9 +1,8 @@
 """A program: a model, its interventions, its outcomes and a solver, ready to run."""
 
+import copy
 import functools
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,6 +32,7 @@ from epiframe.lowering.checks import number_problems
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.kinetics import Kinetics
 from epiframe.lowering.measuring import Measuring
+from epiframe.lowering.memo import Memo
 from epiframe.lowering.policies import Policies, Policy, grips_of
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.slots import Grip, Target
@@ -44,7 +44,6 @@ from epiframe.modeling.expressions import Expression
 
 _FIRST_STEP = 1.0  # days; the error control shortens it at once if need be
 _JUMPS_BEFORE_FORECAST = 10_000_000
-_PROGRAMS_KEPT = 64
 
 
 @attrs.define
@@ -62,38 +61,29 @@ class Setup:
     absent: frozenset[str] = frozenset()  # see `Measuring`
 
     def key(self) -> tuple[Any, ...]:
-        """Return what is equal for two setups only if they mean the same."""
+        """Return what is equal for two setups only if all but their models are the same."""
         policies = [
             (p.identity, p.name, fingerprint(p.intervention), p.added) for p in self.policies
         ]
         outcomes = [(name, fingerprint(outcome)) for name, outcome in self.outcomes.items()]
         history = (*self.earlier_grips.items(), self.lasting_effects, self.absent)
-        return (
-            fingerprint(self.definition),
-            *policies,
-            *outcomes,
-            self.scheme,
-            self.calendar,
-            history,
-        )
+        return *policies, *outcomes, self.scheme, self.calendar, history
 
 
-_programs: OrderedDict[tuple[Any, ...], "Program"] = OrderedDict()
-_lock = threading.RLock()
+_programs, _programs_by_shape = Memo["Program"](), Memo["Program"]()
 
 
 def program_for(setup: Setup, *, width: int = 1, keeps_flows: bool = True) -> "Program":
-    """Lower a setup, or recall it."""
-    key = setup.key(), width, keeps_flows
-    if (program := _programs.get(key)) is not None:
-        return program
-    with _lock:
-        program = _programs.get(key)
-        if program is None:
-            program = _programs[key] = Program(setup, width, keeps_flows)
-            if len(_programs) > _PROGRAMS_KEPT:
-                _programs.popitem(last=False)
-        return program
+    """Lower a setup, unless it, or one that differs only in the model's numbers, has been."""
+    key, definition = (setup.key(), width, keeps_flows), setup.definition
+
+    def renumber() -> Program:
+        lowered = _programs_by_shape.recall(
+            (definition.shape, key), lambda: Program(setup, width, keeps_flows)
+        )
+        return lowered.renumbered(setup)
+
+    return _programs.recall((fingerprint(definition), key), renumber)
 
 
 class Program:
@@ -131,7 +121,16 @@ class Program:
             blocks = self.kinetics.derivative[: self.tracked // self.layout.groups]
             self.derivative = routines.add(blocks, width, is_for_stepper=True)
         self._plan = self._plan_block(plan, windows)
+        self._context = self._compile()
         self._method = setup.scheme.method(self._whole_packs(self.tracked))
+        self.stepper_template = self._room_for_a_step()
+
+    def renumbered(self, setup: Setup) -> "Program":
+        """Return a program that shares this one's code, for a model of the same shape."""
+        other = copy.copy(self)
+        other.setup, other.scope = setup, self.scope.renumbered(setup.definition)
+        other.spare_drivers = []
+        return other
 
     @functools.cached_property
     def is_stochastic(self) -> bool:
@@ -168,14 +167,14 @@ class Program:
         cells, problems = self.initial_state(evaluator(self.scope))
         if problems:
             raise ModelError(problems[0])
-        return self.run_template(cells[:, 0])
+        return self._run_template(cells[:, 0])
 
     @functools.cached_property
     def blank(self) -> Template[Run]:
         """A run for a batch to fill in."""
-        return self.run_template(np.zeros(self.layout.cells))
+        return self._run_template(np.zeros(self.layout.cells))
 
-    def run_template(self, cells: Floats) -> Template[Run]:
+    def _run_template(self, cells: Floats) -> Template[Run]:
         """Lay out a run that starts from some cells."""
         layout, routines, rules = self.layout, self.routines, self.setup.policies
         run = Run(plan=self._plan.record, method=self._method.record, context=self._context)
@@ -210,9 +209,7 @@ class Program:
         }
         return Template(run, arrays | {path: np.zeros(size) for path, size in scratch.items()})
 
-    @functools.cached_property
-    def stepper_template(self) -> Template[Stepper]:
-        """Room for a step."""
+    def _room_for_a_step(self) -> Template[Stepper]:
         method, size = self._method.record, self._whole_packs(self.tracked)
         cell_size = self._whole_packs(self.layout.cells)
         stepper = Stepper(method, self._context, self.derivative, width=self.width, size=size)
@@ -238,8 +235,7 @@ class Program:
     def _whole_packs(self, entries: int) -> int:
         return -(-entries * self.width // PACK) * PACK
 
-    @functools.cached_property
-    def _context(self) -> Context:
+    def _compile(self) -> Context:
         from epiframe.engine.native import jit  # noqa: PLC0415 (llvmlite is slow to import)
 
         module = self.routines.module

@@ -2,9 +2,10 @@
 
 import abc
 import contextlib
+import copy
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -107,6 +108,16 @@ class Scope(abc.ABC):
         self._known: dict[tuple[str, View], Node] = {}
         self._path: list[str] = []
         self._depth = 0
+
+    def renumbered(self, definition: Definition) -> Self:
+        """Return this scope, all lowered, for a definition of the same shape."""
+        other = copy.copy(self)
+        other.definition, other.slots = definition, copy.copy(self.slots)
+        other.slots.values = list(self.slots.values)
+        for name, value in definition.numbers.items():
+            for slot in self.knobs[name, None]:
+                other.slots.values[slot] = value
+        return other
 
     @abc.abstractmethod
     def flow(self, flow: Flow) -> Node:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from epiframe.dates import Calendar, looks_like_date, to_timestamp
+from epiframe.dates import Calendar, looks_like_date, to_index
 from epiframe.engine.records import SAME_INSTANT
 from epiframe.errors import ModelError
 
@@ -60,11 +60,11 @@ def _days(index: "pd.Index[Any]", calendar: Calendar | None) -> NDArray[np.float
     if pd.api.types.is_numeric_dtype(index):
         return index.to_numpy(dtype=np.float64)
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
+        index = index.to_index()
     if not isinstance(index, pd.DatetimeIndex):
         if not all(map(looks_like_date, index)):
             raise ModelError(
                 "its Series must be indexed by date or by day, or in a stratified model by label."
             )
-        index = pd.DatetimeIndex([to_timestamp(label, "its Series") for label in index])
+        index = to_index(index, "its Series")
     return (calendar or Calendar.starting(index.min())).days(index)

@@ -9,7 +9,7 @@ import attrs
 
 from epiframe.errors import ModelError, unknown
 from epiframe.modeling.actions import Action
-from epiframe.modeling.declared import Declared, changed
+from epiframe.modeling.declared import Declared, changed, fingerprint
 from epiframe.modeling.expressions import Expression, Name, Selection, substitute, walk
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.ordering import course_of_disease
@@ -60,6 +60,30 @@ class Definition(Declared):
         """The interventions that are parts of the model, as declared."""
         return self._of_kind(Intervention)
 
+    @functools.cached_property
+    def numbers(self) -> dict[str, float]:
+        """The parameters and initial values that are plain numbers."""
+        declared = {name: _declared(part) for name, part in self.parts.items()}
+        return {name: value for name, value in declared.items() if isinstance(value, float)}
+
+    @functools.cached_property
+    def shape(self) -> str:
+        """A fingerprint of everything but the values of `numbers`."""
+        parts = [
+            fingerprint(
+                [
+                    name,
+                    type(part).__name__,
+                    getattr(part, "bounds", None),
+                    getattr(part, "alive", None),
+                ]
+            )
+            if name in self.numbers
+            else fingerprint(part)
+            for name, part in self.parts.items()
+        ]
+        return "".join([self.title, fingerprint(self.strata), *parts])
+
     def _of_kind(self, kind: type[Kind]) -> dict[str, Kind]:
         return {name: part for name, part in self.parts.items() if isinstance(part, kind)}
 
@@ -104,6 +128,12 @@ class Definition(Declared):
         if name not in self.parts:
             name = self.aliases.get(expression._identity, name)
         return None if name is None else Name(name)
+
+
+def _declared(part: object) -> object:
+    if isinstance(part, Compartment):
+        return part.initial
+    return part.value if isinstance(part, Parameter) else None
 
 
 def unselected(reference: Expression | None) -> tuple[Expression | None, Labels]:

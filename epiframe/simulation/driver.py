@@ -17,7 +17,7 @@ from epiframe.limits import check_memory
 from epiframe.lowering.program import Program
 from epiframe.lowering.snapshots import evaluator
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
-from epiframe.simulation.recording import EventLog, row_times, rows_needed
+from epiframe.simulation.recording import EventLog, padded, row_times, rows_needed
 
 # The engine comes back about this often, in nanoseconds, so that Ctrl-C is noticed.
 SLICE = 30_000_000
@@ -120,7 +120,11 @@ class Driver:
 
     def _record_into(self, table: Floats) -> None:
         rows = self.run.rows
-        self.table, self.times = table, row_times(self.record_every, table.shape[1], self.row_days)
+        self.table = table
+        if self.row_days is None:
+            self.times = row_times(self.record_every, table.shape[1])
+        else:
+            self.times = padded(self.row_days)
         rows.stride = table.shape[1]
         point(rows, "table", address_of(table))
         point(rows, "times", address_of(self.times))

@@ -2,12 +2,11 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Floats
@@ -33,28 +32,26 @@ def rows_needed(until: float, every: float, columns: int, calendar: Calendar) ->
     return int(until / every + 1e-6) + 2
 
 
-def row_times(every: float, count: int, chosen: Sequence[float] | None = None) -> Floats:
-    """Return the days of the first rows, followed by the infinities that the engine expects."""
-    if chosen is not None:
-        return np.concatenate([chosen, np.full(PACK + 1, math.inf)])
-    return (
-        _row_times(every, count)
-        if count <= _MOST_TIMES_SHARED
-        else _row_times.__wrapped__(every, count)
-    )
+def padded(days: ArrayLike) -> Floats:
+    """Follow the days of rows with the infinities that the engine expects."""
+    return np.concatenate([days, np.full(PACK + 1, math.inf)])
+
+
+def row_times(every: float, count: int) -> Floats:
+    """Return the days of the first rows, padded. A short list is shared: leave it as it is."""
+    return (_row_times if count <= _MOST_TIMES_SHARED else _row_times.__wrapped__)(every, count)
 
 
 @functools.lru_cache(maxsize=32)
 def _row_times(every: float, count: int) -> Floats:
-    times = np.arange(count + PACK, dtype=np.float64)
+    times = np.arange(count, dtype=np.float64)
     fraction = Fraction(every).limit_denominator(10**6)
     if float(fraction) == every:  # 3 / 10 is the day 0.3, which 3 * 0.1 is not
         times *= fraction.numerator
         times /= fraction.denominator
     else:
         times *= every
-    times[count:] = math.inf
-    return times
+    return padded(times)
 
 
 class EventLog:

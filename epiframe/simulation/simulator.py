@@ -19,11 +19,13 @@ from epiframe.modeling.actions import Action
 from epiframe.modeling.expressions import Expression
 from epiframe.modeling.interventions import Intervention
 from epiframe.simulation import failures
-from epiframe.simulation.driver import Checkpoint, Driver
+from epiframe.simulation.driver import Driver
+from epiframe.simulation.extending import extended
+from epiframe.simulation.forecast import jumps_to_come
 from epiframe.simulation.history import History, tidy_days
 from epiframe.simulation.options import Options, as_interventions, engine_seed, name_for
 from epiframe.simulation.result import Result
-from epiframe.simulation.solvers import Adaptive, Solver
+from epiframe.simulation.solvers import Solver
 from epiframe.simulation.tables import Breakdown
 
 _FORMAT = 1  # of a pickled simulator
@@ -223,7 +225,7 @@ class Simulator:
             if status == Status.NEEDS_CALL:
                 self._call_action()
             elif status == Status.NEEDS_FORECAST:
-                self._forecast_jumps(until)
+                self._check_jumps_to_come(until)
             else:
                 raise SimulationError(failures.explain(driver), self.result)
         if driver.run.course.overdraw.has_happened and not self._has_warned:
@@ -240,73 +242,33 @@ class Simulator:
         finally:
             self._is_in_action = was_in_action
 
-    def _forecast_jumps(self, until: float) -> None:
+    def _check_jumps_to_come(self, until: float) -> None:
         """Stop a Gillespie run that the differential equations say will take billions of events."""
-        driver = self._driver
-        course = driver.run.course
+        course = self._driver.run.course
         course.jump_limit *= 4
-        setup = driver.program.setup
-        acting = [
-            p for p in setup.policies if all(isinstance(a, Action) for a in p.intervention.actions)
-        ]
-        smooth = Setup(setup.definition, tuple(acting), {}, Adaptive()._scheme, setup.calendar)
-        forecast = start_from(Origin(self.model, smooth, until / 100, None))
-        try:
-            history = forecast.run(until)._history
-        except SimulationError as error:
-            history = error.result._history
-        expected = history.passed()[:, history.times > course.cursor].sum()
-        if max(expected, course.jumps) > _MOST_JUMPS:
+        expected = max(jumps_to_come(self._driver, until), course.jumps)
+        if expected > _MOST_JUMPS:
             raise SimulationError(
                 f"Gillespie has taken {course.jumps:,} events to reach day {course.cursor:.6g}, "
-                f"and would take about {max(expected, course.jumps) / 1e9:.2g} billion to reach "
-                f"day {until:g}. Use ef.ChainBinomial(dt), whose work does not grow with people.",
+                f"and would take about {expected / 1e9:.2g} billion to reach day {until:g}. "
+                "Use ef.ChainBinomial(dt), whose work does not grow with people.",
                 self.result,
             )
 
     def _extend(self, interventions: list[Intervention], *, is_applied: bool) -> None:
         """Carry the run over to a program with more interventions. A refusal changes nothing."""
-        old = self._driver
-        setup, saved = old.program.setup, old.checkpoint()
-        now, names = saved.course["cursor"], dict.fromkeys(known.name for known in self._known)
+        now, names = self._driver.run.course.cursor, dict.fromkeys(k.name for k in self._known)
         added = []
         for intervention in interventions:
-            name = name_for(intervention, setup.definition, names)
+            name = name_for(intervention, self._origin.setup.definition, names)
             added.append(Policy(len(names), name, intervention, now))
             names[name] = None
-        # What was applied lives on in its effects alone, or every apply would slow the next.
-        done = {i for i, p in saved.progress.items() if p["is_active"] and not p["is_starting"]}
-        retiring = done & self._applied
-        kept = [policy for policy in setup.policies if policy.identity not in retiring]
-        lasting = int(
-            np.isin(saved.effects["owner"], [p.identity for p in kept], invert=True).sum()
-        )
-        setup = attrs.evolve(
-            setup,
-            policies=(*kept, *added),
-            earlier_grips=old.program.grips,
-            lasting_effects=lasting,
-            absent=setup.absent | {p.name for p in setup.policies if p.identity in retiring},
-        )
-        driver = Driver(program_for(setup), self._origin.record_every)
-        driver.row_days = old.row_days
-        if driver.program.scope.recents and saved.daily is None and now > 0:
-            self._count_days_afresh(saved)
-        driver.restore(saved, old.log)
-        self._driver = driver
-        self._known = (*self._known, *driver.program.known[len(kept) :])
+        self._driver = extended(self._driver, added, self._applied, lambda: self.result._history)
+        known = self._driver.program.known
+        self._known = (*self._known, *known[len(known) - len(added) :])
         self._applied |= {policy.identity for policy in added if is_applied}
         if self._has_begun or is_applied or now > 0:
             self._advance(now)
-
-    def _count_days_afresh(self, saved: Checkpoint) -> None:
-        """Work out from the rows what `recent` would have counted, had the run needed it."""
-        history = self.result._history
-        saved.daily = history.counts_by_day().copy()
-        # The open piece will be taken again, and counted then.
-        saved.course["midnights"] = today = int(history.midnights_by(np.array(saved.time)))
-        counted = history.passed().sum(axis=1) - saved.state[history.layout.cells :]
-        saved.daily[today] = saved.daily[today:].sum(axis=0) - counted
 
     def __getstate__(self) -> dict[str, Any]:
         saved = self._driver.checkpoint()

@@ -15,7 +15,7 @@ from epiframe.errors import SimulationError
 from epiframe.lowering.program import Program
 from epiframe.simulation.driver import SLICE
 from epiframe.simulation.options import engine_seed
-from epiframe.simulation.recording import EventLog, row_times
+from epiframe.simulation.recording import EventLog, padded
 from epiframe.studies.design import CancelledError, Design, Harvest, Keep
 
 
@@ -24,12 +24,12 @@ class Lanes:
 
     def __init__(self, design: Design, program: Program, varied_slots: list[int]) -> None:
         row_days = design.days if design.keep else np.zeros(0)
-        self.program, self.keeps_events = program, design.keep > Keep.OUTCOMES
+        self.program = program
         self.stepper = Block(program.stepper_template)
         self.blocks = [Block(program.blank) for _ in range(program.width)]
-        self.times = row_times(0, 0, row_days[:-1].tolist())
+        self.times = padded(row_days[:-1])  # the last row is the engine's report of the end
         self.slots = np.array(varied_slots, dtype=np.int64)
-        self.log = EventLog(is_kept=self.keeps_events)
+        self.log = EventLog(is_kept=design.keep > Keep.OUTCOMES)
         days = int(design.until) + 3 if program.scope.recents else 0
         self.daily = np.zeros((program.width, days * program.layout.channels))
         self.fresh = np.empty((program.width, len(self.blocks[0].words)), dtype=np.int64)
@@ -44,8 +44,8 @@ class Lanes:
             point(run, "log", ctypes.addressof(self.log.record))
             point(run, "daily", address_of(daily))
             fresh[:] = block.words
-            for field, address in (("run", block.address), ("memory", block.address)):
-                point(lane, field, address)
+            point(lane, "run", block.address)
+            point(lane, "memory", block.address)
             point(lane, "fresh", address_of(fresh))
         self.batch = Batch(words=self.fresh.shape[1], seed=engine_seed(design.origin.seed))
         self.batch.varied_count, self.batch.rows_per_job = len(self.slots), len(row_days)

@@ -193,7 +193,7 @@ class Runs:
         tables = {
             s.name: self._row_quantiles(s, shares, flows=of == "flows") for s in self._scenarios
         }
-        return pd.concat(tables, names=["scenario"])
+        return pd.DataFrame(pd.concat(tables, names=["scenario"]))
 
     def _row_quantiles(self, scenario: Gathered, shares: Floats, *, flows: bool) -> pd.DataFrame:
         setup = scenario.design.origin.setup

@@ -16,7 +16,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba import types
-from numba.core import compiler, registry
+from numba.core import compiler, compiler_machinery, registry, typed_passes, untyped_passes
 
 from epiframe.engine import core, primitives
 from epiframe.engine.native import jit
@@ -35,6 +35,27 @@ _context = registry.cpu_target.target_context
 _library = _context.codegen().create_library("engine")
 
 
+class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """Only the passes that plain loops over numbers need, which take two thirds of the time."""
+
+    def define_pipelines(self) -> list[Any]:
+        passes = compiler_machinery.PassManager("engine")
+        for step in (
+            untyped_passes.TranslateByteCode,
+            untyped_passes.FixupArgs,
+            untyped_passes.IRProcessing,
+            untyped_passes.ReconstructSSA,
+            typed_passes.NopythonTypeInference,
+            typed_passes.PreLowerStripPhis,
+            typed_passes.AnnotateTypes,
+            typed_passes.NativeLowering,
+            typed_passes.NoPythonBackend,
+        ):
+            passes.add_pass(step)
+        passes.finalize()
+        return [passes]
+
+
 @functools.cache
 def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     flags = compiler.Flags()
@@ -42,7 +63,9 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     flags.error_model, flags.nrt = "numpy", False
     flags.forceinline = function.__name__ in core.ALWAYS_INLINED
     typing = _context.typing_context
-    return compiler.compile_extra(typing, _context, function, arguments, None, flags, {}, _library)
+    return compiler.compile_extra(
+        typing, _context, function, arguments, None, flags, {}, _library, _Pipeline
+    )
 
 
 def _emit_call(builder: Any, compiled: Any, values: Any) -> Any:

@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import llvmlite
@@ -25,9 +26,13 @@ def _digest(content: bytes) -> bytes:
 
 
 def _sources() -> list[Path]:
-    shared = [_ENGINE / f"{name}.py" for name in ("memory", "primitives", "records")]
+    shared = [_ENGINE / f"{name}.py" for name in ("memory", "primitives")]
     building = [_ENGINE / "native" / f"{name}.py" for name in ("build", "jit", "numba_support")]
-    return [*sorted((_ENGINE / "core").glob("*.py")), *shared, *building]
+    return [
+        *sorted([*_ENGINE.glob("core/*.py"), *_ENGINE.glob("records/*.py")]),
+        *shared,
+        *building,
+    ]
 
 
 def _file_name() -> str:
@@ -58,8 +63,8 @@ def read() -> bytes | None:
     return None
 
 
-def build() -> bytes:
-    """Compile the engine."""
+def build() -> bytes | None:
+    """Compile the engine. If that cannot be done, warn and return None."""
     print("epiframe: compiling its engine (once, about 15 seconds)...", file=sys.stderr, flush=True)
     # The package's own __init__ is bypassed, as the build has no use for pandas.
     program = (
@@ -69,13 +74,13 @@ def build() -> bytes:
     )
     environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
     command = [sys.executable, "-c", program, str(_ENGINE.parent), *filter(None, sys.path)]
-    finished = subprocess.run(command, capture_output=True, env=environment, check=False)
-    if finished.returncode != 0:
-        reason = finished.stderr.decode(errors="replace")[-3000:]
-        raise RuntimeError(
-            f"epiframe could not compile its engine. NUMBA_DISABLE_JIT=1 runs without.\n{reason}"
-        )
-    return finished.stdout
+    try:
+        return subprocess.run(command, capture_output=True, env=environment, check=True).stdout
+    except (OSError, subprocess.CalledProcessError) as error:
+        reason = getattr(error, "stderr", b"").decode(errors="replace")[-2000:] or error
+        message = f"epiframe could not compile its engine, and will run very slowly:\n{reason}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return None
 
 
 def save(code: bytes) -> None:

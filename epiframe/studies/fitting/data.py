@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from epiframe.dates import Calendar, looks_like_date, to_timestamp
+from epiframe.dates import Calendar, looks_like_date, to_index
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import DataError, ModelError, listing, unknown
 from epiframe.modeling.definition import Definition, subject
@@ -57,12 +57,12 @@ def as_table(data: Any, observe: Any) -> pd.DataFrame:
 
 def _as_times(index: "pd.Index[Any]") -> "pd.Index[Any]":
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
+        return index.to_index()
     if isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index):
         return index
     if not all(map(looks_like_date, index)):
         raise DataError("The data must be indexed by date or by day number. See ef.read_series.")
-    return pd.DatetimeIndex([to_timestamp(label, "The data's index") for label in index])
+    return to_index(index, "The data's index")
 
 
 def _dates(index: "pd.Index[Any]") -> str:

@@ -1,0 +1,93 @@
+"""Everything the engine knows, as records.
+
+A run's `state` holds its *cells* (one for each compartment, stage and group), and after them, if
+flows are tracked, the running total of each *channel* (one for each flow, stage and group). Every
+other number that a model's routines read is a *slot*.
+"""
+
+from epiframe.engine.records.batch import Batch, Job, Lane
+from epiframe.engine.records.codes import (
+    FIRST_BEND,
+    MAX_BENDS,
+    OUTSIDE,
+    SAME_INSTANT,
+    ZIGGURAT_LAYERS,
+    Act,
+    Family,
+    Gauge,
+    Negatives,
+    PieceIs,
+    Status,
+)
+from epiframe.engine.records.plan import (
+    Action,
+    Change,
+    Channel,
+    Control,
+    Entry,
+    Measure,
+    Plan,
+    Probe,
+    Reading,
+    Route,
+    Rule,
+    Window,
+)
+from epiframe.engine.records.run import (
+    Course,
+    Effect,
+    Event,
+    Log,
+    Overdraw,
+    Piece,
+    Progress,
+    Random,
+    Rows,
+    Run,
+    Tally,
+)
+from epiframe.engine.records.stepping import Context, Method, Stepper, Term
+
+__all__ = [
+    "FIRST_BEND",
+    "MAX_BENDS",
+    "OUTSIDE",
+    "SAME_INSTANT",
+    "ZIGGURAT_LAYERS",
+    "Act",
+    "Action",
+    "Batch",
+    "Change",
+    "Channel",
+    "Context",
+    "Control",
+    "Course",
+    "Effect",
+    "Entry",
+    "Event",
+    "Family",
+    "Gauge",
+    "Job",
+    "Lane",
+    "Log",
+    "Measure",
+    "Method",
+    "Negatives",
+    "Overdraw",
+    "Piece",
+    "PieceIs",
+    "Plan",
+    "Probe",
+    "Progress",
+    "Random",
+    "Reading",
+    "Route",
+    "Rows",
+    "Rule",
+    "Run",
+    "Status",
+    "Stepper",
+    "Tally",
+    "Term",
+    "Window",
+]

@@ -1,0 +1,80 @@
+"""The constants and enumerations that records hold."""
+
+from enum import IntEnum
+
+OUTSIDE = -1
+SAME_INSTANT = 1e-12  # times this close, relative to their size or to a day, are one instant
+ZIGGURAT_LAYERS = 256
+MAX_BENDS = 6
+FIRST_BEND = 2  # among a stepper's curves
+
+
+class Family(IntEnum):
+    """The ways of stepping."""
+
+    ADAPTIVE = 0
+    FIXED = 1
+    FOREIGN = 2  # the caller takes each step
+    GILLESPIE = 3
+    CHAIN_BINOMIAL = 4
+
+
+class Negatives(IntEnum):
+    """What a fixed step does about an overdrawn cell."""
+
+    LIMIT = 0
+    FLOOR = 1
+    RAISE = 2
+
+
+class Status(IntEnum):
+    """Why the engine handed control back. From BAD_RATE on, the run has failed."""
+
+    RUNNING = 0
+    PAUSED = 1
+    OUT_OF_BUDGET = 2
+    NEEDS_ROOM = 3  # in the event log
+    NEEDS_STEP = 4
+    NEEDS_CALL = 5
+    NEEDS_FORECAST = 6  # of how many jumps are still to come
+    BAD_RATE = 7
+    BAD_NUMBER = 8  # in an intervention
+    STALLED = 9
+    OVERDRAWN = 10
+    ENDLESS_INTERVENTION = 11
+    ENDLESS_SWITCH = 12
+    FUNCTION_RAISED = 13
+
+
+class Act(IntEnum):
+    """The kinds of action."""
+
+    SET = 0
+    SCALE = 1
+    MOVE_FRACTION = 2
+    MOVE_COUNT = 3
+    ADD = 4
+    ADD_MOVED = 5  # places those whom the action before took out
+    FILL = 6
+    STOP = 7
+    CALL = 8
+
+
+class Gauge(IntEnum):
+    """The kinds of measure."""
+
+    PEAK = 0
+    INTEGRAL = 1
+    SUM_OF_STEPS = 2
+    DURATION = 3
+    SPEND = 4
+    DAYS_ACTIVE = 5
+    ACTIVATIONS = 6
+
+
+class PieceIs(IntEnum):
+    """How far a piece has got."""
+
+    CLOSED = 0
+    PROPOSED = 1
+    OPEN = 2

@@ -1,0 +1,185 @@
+"""What a model and its interventions are lowered to. None of this changes during a run."""
+
+from epiframe.engine.memory import Array, Record, record
+
+
+@record
+class Reading(Record):
+    """A number: what `routine` returns if there is one, and otherwise what `slot` holds."""
+
+    slot: int
+    routine: int
+
+
+@record
+class Probe(Record):
+    """An expression that is followed through time.
+
+    `scalar` gives its value at one instant. `wide` works on a pack of instants: it gives the
+    value, or for a condition, the gap between the sides of each comparison, and after those the
+    size of the sides.
+    """
+
+    scalar: int
+    wide: int
+    gaps: int
+    first_input: int  # the parts of the state that it reads, in `Plan.inputs`
+    last_input: int
+    cell: int  # if all it does is compare this cell with the slot `threshold`; otherwise -1
+    threshold: int
+    uses_time: bool
+    span: float  # the longest time that one pack of samples is trusted to cover
+
+
+@record
+class Channel(Record):
+    """One way out of a cell. Its people are shared among its routes, or leave if it has none."""
+
+    source: int
+    only_target: int  # a short cut: OUTSIDE unless it has exactly one route
+    first_route: int
+    last_route: int
+    is_total: bool
+
+
+@record
+class Route(Record):
+    """Where a share of a channel's people go."""
+
+    target: int
+    share: float
+
+
+@record
+class Rule(Record):
+    """An intervention. A probe without a routine is a condition that was not given."""
+
+    identity: int
+    when: Probe
+    until: Probe
+    repeats: bool
+    start: Reading
+    end: Reading
+    duration: Reading
+    min_duration: Reading
+    delay: Reading
+    ramp: Reading
+    max_times: Reading
+    cooldown: Reading
+    period: Reading
+    review_every: Reading
+    cost_per_day: Reading
+    cost_once: Reading
+    first_action: int
+    last_action: int
+
+
+@record
+class Action(Record):
+    """One thing that a rule does, to each of its entries."""
+
+    kind: int
+    amount: Reading
+    first_entry: int
+    last_entry: int
+
+
+@record
+class Entry(Record):
+    """What an action touches: two cells or, for SET and SCALE, a control as the `target`."""
+
+    source: int
+    target: int
+    share: float
+
+
+@record
+class Control(Record):
+    """A value that interventions change: it is ``base * factor + offset``.
+
+    Ramps make the factor and offset polynomials in the time since `Run.controlled_at`. Their
+    coefficients are slots `stride` apart, from the constant term up.
+    """
+
+    factor: int
+    offset: int
+    stride: int
+    degree: int
+
+
+@record
+class Change(Record):
+    """One step of a time series."""
+
+    time: float
+    slot: int
+    value: float
+
+
+@record
+class Window(Record):
+    """Slots that hold who passed along some channels in the last whole days."""
+
+    days: Reading
+    first_channel: int
+    count: int
+    slot: int
+
+
+@record
+class Measure(Record):
+    """Something accumulated for an outcome. It is reported in `slot`, and its time in the next."""
+
+    kind: int
+    value: Probe
+    breaks: Probe  # where the value jumps or has a corner; for DURATION, the condition
+    discount: Reading
+    subject: int  # for PEAK, the cell if the value is just that; or a rule's identity; or -1
+    slot: int
+
+
+@record
+class Plan(Record):
+    """A lowered model."""
+
+    cells: int
+    channel_count: int
+    tracked: int  # the length of the state
+    slot_count: int
+    channels: Array[Channel]
+    routes: Array[Route]
+    drainable: Array[int]  # by cell: 1 if it has a total flow out
+    inputs: Array[int]
+    rates: int  # for jumps: the routine that gives the rate of each channel, and their sum
+    total_rate: Probe
+    guard: Probe  # holds if a rate is negative or not finite
+    switch_moved: Probe  # holds if a condition inside a rate differs from its slot
+    switches: int  # the routine that gives those conditions, for the slots from `switch_slot`
+    switch_slot: int
+    per_head: int  # the routine that gives 1 / N, if that changes only at instants
+    per_head_slot: int
+    rule_count: int
+    activity_slot: int  # from it, a slot for each rule: 1 while it is active
+    rules: Array[Rule]
+    actions: Array[Action]
+    entries: Array[Entry]
+    control_count: int
+    controls: Array[Control]
+    control_time_slot: int
+    change_count: int
+    changes: Array[Change]
+    window_count: int
+    windows: Array[Window]
+    first_midnight: float
+    measure_count: int
+    measures: Array[Measure]
+    peak_of: Array[int]  # by cell: the measure of its peak, or -1
+    only_peaks_of_cells: bool  # no other measure needs to see each piece
+    outcomes: int  # the routine that combines the measures
+    longest_step: float
+    nodes: Array[float]  # where in [0, 1] an interval is sampled
+    to_bernstein: Array[float]
+    to_summary: Array[float]
+    ziggurat: Array[float]
+    to_powers: Array[float]
+    to_slope: Array[float]

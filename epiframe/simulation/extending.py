@@ -1,0 +1,43 @@
+"""Carries a run over to a program that has more interventions."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from epiframe.lowering.policies import Policy
+from epiframe.lowering.program import program_for
+from epiframe.simulation.driver import Checkpoint, Driver
+from epiframe.simulation.history import History
+
+
+def extended(
+    old: Driver, added: list[Policy], applied: frozenset[int], history: Callable[[], History]
+) -> Driver:
+    """Return a driver that goes on from another. If that is refused, the other is as it was."""
+    setup, saved = old.program.setup, old.checkpoint()
+    # What was applied lives on in its effects alone, or every apply would slow the next.
+    done = {i for i, own in saved.progress.items() if own["is_active"] and not own["is_starting"]}
+    kept = [policy for policy in setup.policies if policy.identity not in done & applied]
+    is_ownerless = np.isin(saved.effects["owner"], [p.identity for p in kept], invert=True)
+    setup = attrs.evolve(
+        setup,
+        policies=(*kept, *added),
+        earlier_grips=old.program.grips,
+        lasting_effects=int(is_ownerless.sum()),
+    )
+    driver = Driver(program_for(setup), old.record_every)
+    driver.row_days = old.row_days
+    if driver.program.scope.recents and saved.daily is None and saved.course["cursor"] > 0:
+        _count_days_afresh(saved, history())
+    driver.restore(saved, old.log)
+    return driver
+
+
+def _count_days_afresh(saved: Checkpoint, history: History) -> None:
+    """Work out from the rows what `recent` would have counted, had the run needed it."""
+    saved.daily = history.counts_by_day().copy()
+    # The open piece will be taken again, and counted then.
+    saved.course["midnights"] = today = int(history.midnights_by(np.array(saved.time)))
+    counted = history.passed().sum(axis=1) - saved.state[history.layout.cells :]
+    saved.daily[today] = saved.daily[today:].sum(axis=0) - counted

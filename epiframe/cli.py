@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from epiframe import models
+from epiframe import __version__, models
 from epiframe.errors import ModelError, SimulationError, listing, unknown
 from epiframe.model import Model
 from epiframe.simulation import solvers
@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="{models,run,steps}")
     summaries = {
         "models": "list the built-in models",

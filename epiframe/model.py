@@ -13,8 +13,10 @@ from epiframe.lowering.checks import check_definition
 from epiframe.modeling.assembly import stratified, with_class_body, with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.equations import Equations, equations, summary
+from epiframe.modeling.expressions import is_number
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.parts import Compartment, Flow, Parameter, Reference
+from epiframe.modeling.parts import Compartment, Flow, Parameter, Part, Reference
+from epiframe.modeling.slips import warn_if_only_the_exposed_infect, warn_if_shares
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,12 +67,33 @@ class Model:
 
     def __init__(self, /, **parts: Any) -> None:
         definition = self._class_definition
+        for name, value in vars(type(self)).items():
+            is_part = name in definition.parts or isinstance(value, (Part, Intervention))
+            if is_part and not isinstance(value, _PartAttribute):
+                raise ModelError(
+                    f"{definition.title}.{name} was assigned after the class was made, which "
+                    f"cannot change it. Subclass it, or write {definition.title}({name}=...)."
+                )
         self._adopt(with_entries(definition, parts) if parts else definition)
 
     def _adopt(self, definition: Definition) -> Self:
-        check_definition(definition)
+        try:
+            check_definition(definition)
+        except ModelError as error:
+            raise ModelError(f"{error}{self._hint_for(str(error))}") from None
+        warn_if_only_the_exposed_infect(definition)
         self.__dict__["_definition"] = definition
         return self
+
+    def _hint_for(self, complaint: str) -> str:
+        for name in dir(type(self)):
+            if f"unknown name {name!r}" in complaint and is_number(
+                value := getattr(type(self), name, None)
+            ):
+                return (
+                    f" A plain number is no part of a model: write {name} = ef.Parameter({value})."
+                )
+        return ""
 
     def __getattr__(self, name: str) -> Any:
         if name == "_definition":
@@ -81,7 +104,7 @@ class Model:
 
     def __setattr__(self, name: str, value: object) -> None:
         is_part = name in self.__dict__.get("_definition", self._class_definition).parts
-        if is_part or isinstance(value, (Compartment, Parameter, Flow, Intervention)):
+        if is_part or isinstance(value, (Part, Intervention)):
             raise AttributeError(f"A model cannot be changed. Use model.replace({name}=...).")
         super().__setattr__(name, value)
 
@@ -143,6 +166,7 @@ class Model:
             ``moves[i, j]`` is the rate per person from group i to group j.
         """
         strata = self._definition.strata.with_axis(name, population, contacts, moves)
+        warn_if_shares(self._definition, strata.axes[-1])
         return copy.copy(self)._adopt(stratified(self._definition, strata))
 
     def equations(self) -> Equations:

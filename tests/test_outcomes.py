@@ -135,7 +135,8 @@ def test_outcomes_of_a_jumping_state(solver):
         (ef.Duration("I"), "not a condition"),
         (ef.DaysActive("lockdown"), "unknown intervention"),
         (ef.Integral("I", rule="steps"), "fixed step"),
-        (ef.Spend(-0.1), "negative"),
+        (ef.Spend(-0.1), "discount"),
+        (ef.Spend(3.5), "3.5% is 0.035"),
     ],
 )
 def test_mistakes(outcome, message):

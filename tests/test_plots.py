@@ -54,6 +54,13 @@ def test_dates_expressions_and_given_axes(start):
     assert str(matplotlib.dates.num2date(ax.get_xlim()[0]).date()) == start[:10]
 
 
+def test_a_compartment_keeps_its_colour_unless_it_is_taken():
+    result = ef.simulate(BASE, 9)
+    colours = [line.get_color() for line in result.plot().lines]
+    twice = result.plot("I", ax=result.plot("I"))
+    assert [line.get_color() for line in twice.lines] == colours[1:]
+
+
 def test_a_phase_portrait_keeps_the_order_of_time():
     result = ef.simulate(BASE, 200)
     ax = render(result.plot_phase("I", "S"))

@@ -108,7 +108,9 @@ class Measuring:
         node = self.scope.value(discount)
         if not node.is_steady:
             raise ModelError("a discount rate cannot change over the run.")
-        self.scope.checks.append(Check(f"The discount rate {discount}", node, low=0))
+        self.scope.checks.append(
+            Check(f"The discount rate {discount} (3.5% is 0.035)", node, low=0, high=1)
+        )
         measure.discount = self.routines.reading(node)
 
     def _integrand(self, measure: Measure, node: Node) -> None:

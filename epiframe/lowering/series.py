@@ -60,7 +60,7 @@ def _days(index: "pd.Index[Any]", calendar: Calendar | None) -> NDArray[np.float
     if pd.api.types.is_numeric_dtype(index):
         return index.to_numpy(dtype=np.float64)
     if isinstance(index, pd.PeriodIndex):
-        index = index.to_index()
+        index = index.to_timestamp()
     if not isinstance(index, pd.DatetimeIndex):
         if not all(map(looks_like_date, index)):
             raise ModelError(

@@ -22,7 +22,16 @@ from epiframe.modeling.expressions import (
     walk,
 )
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Parameter, Part, as_value
+from epiframe.modeling.parts import (
+    ByGroup,
+    Compartment,
+    Derived,
+    Flow,
+    Infection,
+    Parameter,
+    Part,
+    as_value,
+)
 from epiframe.modeling.strata import Strata
 
 RESERVED = {
@@ -68,11 +77,30 @@ def with_class_body(inherited: Definition, body: Mapping[str, object]) -> Defini
             known.add(name)
         elif _is_plain_value(value) and not (name.isupper() and len(name) > 1):
             _refuse_misspelling(name, inherited)
+        else:
+            _refuse_lost_part(name, value, body)
     return with_entries(inherited, entries)
 
 
 def _is_part(value: object) -> bool:
     return isinstance(value, (Expression, Intervention, Action))
+
+
+def _refuse_lost_part(name: str, value: object, body: Mapping[str, object]) -> None:
+    """Catch a part that would be left out for a stray comma, or for want of brackets."""
+    if any(value is kind for kind in (Compartment, Parameter, Flow, Infection, Intervention)):
+        raise ModelError(
+            f"{name} is a class. Call it: {name} = ef.{getattr(value, '__name__', '')}(...)."
+        )
+    for item in value if isinstance(value, (tuple, list)) else ():
+        is_unnamed = isinstance(item, Intervention) or (
+            isinstance(item, Part) and item.name is None
+        )
+        if is_unnamed and not any(item is held for held in body.values()):
+            raise ModelError(
+                f"{name} is a {type(value).__name__}, so what it holds is no part of the model. "
+                "Remove any comma at the end of its line, and give each part a name of its own."
+            )
 
 
 def _is_plain_value(value: object) -> bool:

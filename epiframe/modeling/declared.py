@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 _LONGEST_PLAIN_FINGERPRINT = 200
+_CLOCKS = (pd.DatetimeIndex, pd.PeriodIndex)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
@@ -67,9 +68,15 @@ def fingerprint(value: object) -> str:
     if isinstance(value, Mapping):
         return fingerprint(list(value.items()))
     if isinstance(value, np.ndarray):
-        return f"{value.dtype}{value.shape}{_digest(value.tobytes())}"
+        content = repr(value.tolist()).encode() if value.dtype == object else value.tobytes()
+        return f"{value.dtype}{value.shape}{_digest(content)}"
     if isinstance(value, pd.Series):
-        return fingerprint([str(value.index.dtype), value.index.values, value.to_numpy()])
+        times = (
+            value.index.astype("int64").to_numpy()
+            if isinstance(value.index, _CLOCKS)
+            else value.index.to_numpy()
+        )
+        return fingerprint([str(value.index.dtype), times, value.to_numpy()])
     return f"<{id(value)}>" if callable(value) else f"{type(value).__name__}:{value!r}"
 
 

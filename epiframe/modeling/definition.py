@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import attr
 import attrs
 
-from epiframe.errors import ModelError, unknown
+from epiframe.errors import ModelError, listing, unknown
 from epiframe.modeling.actions import Action
 from epiframe.modeling.declared import Declared, changed, fingerprint
 from epiframe.modeling.expressions import Expression, Name, Selection, substitute, walk
@@ -113,7 +113,7 @@ class Definition(Declared):
         if name not in self.quantities:
             raise ModelError(unknown(wanted, name, fitting, owner=self.title))
         if name not in fitting:
-            raise ModelError(f"{name!r} is not a {wanted}.")
+            raise ModelError(f"{name!r} is not a {wanted}. {self.title} has: {listing(fitting)}.")
         return self.parts[name], labels  # type: ignore[return-value]
 
     def by_name(self, expression: Expression) -> Expression:

@@ -1,8 +1,10 @@
 """Expressions: trees of arithmetic on the parts of a model."""
 
 import functools
+import inspect
 import math
 import numbers
+import types
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -86,6 +88,13 @@ class Expression(Declared):
         raise TypeError(
             f"{self} has no value until the model runs. Use ef.exp, ef.log, ef.sin and the like "
             "in place of math's, and .value or .initial for the number that was declared."
+        )
+
+    def __format__(self, specification: str) -> str:
+        return (
+            format(float(self), specification)
+            if specification[-1:].isalpha()
+            else format(str(self), specification)
         )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -258,6 +267,8 @@ def as_expression(value: object) -> Expression:
     if is_number(value):
         return Number(as_float(value))
     if callable(value) and not isinstance(value, type):
+        if isinstance(value, types.FunctionType) and not inspect.signature(value).parameters:
+            raise ModelError("A function must take the snapshot, as in lambda s: s.I > 500.")
         return Function(value)
     raise ModelError(
         f"A {type(value).__name__} cannot be part of an expression. Use a number, a string, "

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from datetime import date, timedelta
 from typing import Any, TypeAlias
@@ -208,7 +209,9 @@ def _check_plain_numbers(intervention: Intervention) -> None:
 
 def _check_actions(actions: tuple[object, ...], repeat: object) -> None:
     for action in actions:
-        if isinstance(action, type) or not (isinstance(action, Action) or callable(action)):
+        if isinstance(action, type):
+            raise ModelError(f"{action.__name__} is a class, not an action. Add its brackets.")
+        if not (isinstance(action, Action) or callable(action)):
             raise ModelError(
                 f"{action!r} is not an action. Use ef.Set(...), ef.Scale(...), ef.Move(...), "
                 "ef.Stop() or a function of the simulator, each as an argument of its own."
@@ -242,4 +245,7 @@ def _number(value: object, role: str) -> float | Expression | None:
         return to_days(value, role)
     if looks_like_date(value):
         raise ModelError(f"{role} is a number, not a date.")
+    if isinstance(value, str) and re.fullmatch(r"[\d.]+ *[A-Za-z]{3,}", value.strip()):
+        example = "a date such as '2020-02-01'" if role in ("start", "end") else "a timedelta"
+        raise ModelError(f"{role} is a number of days, or {example}, not {value!r}.")
     return as_float(value) if is_number(value) else as_expression(value)

@@ -112,6 +112,9 @@ def _latex_number(value: float) -> str:
 def _latex_name(name: str) -> str:
     if name in _GREEK:
         return f"\\{name}"
+    stem, _, index = name.partition("_")
+    if index.isalnum() and len(index) <= 3 and (stem in _GREEK or len(stem) == 1):
+        return f"{_latex_name(stem)}_{{{_latex_name(index)}}}"
     # Users' text must not become markup: whatever LaTeX could act on is escaped or left out.
     inert = re.sub(r"[^\w .,()\[\]'=+-]", "?", name).replace("_", r"\_")
     return inert if len(name) == 1 else rf"\mathrm{{{inert}}}"

@@ -21,6 +21,13 @@ _MODULES = ("ef", "np")
 # Read as words, these bind loosely, so "I > 5 & t > 3" means what it appears to.
 _WORDS = {"&": " and ", "|": " or ", "~": " not ", "\n": " ", "\r": " "}
 _QUOTE_OR_SYMBOL = re.compile(r"""'[^']*'|"[^"]*"|[&|~\n\r#]""")
+_DATE = r"(?<![\w.'\"])\d{4}-\d\d-\d\d"
+_SLIPS = {
+    r"\d{4}-\d\d-\d\d": "give a date as an intervention's start or end, or as a Parameter.",
+    r"\d,\d{3}\b": "write numbers without commas, as 1000 or 1_000.",
+    r"\d *%(?! *[\w(.])": "write a percentage as a share, as in I / N > 0.05.",
+    r"^[^(]*[^<>=!]=(?!=)": "compare with ==, >= or <=, not with =.",
+}
 
 
 class _UnreadableError(Exception):
@@ -35,12 +42,15 @@ def parse(text: str, max_depth: int) -> Syntax:
         return _convert(_python_tree(text), max_depth)
     except _UnreadableError as reason:
         shown = text if len(text) <= 80 else text[:77] + "..."
-        raise ModelError(f"Cannot read {shown!r}: {reason}") from None
+        slips = (advice for pattern, advice in _SLIPS.items() if re.search(pattern, text[:500]))
+        raise ModelError(f"Cannot read {shown!r}: {next(slips, reason)}") from None
 
 
 def _python_tree(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise _UnreadableError(f"its length is over the limit of {MAX_LENGTH:,} characters.")
+    if re.search(_DATE, text):  # Python would take 2020-10-10 for 2000
+        raise _UnreadableError("it holds a date.")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

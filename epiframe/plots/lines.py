@@ -1,5 +1,6 @@
 """Trajectories: over time, and against each other."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -42,6 +43,12 @@ class Wording:
         """Name a line."""
         return self.labels.get(name, name)
 
+    def lines(self, names: Sequence[str]) -> list[tuple[int, str]]:
+        """Give each line a style and a label. A compartment has the same in every figure."""
+        own = {name: place for place, name in enumerate(self.compartments) if name in names}
+        others = (place for place in itertools.count() if place not in own.values())
+        return [(own[name] if name in own else next(others), self.label(name)) for name in names]
+
     def unit(self, names: Sequence[str]) -> str:
         """Name the axis that some lines share."""
         if all(name in self.compartments for name in names):
@@ -65,10 +72,10 @@ def draw_series(table: pd.DataFrame, timeline: Timeline, wording: Wording, ax: A
     ax = style.axes(ax)
     if table.columns.nlevels > 1:
         prefixes = {name: f"{wording.label(name)}, " * (len(names) > 1) for name in names}
-        labels = [prefixes[key[0]] + _join(key[1:]) for key in table.columns]
+        lines = list(enumerate(prefixes[key[0]] + _join(key[1:]) for key in table.columns))
     else:
-        labels = [wording.label(name) for name in names]
-    style.legend(ax, _draw_panel(ax, table, labels, timeline))
+        lines = wording.lines(names)
+    style.legend(ax, _draw_panel(ax, table, lines, timeline))
     style.label(ax, y=wording.unit(names))
     return ax
 
@@ -78,14 +85,22 @@ def _join(key: Any) -> str:
 
 
 def _draw_panel(
-    ax: Axes, table: pd.DataFrame, labels: list[str], timeline: Timeline, most_ticks: int = 9
+    ax: Axes,
+    table: pd.DataFrame,
+    lines: list[tuple[int, str]],
+    timeline: Timeline,
+    most_ticks: int = 9,
 ) -> list[tuple[Artist, str]]:
-    x, drawn = timeline.positions(timeline.days), sum(bool(line.get_gid()) for line in ax.lines)
-    entries = []
-    for place, looks in enumerate(style.line_styles(len(labels), skip=drawn)):
-        line = draw_line(ax, x, table.iloc[:, place], gid=f"series{drawn + place}", **looks)
-        line.set_label(labels[place])
-        entries.append((line, labels[place]))
+    x, taken, entries = timeline.positions(timeline.days), {line.get_gid() for line in ax.lines}, []
+    for column, (wanted, label) in enumerate(lines):
+        # A second run drawn on the same Axes must not look like the first.
+        place = next(place for place in itertools.count(wanted) if f"style{place}" not in taken)
+        taken.add(f"style{place}")
+        line = draw_line(
+            ax, x, table.iloc[:, column], gid=f"style{place}", **style.line_styles(1, place)[0]
+        )
+        line.set_label(label)
+        entries.append((line, label))
     entries += mark_interventions(ax, timeline)
     style.time_axis(ax, timeline, most_ticks)
     style.finish(ax)
@@ -119,8 +134,9 @@ def _draw_panels(table: pd.DataFrame, timeline: Timeline, wording: Wording, give
         raise ModelError(f"There are {count} groups to draw, but only {len(panels)} Axes.")
     across = math.ceil(math.sqrt(count)) if count > 3 else count
     for group, ax in enumerate(panels[:count]):
-        labels = [wording.label(name) for name in names]
-        entries = _draw_panel(ax, table.iloc[:, group::count], labels, timeline, most_ticks=5)
+        entries = _draw_panel(
+            ax, table.iloc[:, group::count], wording.lines(names), timeline, most_ticks=5
+        )
         keys = zip(table.columns.names[1:], table.columns[group][1:], strict=True)
         style.label(ax, title=", ".join(f"{axis} {label}" for axis, label in keys))
         style.label(ax, y=wording.unit(names) if group % across == 0 else "")

@@ -76,7 +76,7 @@ def draw_convergence(table: pd.DataFrame, given: Any) -> Any:
             ax.scatter(
                 np.asarray(x)[rows["overdrawn"]], overdrawn["error"], marker="x", s=70, c="k"
             )
-        entries.append((line, f"{name}, order {orders.iloc[-1]:.1f}" if len(orders) else name))
+        entries.append((line, f"{name}, order {orders.median():.1f}" if len(orders) else name))
     if "monte_carlo_error" in table:
         entries.append((noise, "Monte Carlo error"))
     if table["overdrawn"].any():
@@ -93,7 +93,7 @@ def draw_convergence(table: pd.DataFrame, given: Any) -> Any:
     )
     work = panels[1].xaxis
     if work.get_scale() == "log" and table["evaluations"].max() < 100 * table["evaluations"].min():
-        work.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        work.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
         work.set_major_formatter(FuncFormatter(style.plain_number))
     style.legend(panels[1], entries)
     return panels

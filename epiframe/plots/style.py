@@ -20,9 +20,9 @@ _ORDER = (0, 3, 2, 4, 1, 9, 7, 5, 6, 8)
 _DASHES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ENTRIES = 24
 # For ticks that are years, months, days, hours, minutes and seconds apart.
-_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
-_FIRST_TICKS = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
-_CORNERS = ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]
+_TICKS = ["%Y", "%b\n%Y", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+_FIRST_TICKS = ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+_CORNERS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:

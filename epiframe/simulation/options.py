@@ -16,7 +16,7 @@ from epiframe.lowering.policies import Policy
 from epiframe.lowering.program import Setup
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, map_expressions
-from epiframe.modeling.expressions import Expression
+from epiframe.modeling.expressions import Expression, is_number
 from epiframe.modeling.interventions import Intervention
 from epiframe.simulation.solvers import Adaptive, Solver
 
@@ -48,7 +48,12 @@ class Options:
         """Check the keywords. A stochastic solver without a seed is given one."""
         for name in unexpected:
             known = ["interventions", "solver", "start", "record_every", "outcomes", "seed"]
-            raise ModelError(f"There is an {unknown('option', name, known, owner='A simulator')}")
+            advice = f"A model's values are changed with model.replace({name}=...)."
+            if name in ("dt", "rtol", "atol"):
+                advice = "It belongs to a solver, as in solver=ef.Euler(dt=0.1)."
+            raise ModelError(
+                f"There is an {unknown('option', name, known, 'A simulator')} {advice}"
+            )
         solver = as_solver(solver)
         return Options(
             as_interventions(interventions),
@@ -118,10 +123,12 @@ def as_interventions(given: Any) -> tuple[Intervention, ...]:
         interventions = () if given is None else (given,)
     for intervention in interventions:
         if not isinstance(intervention, Intervention):
-            raise ModelError(
-                f"{intervention!r} is not an intervention. An action goes inside one: "
-                "ef.Intervention(ef.Scale('beta', 0.5), start=30)."
-            )
+            advice = "An action goes inside one: ef.Intervention(ef.Scale('beta', 0.5), start=30)."
+            if is_number(intervention):
+                advice = "For other values, give a variant of the model: model.replace(beta=0.2)."
+            elif callable(intervention):
+                advice = "If it makes one, call it."
+            raise ModelError(f"{intervention!r} is not an intervention. {advice}")
     return interventions
 
 
@@ -136,6 +143,8 @@ def as_outcomes(given: Any) -> dict[str, Expression]:
             raise ModelError(
                 f"Outcome {name!r}: expected a name and an outcome such as ef.Peak('I'), "
                 f"ef.Final('R') or ef.Total('infection'), not {outcome!r}."
+                + " Is it lacking its brackets?"
+                * isinstance(outcome, type)
             )
     return dict(given)
 

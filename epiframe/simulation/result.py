@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import html
 import os
 from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, Any
@@ -134,12 +135,17 @@ class Result:
         return self._frame(self._evaluate([Name(name) for name in names])[0], names, level)
 
     def __getitem__(self, expression: "ExpressionLike | list[ExpressionLike]") -> Any:
-        if isinstance(expression, list):
+        if isinstance(expression, (list, tuple)):
             return pd.concat({self._title(x): self[x] for x in expression}, axis=1)
         title = self._title(expression)
         rows, is_condition = self._evaluate([as_expression(expression)])
         values = self._frame(rows, [title], "name")[title]
         return values.astype(bool) if is_condition else values
+
+    def __getattr__(self, name: str) -> Any:
+        is_part = not name.startswith("_") and name in self._history.setup.definition.parts
+        advice = f" Write result[{name!r}]." * is_part
+        raise AttributeError(f"A result has no attribute {name!r}.{advice}", name=name, obj=self)
 
     __iter__ = None  # or Python would take result[0], result[1] and so on for its items
 
@@ -227,7 +233,13 @@ class Result:
                 span.end = event["time"]
         return Timeline(history.setup.calendar, history.times, spans)
 
-    def __repr__(self) -> str:
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(self._heading())}</p>{self.states.to_html(max_rows=10)}"
+
+    def _heading(self) -> str:
         history = self._history
-        heading = f"Result of {history.setup.definition.title} to day {history.times[-1]:g}"
-        return f"{heading}, with {len(history.events)} events\n{self.states.to_string(max_rows=10)}"
+        title, events = history.setup.definition.title, len(history.events)
+        return f"Result of {title} to day {history.times[-1]:g} (events: {events})"
+
+    def __repr__(self) -> str:
+        return f"{self._heading()}\n{self.states.to_string(max_rows=10)}"

@@ -18,6 +18,7 @@ from epiframe.model import Model, definition_of
 from epiframe.modeling.actions import Action
 from epiframe.modeling.expressions import Expression
 from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.slips import warn_if_dated_beyond
 from epiframe.simulation import failures
 from epiframe.simulation.driver import Driver
 from epiframe.simulation.extending import extended
@@ -298,19 +299,26 @@ def start_from(origin: Origin, *, warns: bool = True) -> Simulator:
     return simulator
 
 
-def simulate(model: Model, until: Any, **simulator_options: Any) -> Result:
+def simulate(
+    model: Model, until: Any, interventions: Iterable[Intervention] = (), **simulator_options: Any
+) -> Result:
     """Run a model up to a day number or a date.
 
     Parameters
     ----------
     model : Model
     until : number or date
+    interventions : list of Intervention
     **simulator_options
-        As for `Simulator`: interventions, solver, start, record_every, outcomes and seed.
+        As for `Simulator`: solver, start, record_every, outcomes and seed.
     """
-    options = Options.read(**simulator_options)
+    options = Options.read(interventions, **simulator_options)
     setup = options.setup(definition_of(model))
     simulator = start_from(Origin(model, setup, options.record_every, options.seed))
     result = simulator.run(until)
+    if setup.policies and not simulator._driver.run.course.is_stopped:
+        warn_if_dated_beyond(
+            [p.intervention for p in setup.policies], setup.calendar, result._history.end
+        )
     simulator._driver.hand_back()
     return result

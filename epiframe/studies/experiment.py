@@ -15,6 +15,7 @@ from epiframe.modeling.assembly import blaming
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import Expression
 from epiframe.modeling.outcomes import Final, Peak
+from epiframe.modeling.slips import warn_if_dated_beyond
 from epiframe.simulation.options import Options, as_interventions
 from epiframe.simulation.simulator import Origin
 from epiframe.studies import dispatch
@@ -140,11 +141,20 @@ class Experiment:
         _warn(gathered)
         return runs
 
+    def __repr__(self) -> str:
+        names = ", ".join(str(scenario.name) for scenario in self._scenarios)
+        sizes = f"samples: {len(self._values):,}; replicates: {self._replicates:,}"
+        return f"<Experiment with scenarios: {names}; {sizes}. Call run(until)>"
+
     def _designs(self, until: Any, keep: str) -> list[Design]:
         if keep not in ("outcomes", "states", "all"):
             raise ModelError(f"keep is 'outcomes', 'states' or 'all', not {keep!r}.")
         first = self._scenarios[0].origin
         day = first.setup.calendar.end_of_run(until)
+        policies = [policy for s in self._scenarios for policy in s.origin.setup.policies]
+        warn_if_dated_beyond(
+            [policy.intervention for policy in policies], first.setup.calendar, day
+        )
         kept = Keep[keep.upper()]
         designs = [Design(s.origin, tuple(s.knobs.values()), day, kept) for s in self._scenarios]
         runs = len(self._values) * self._replicates

@@ -150,7 +150,8 @@ class Runs:
         Parameters
         ----------
         cost, effect : str
-            Names of outcomes. The effect is a harm to avert, such as cases or deaths.
+            Names of outcomes. The effect is a harm to avert, such as cases or deaths. For a
+            benefit such as QALYs, measure its negative.
 
         Returns
         -------
@@ -309,9 +310,9 @@ class Runs:
 
     def __repr__(self) -> str:
         first = self._scenarios[0]
-        sizes = f"{len(self._scenarios)} scenarios × {len(first.values):,} samples"
         means = self.outcomes.groupby(level="scenario", sort=False).mean()
-        return f"Runs: {sizes} × {first.replicates:,} replicates. Mean outcomes:\n{means}"
+        sizes = f"samples: {len(first.values):,}; replicates: {first.replicates:,}"
+        return f"Runs ({sizes}), with mean outcomes\n{means}"
 
 
 def _binned(values: "pd.Series[Any]") -> Any:

@@ -37,6 +37,7 @@ from epiframe.studies.trials import Trial, Trials
 _COLUMNS = ("error", "order", "event_error", "evaluations", "seconds", "overdrawn", "failed")
 _REFERENCE_RTOL, _CHECK_RTOL = 1e-12, 1e-11
 _HALVINGS = 5
+_FAR_DAYS, _FAR_SHARE = 3.0, 0.05
 _REPLICATES = 1000
 
 
@@ -77,7 +78,25 @@ class StepSizeStudy:
                 f"No solver tried is within {tolerance:g} without overdrawing. {best}"
                 "Try shorter steps, or use ef.Adaptive()."
             )
-        return self._solvers[int(good.sort_values(["evaluations", "error"]).index[0])]
+        place = int(good.sort_values(["evaluations", "error"]).index[0])
+        if faults := self._faults(self.table.iloc[place]):
+            warnings.warn(
+                f"{self._solvers[place]} is within {tolerance:g} of the population, but "
+                f"{listing(faults)}. See study.table, and ask for a smaller tolerance.",
+                UserWarning,
+                stacklevel=2,
+            )
+        return self._solvers[place]
+
+    def _faults(self, row: "pd.Series[Any]") -> list[str]:
+        """List what is far off in a row, though small beside the whole population."""
+        faults = [f"an event is {row['event_error']:.3g} days off"] * bool(
+            row["event_error"] > _FAR_DAYS
+        )
+        for name, true in self.reference.outcomes.items():
+            if abs(row[str(name)] - true) > _FAR_SHARE * abs(true) > 0:
+                faults.append(f"{name!r} is {row[str(name)] / true - 1:+.0%} off")
+        return faults
 
     def plot(self, ax: Any = None) -> Any:
         """Draw error against dt, and against work. Return the two Axes."""
@@ -86,7 +105,10 @@ class StepSizeStudy:
         return draw_convergence(self.table, ax)
 
     def __repr__(self) -> str:
-        return self.table.to_string()
+        return self.table.to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.4g}".format)
 
 
 def step_size_study(  # noqa: PLR0913

@@ -57,7 +57,7 @@ def as_table(data: Any, observe: Any) -> pd.DataFrame:
 
 def _as_times(index: "pd.Index[Any]") -> "pd.Index[Any]":
     if isinstance(index, pd.PeriodIndex):
-        return index.to_index()
+        return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index):
         return index
     if not all(map(looks_like_date, index)):

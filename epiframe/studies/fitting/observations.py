@@ -22,6 +22,8 @@ def _check_label(_: object, __: object, label: str) -> None:
 def _check_positive(_: object, field: Any, value: object) -> None:
     if isinstance(value, Number) and not 0 < value.value < np.inf:
         raise ModelError(f"{field.name} must be above 0, not {value}.")
+    if isinstance(value, Number) and field.name == "reporting" and value.value > 1:
+        raise ModelError(f"reporting is the share seen, at most 1, not {value}.")
 
 
 @attrs.frozen(eq=False)

@@ -1,0 +1,78 @@
+"""Ordinary slips that would otherwise give a plausible wrong answer, or a baffling message."""
+
+import pandas as pd
+import pytest
+
+import epiframe as ef
+from epiframe.models import SEIR, SIR
+
+LATE = ef.Intervention(ef.Scale("beta", 0.5), start="2021-03-01")
+
+
+def subclass(**body):
+    return type("Mine", (SIR,), body)()
+
+
+def assigned_later(**values):
+    mine = type("Mine", (SIR,), {})
+    for name, value in values.items():
+        setattr(mine, name, value)
+    return mine()
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda: subclass(extra=(ef.Flow("I", "R", rate=1),)), "comma"),
+        (lambda: subclass(rules=[LATE]), "no part of the model"),
+        (lambda: subclass(H=ef.Compartment), r"ef.Compartment\(...\)"),
+        (lambda: subclass(R0=2.5, beta="R0 * gamma"), r"R0 = ef.Parameter\(2.5\)"),
+        (lambda: assigned_later(beta=0.9), r"Mine\(beta=...\)"),
+        (lambda: assigned_later(rule=LATE), "after the class was made"),
+        (lambda: ef.Experiment(SIR(), {"a": {"beta": 0.2}}), "model.replace"),
+        (lambda: ef.simulate(SIR(), 9, beta=0.2), r"model.replace\(beta="),
+        (lambda: ef.simulate(SIR(), 9, dt=0.2), "solver=ef.Euler"),
+        (lambda: ef.simulate(SIR(), 9, [lambda: LATE]), "call it"),
+        (lambda: ef.simulate(SIR(), 9, outcomes={"c": ef.Spend}), "brackets"),
+        (lambda: ef.Intervention(duration="2 weeks"), "number of days"),
+        (lambda: ef.Intervention(when="t > 2020-10-10"), "date"),
+        (lambda: ef.Intervention(when="I > 1,000"), "without commas"),
+        (lambda: ef.Intervention(when="I > 5%"), "as a share"),
+        (lambda: ef.Intervention(when="I = 100"), "=="),
+        (lambda: ef.Intervention(when=lambda: True), "take the snapshot"),
+        (lambda: ef.Poisson("infection", reporting=50), "at most 1"),
+    ],
+)
+def test_errors(slip, message):
+    with pytest.raises(ef.ModelError, match=message):
+        slip()
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda: SEIR(infection=ef.Infection("S", "E", rate="beta")), "by=I"),
+        (lambda: SIR().stratify("age", {"young": 0.4, "old": 0.6}), "not shares"),
+        (lambda: ef.simulate(SIR(), 365, [LATE]), "no start="),
+        (lambda: ef.Experiment(SIR(), {"late": LATE}).run(365), "no start="),
+        (
+            lambda: ef.step_size_study(SIR(S=1e6), 20, outcomes=[ef.Peak("I")]).recommend(0.01),
+            "'Peak.I.' is -7",
+        ),
+    ],
+)
+def test_warnings(slip, message):
+    with pytest.warns(UserWarning, match=message):
+        slip()
+
+
+def test_pointers_to_the_right_form():
+    with pytest.raises(AttributeError, match=r"result\['I'\]"):
+        _ = ef.simulate(SIR(), 1).I
+    with pytest.raises(TypeError, match=".value"):
+        f"{SIR().beta:.2f}"
+
+
+def test_a_series_by_period():
+    beta = pd.Series([0.5, 0.2], pd.period_range("2020-01", periods=2, freq="M"))
+    assert list(ef.simulate(SIR(beta=beta), 31)["beta"].iloc[-2:]) == [0.5, 0.2]

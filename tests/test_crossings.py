@@ -188,3 +188,40 @@ def test_an_event_splits_one_step_and_the_grid_goes_on():
     result = ef.simulate(DECAY, 3, interventions=[stop], solver=ef.Euler(1))
     assert events_of(result) == [("set k", "start", 1.5)]
     np.testing.assert_allclose(result["X"], [1000, 900, 855 * 0.9, 855 * 0.9 * 0.8])
+
+
+@each([ef.Adaptive(), ef.LSODA(), ef.Euler(0.1), ef.Heun(0.7), ef.RK4(1), ef.RK4(0.5)])
+def test_rounding_does_not_decide_a_threshold_that_is_met_exactly(solver):
+    assert days(GROWTH, 20, solver, when="X >= 5", review_every=1) == [5]
+    assert days(GROWTH, 20, solver, when="X > 5", review_every=1) == [6]
+    assert days(GROWTH, 20, solver, when="t >= 2.1", review_every=0.7) == [2.1]
+    assert days(GROWTH.replace(speed=10), 20, solver, when="recent(gain, 7) >= 70") == [7]
+    rules = [ef.Intervention(when="X >= 5", name="first"), ef.Intervention(start=5, name="second")]
+    assert events_of(ef.simulate(GROWTH, 5, rules, solver=solver)) == [
+        ("first", "start", 5),
+        ("second", "start", 5),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "function"),
+    [
+        ("1000 < I < 1001", lambda s: 1000 < s.I < 1001),
+        ("I / N > 0.300465", lambda s: s.I / s.N > 0.300465),
+    ],
+)
+def test_a_function_finds_the_narrow_windows_that_a_string_does(text, function):
+    expected = days(BASE, 70, when=text, repeat=True)
+    assert len(expected) == 2
+    assert days(BASE, 70, when=function, repeat=True) == approx(expected, abs=1e-6)
+
+
+@each([ef.Adaptive(), ef.LSODA()])
+def test_a_narrow_spike_made_of_corners(solver):
+    spike = "maximum(0, 1 - 100 * abs(t - 100.3))"
+    assert ef.simulate(DECAY.replace(k=spike), 365, solver=solver)["X"].iloc[-1] == approx(
+        1000 * math.exp(-0.01)
+    )
+    assert days(DECAY, 365, solver, when=f"{spike} > 0.5", repeat=True) == approx(
+        [100.295, 100.305]
+    )

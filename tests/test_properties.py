@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import exact, sir
+from helpers import ACCURATE, BASE, DETERMINISTIC, exact, sir
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -148,3 +148,17 @@ def test_switch_days_agree_with_a_scipy_loop(beta, factor, high, share, delay):
     )
     result = ef.simulate(ef.models.SIR(S=999_990, I=10, beta=beta), 200, interventions=[rule])
     assert list(result.events["time"]) == approx(expected, abs=1e-4)
+
+
+@given(
+    between(0.5, 0.99999),
+    st.sampled_from(["I / N", "I", "sqrt(I * I / N)"]),
+    st.sampled_from(DETERMINISTIC),
+)
+def test_no_crossing_is_doubled(share, shape, solver):
+    peak = ef.simulate(BASE, 200, solver=solver, outcomes=[ef.Peak(shape)]).outcomes.item()
+    coarse = 1e-3 * (solver not in ACCURATE)  # an event splits a step, which moves a coarse peak
+    watch = ef.Intervention(
+        when=f"{shape} > {peak * (1 - 0.02 * (1 - share) - coarse)}", repeat=True
+    )
+    assert list(ef.simulate(BASE, 200, [watch], solver=solver).events["kind"]) == ["start", "end"]

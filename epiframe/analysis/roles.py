@@ -1,6 +1,6 @@
 """Works out from a model's flows who is susceptible and who is infected."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 import attrs
@@ -14,6 +14,7 @@ from epiframe.lowering.scope import EACH
 from epiframe.lowering.snapshots import evaluator, stacked
 from epiframe.modeling.assembly import blaming
 from epiframe.modeling.expressions import Expression, as_expression
+from epiframe.modeling.ordering import reachable
 from epiframe.modeling.parts import Compartment, Infection
 
 Links = list[tuple[str, str]]
@@ -92,14 +93,6 @@ def _infectious(scope: Dynamics, infections: list[Infection], susceptible: set[s
         state[cells_of(scope, [name]), place] += 1
     found = stacked(nodes, evaluator(scope, state=state))
     return {name for place, name in enumerate(names) if (found[:, place] > found[:, -1]).any()}
-
-
-def reachable(starts: Iterable[str], links: Links) -> set[str]:
-    """Follow links from some compartments, which count as reached."""
-    reached = set(starts)
-    while more := {target for source, target in links if source in reached} - reached:
-        reached |= more
-    return reached
 
 
 def cells_of(scope: Dynamics, compartments: Collection[str]) -> list[int]:

@@ -19,6 +19,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     ">": lambda x, y: np.greater(x, y) * 1.0,
     ">=": lambda x, y: np.greater_equal(x, y) * 1.0,
     "where": lambda condition, x, y: np.where(condition > 0, x, y),
+    "nudge": lambda x, up, down: x * np.where(x > 0, up, down),
     "ratio": lambda x, y: np.where(y == 0, 0.0, np.divide(x, y)),
     "total": lambda x: np.sum(x, axis=0, keepdims=True),
 }

@@ -76,6 +76,11 @@ def ratio(numerator: Node, denominator: Node) -> Node:
     return Node("ratio", (numerator, denominator))
 
 
+def nudged(node: Node, share: float) -> Node:
+    """Raise a value by a tiny share of its size, or lower it by a negative share."""
+    return operation("nudge", node, 1 + share, 1 - share)
+
+
 def over_groups(node: Node) -> Node:
     """Add up a grouped node. Anything else is left as it is."""
     return Node("total", (node,)) if node.is_grouped else node

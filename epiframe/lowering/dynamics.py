@@ -13,6 +13,7 @@ from epiframe.errors import ModelError
 from epiframe.lowering.layout import Passage
 from epiframe.lowering.scope import EACH, TOTAL, Check, Scope, View, owners_of_groups
 from epiframe.lowering.slots import Grip, Target
+from epiframe.lowering.supply import Source, supplies
 from epiframe.lowering.traits import degrees
 from epiframe.modeling.assembly import blaming, describe
 from epiframe.modeling.definition import Definition
@@ -20,8 +21,6 @@ from epiframe.modeling.expressions import Expression, Number
 from epiframe.modeling.parts import ByGroup, Compartment, Flow, Infection
 from epiframe.modeling.strata import Floats
 
-# An empty source stays empty until arrivals exceed demand by more than rounding could explain.
-_SURELY_MORE = 1 + 1e-9
 _ROUNDING = 1e-12
 
 
@@ -37,7 +36,7 @@ class Dynamics(Scope):
         super().__init__(definition, calendar, grips)
         self.declared_rates: dict[str, Node] = {}  # by flow, before any Scale or prevalence
         self._pressures: dict[str, Node] = {}
-        self._supplies: dict[str, Node | None] = {}
+        self._supplies: dict[str, Node] = {}
         self._passage_rates: dict[Passage, Node] = {}
 
     def lower_everything(self) -> None:
@@ -239,29 +238,36 @@ class Dynamics(Scope):
 
     def _supply(self, source: str) -> Node:
         """Return the share of their demand that the total flows out of a compartment get."""
-        held = self.people_in(source)
-        if source in self._supplies:
-            # None marks a loop of total flows. Going round it, count on nothing from an empty one.
-            return self._supplies[source] or operation("latch", operation(">", held, ZERO))
-        self._supplies[source] = None
-        blocks, passages = self.layout.stages[source], self.layout.passages
-        exits = dict.fromkeys(p.flow for p in passages if p.is_total and p.source in blocks)
-        demand = fold("+", [self.pressure(str(name)) for name in exits])
-        entering = [
-            p for p in passages if p.target == blocks[0] or (p.target in blocks and not p.flow)
-        ]
-        arriving = fold("+", [self._arrivals(p, self._entering_rate(p)) for p in entering])
-        is_empty = operation(">=", ZERO, held)
-        is_short = operation("and", is_empty, operation(">", demand * _SURELY_MORE, arriving))
-        supply = operation("where", operation("latch", is_short), ratio(arriving, demand), ONE)
-        self._supplies[source] = supply
-        return supply
+        if source not in self._supplies:
+            loop = self.layout.loop_of_totals(source)
+            found = supplies([self._source(name, loop) for name in loop])
+            self._supplies.update(zip(loop, found, strict=True))
+        return self._supplies[source]
 
-    def _entering_rate(self, passage: Passage) -> Node:
-        source = None if passage.flow is None else self.layout.ends[passage.flow].source
-        if passage.is_total and source is not None and self._supplies.get(source, ONE) is None:
-            return self.unlimited_rate(passage) * self._supply(source)  # not kept: it is a stand-in
-        return self._passage_rate(passage)
+    def _source(self, name: str, loop: list[str]) -> Source:
+        layout, blocks = self.layout, self.layout.stages[name]
+        totals = {flow: layout.ends[flow] for flow in layout.totals}
+        within = [
+            flow for flow, ends in totals.items() if ends.source in loop and ends.target == name
+        ]
+        owed: dict[int, Node] = {}
+        for flow in within:
+            place = loop.index(str(totals[flow].source))
+            owed[place] = owed.get(place, ZERO) + self.pressure(flow)
+        entering = [
+            passage
+            for passage in layout.passages
+            if (passage.target == blocks[0] and passage.flow not in within)
+            or (passage.target in blocks and passage.flow is None)
+        ]
+        return Source(
+            held=self.people_in(name),
+            demand=fold(
+                "+", [self.pressure(f) for f, ends in totals.items() if ends.source == name]
+            ),
+            arriving=fold("+", [self._arrivals(p, self._passage_rate(p)) for p in entering]),
+            owed=owed,
+        )
 
     def _arrivals(self, passage: Passage, rate: Node) -> Node:
         if passage.flow is not None:

@@ -21,7 +21,14 @@ from epiframe.engine.records import OUTSIDE, Family, Plan
 from epiframe.engine.schemes import Scheme
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.scope import EACH
-from epiframe.lowering.traits import can_pulse, keeps_sign, sides_compared, size_of
+from epiframe.lowering.traits import (
+    CORNERS,
+    can_pulse,
+    keeps_sign,
+    never_negative_among,
+    sides_compared,
+    size_of,
+)
 
 _LONGEST_STEP = 365.0
 _LONGEST_STEP_NEAR_PULSES = 1.0
@@ -34,6 +41,8 @@ class Kinetics:
     def __init__(self, routines: Routines, scheme: Scheme) -> None:
         self.routines, self.scope, self.scheme = routines, routines.scope, scheme
         live = self._live_rates()
+        self._positive = never_negative_among(in_order(live), self.scope.slots.never_negative)
+        live = rewrite(live, self._made_safe)
         self.switches = [
             node
             for node in in_order(live, lambda n: not self._is_switch(n))
@@ -84,6 +93,25 @@ class Kinetics:
             rates.append(rate)
         return rates
 
+    def _made_safe(self, node: Node, rebuilt: Node) -> Node:
+        """Keep a trial step from breaking a rate, and a long one from passing over a spike."""
+        if (
+            node.op in ("sqrt", "**")
+            and node.operands[0].uses_state
+            and node.operands[0] in self._positive
+        ):
+            # A stage may take a compartment below zero, where it has no root.
+            return operation(
+                node.op, operation("maximum", rebuilt.operands[0], ZERO), *rebuilt.operands[1:]
+            )
+        is_corner_in_time = node.op in CORNERS and node.uses_time and not node.uses_state
+        if is_corner_in_time and self.scheme.family not in (Family.FIXED, Family.CHAIN_BINOMIAL):
+            first = rebuilt.operands[0]
+            second = operation("negative", first) if node.op == "abs" else rebuilt.operands[1]
+            larger_first = (second, first) if node.op == "minimum" else (first, second)
+            return operation("where", operation(">", *larger_first), first, second)
+        return rebuilt
+
     def _is_switch(self, node: Node) -> bool:
         """Tell whether a condition is located in time, or just read whenever the rates are.
 
@@ -126,8 +154,10 @@ class Kinetics:
         plan.guard = routines.condition(
             is_faulty, [(t.operands[0], t.operands[1]) for t in watched]
         )
-        can_hide = can_pulse(in_order(self.rates))
-        plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_hide else _LONGEST_STEP
+        nodes = in_order(self.rates)
+        plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_pulse(nodes) else _LONGEST_STEP
+        if self.scheme.family == Family.FOREIGN and any(node.is_opaque for node in nodes):
+            plan.longest_step /= 4  # LSODA looks once in a step, where DOP853 looks a dozen times
         if self.scheme.family >= Family.GILLESPIE:
             rates = self._by_group(self.rates)
             total = over_groups(fold("+", rates))

@@ -4,6 +4,8 @@ Both come in blocks, of one entry for each group. A compartment has a block of c
 stages, and a flow has a block of channels for each stage of its source.
 """
 
+import functools
+
 import attrs
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,7 @@ from epiframe.engine.records import OUTSIDE, Channel, Route
 from epiframe.errors import ModelError
 from epiframe.modeling.assembly import blaming, describe
 from epiframe.modeling.definition import Definition
+from epiframe.modeling.ordering import reachable
 from epiframe.modeling.parts import Compartment, Flow
 from epiframe.modeling.strata import Mask
 
@@ -84,6 +87,20 @@ class Layout:
             onward = [Passage(name, block, block + 1) for block in sources[:-1]]
             return [*onward, Passage(name, sources[-1], target, is_counted=True)]
         return [Passage(name, block, target, flow.rate is None, True) for block in sources]
+
+    @functools.cached_property
+    def totals(self) -> list[str]:
+        """The total flows."""
+        return [name for name, flow in self.definition.flows.items() if flow.total is not None]
+
+    def loop_of_totals(self, compartment: str) -> list[str]:
+        """List a compartment, with any others that total flows join it to in both directions."""
+        joins = [self.ends[name] for name in self.totals]
+        links = [(x.source, x.target) for x in joins if x.source and x.target]
+        both = reachable([compartment], links) & reachable(
+            [compartment], [(b, a) for a, b in links]
+        )
+        return [name for name in self.stages if name in both]
 
     def describe_cell(self, cell: int) -> str:
         """Name a cell in a message."""

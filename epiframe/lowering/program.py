@@ -195,7 +195,7 @@ class Program:
             **{"now": 1, "instant": entries, "out": routines.most_outputs, "summary": PACK},
             **{"sample_times": PACK, "sample_states": entries * PACK},
             **{"samples": routines.most_samples * PACK},
-            **{"inflow": layout.cells, "outflow": layout.cells},
+            **{"inflow": layout.cells, "outflow": layout.cells, "exit_rates": layout.cells},
         }
         arrays = {
             "context.slots": np.array(self.scope.slots.values),
@@ -251,6 +251,10 @@ class Program:
     def _plan_block(self, plan: Plan, windows: list[records.Window]) -> Block[Plan]:
         layout, slots, measures = self.layout, self.scope.slots, self.measuring.measures
         channels, routes = layout.wiring()
+        tapering = [
+            p.is_total and self.scope.pressure(str(p.flow)).uses_state for p in layout.passages
+        ]
+        channels["can_taper"] = np.repeat(tapering, layout.groups)
         changes = self._changes()
         plan.cells, plan.channel_count, plan.tracked = layout.cells, layout.channels, self.tracked
         plan.slot_count, plan.control_time_slot = len(slots.values), slots.control_time

@@ -62,7 +62,10 @@ class Routines:
         gaps = [left - right for left, right in pairs]
         sizes = [size_of(gap) for gap in gaps]
         probe = self._probe(truth, gaps + sizes, self.count(gaps))
-        sides = {side.op: side for pair in pairs for side in pair if not side.is_grouped}
+        plain = [
+            side.operands[0] if side.op == "nudge" else side for pair in pairs for side in pair
+        ]
+        sides = {side.op: side for side in plain if not side.is_grouped}
         if len(pairs) == 1 and sides.keys() == {"state", "slot"}:
             probe.cell, probe.threshold = int(sides["state"].index), int(sides["slot"].index)
         return probe

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from epiframe.dates import Calendar
-from epiframe.engine.graph import TIME, TRUTHS, ZERO, Node, fold, operation, over_groups
+from epiframe.engine.graph import TIME, TRUTHS, ZERO, Node, fold, nudged, operation, over_groups
 from epiframe.errors import ModelError
 from epiframe.lowering.layout import Layout
 from epiframe.lowering.series import Steps, read_steps
@@ -38,7 +38,7 @@ from epiframe.modeling.syntax import COMPARISONS, CONNECTIVES
 
 _DEEPEST = MAX_DEPTH + 20  # leaves room for the names that lead to the deepest expression
 _NAME_DEPTH = 3  # following a name takes as many Python frames as this many operations
-_EQUAL_WITHIN = 1e-12
+_ROUNDING, _EQUAL_WITHIN = 1e-13, 1e-12
 
 
 @attrs.frozen
@@ -140,7 +140,7 @@ class Scope(abc.ABC):
         node = self.value(expression, view)
         if node.op == "call":
             self.calls[int(node.index)].is_condition |= isinstance(expression, Function)
-            return operation(">", node, 0.5)
+            return operation(">", node, ZERO)
         if node.op not in TRUTHS:
             raise ModelError(
                 f"{expression} is a number, not a condition such as '{expression} > 0'."
@@ -379,12 +379,13 @@ def owners_of_groups(declared: ByGroup, scope: Scope) -> NDArray[np.int64]:
 
 
 def _compare(op: str, left: Node, right: Node) -> Node:
+    """Compare, counting sides that differ only by rounding as equal."""
     if op in ("==", "!="):
-        # A band, so that a value passing smoothly through is seen to enter and to leave it.
-        margin = operation("abs", right) * _EQUAL_WITHIN
-        inside = operation(">=", left, right - margin), operation(">=", right + margin, left)
-        equal = operation("and", *inside)
+        # A wider band, so that a value passing quickly through is seen to enter and to leave it.
+        low, high = nudged(right, -_EQUAL_WITHIN), nudged(right, _EQUAL_WITHIN)
+        equal = operation("and", operation(">=", left, low), operation(">=", high, left))
         return equal if op == "==" else operation("not", equal)
+    threshold = nudged(right, _ROUNDING if op in (">", "<=") else -_ROUNDING)
     if op in ("<", "<="):
-        return operation(op.replace("<", ">"), right, left)
-    return operation(op, left, right)
+        return operation(op.replace("<", ">"), threshold, left)
+    return operation(op, left, threshold)

@@ -1,5 +1,6 @@
 """Evaluating a lowered model outside the engine, and calling its Python functions."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,8 +11,11 @@ from epiframe.engine.graph import Node
 from epiframe.errors import ModelError, unknown
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.scope import Call
+from epiframe.lowering.tracing import traced
 from epiframe.lowering.traits import degrees
 from epiframe.modeling.expressions import is_number
+
+_LEAST_GAP = 1e-300
 
 
 class UnknownNameError(ModelError, AttributeError):
@@ -52,6 +56,7 @@ class _Reader:
     def __init__(self, scope: Dynamics, call: Call, values: Evaluator, place: tuple[int, int]):
         self.scope, self.call, self.values, self.place = scope, call, values, place
         self.has_read_people = False
+        self.gaps: list[float] = []
 
     def read(self, name: str) -> float:
         definition = self.scope.definition
@@ -61,7 +66,8 @@ class _Reader:
         if self.call.is_headcount:
             self.has_read_people |= degrees(node, self.scope.headcounts)[node] > 0
         value, (group, point) = self.values(node), self.place
-        return value.item(group % value.shape[0], point % value.shape[1])
+        number = value.item(group % value.shape[0], point % value.shape[1])
+        return traced(number, self.gaps) if self.call.is_condition else number
 
 
 class _Caller:
@@ -97,7 +103,10 @@ class _Caller:
             raise ModelError(f"{_name(call)} must return {wanted}, not {answer!r}.")
         if call.is_headcount and not reader.has_read_people:
             return float(answer * self.scope.strata.shares[place[0]])
-        return float(bool(answer) if call.is_condition else answer)
+        if call.is_condition:  # its sign is the answer, and its size how near that is to changing
+            nearest = min((gap for gap in reader.gaps if gap < math.inf), default=1.0)
+            return max(nearest, _LEAST_GAP) * (1 if answer else -1)
+        return float(answer)
 
 
 def _name(call: Call) -> str:

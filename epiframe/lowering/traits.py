@@ -9,17 +9,17 @@ _KEEP_POSITIVE = _PRODUCTS | {"+", "minimum", "maximum", "total", "mix", "where"
 _ALWAYS_POSITIVE = TRUTHS | {"state", "time", "exp", "sqrt", "abs"}
 # Functions of time that can hide a short pulse in a long quiet stretch.
 _PULSES = frozenset({"exp", "**", "floor", "minimum", "maximum", "abs"})
+CORNERS = frozenset({"minimum", "maximum", "abs"})
 _WAVES = frozenset({"sin", "cos"})
 
 
-def keeps_sign(root: Node, never_negative: Container[Node]) -> bool:
-    """Tell whether a value is sure not to turn negative between two instants."""
+def never_negative_among(nodes: Iterable[Node], given: Container[Node]) -> set[Node]:
+    """Pick out those of some nodes, listed after their operands, that cannot be negative."""
     positive: set[Node] = set()
-    steady_sign: set[Node] = set()
-    for node in in_order([root]):
+    for node in nodes:
         operands = node.operands
         if (
-            node in never_negative
+            node in given
             or node.op in _ALWAYS_POSITIVE
             or (node.op == "constant" and node.index >= 0)
             or (node.op in _KEEP_POSITIVE and positive.issuperset(operands))
@@ -27,10 +27,18 @@ def keeps_sign(root: Node, never_negative: Container[Node]) -> bool:
             or (node.op == "**" and operands[0] in positive)
         ):
             positive.add(node)
-        is_product = node.op in _PRODUCTS or (node.op == "where" and operands[0].is_steady)
-        if node in positive or node.is_steady or (is_product and steady_sign.issuperset(operands)):
-            steady_sign.add(node)
-    return root in steady_sign
+    return positive
+
+
+def keeps_sign(root: Node, never_negative: Container[Node]) -> bool:
+    """Tell whether a value is sure not to turn negative between two instants."""
+    nodes = in_order([root])
+    settled = never_negative_among(nodes, never_negative)
+    for node in nodes:
+        is_product = node.op in _PRODUCTS or (node.op == "where" and node.operands[0].is_steady)
+        if node.is_steady or (is_product and settled.issuperset(node.operands)):
+            settled.add(node)
+    return root in settled
 
 
 def size_of(root: Node) -> Node:
@@ -38,7 +46,7 @@ def size_of(root: Node) -> Node:
     sizes: dict[Node, Node] = {}
 
     def is_combined(node: Node) -> bool:
-        return node.op in ("+", "-", "*", "/", "ratio", "negative", "total")
+        return node.op in ("+", "-", "*", "/", "ratio", "negative", "nudge", "total")
 
     for node in in_order([root], is_combined):
         if not is_combined(node):
@@ -46,7 +54,7 @@ def size_of(root: Node) -> Node:
         elif node.op in ("/", "ratio"):
             divisor = operation("abs", node.operands[1])
             sizes[node] = operation("ratio", sizes[node.operands[0]], divisor)
-        elif node.op == "negative":
+        elif node.op in ("negative", "nudge"):
             sizes[node] = sizes[node.operands[0]]
         else:
             op = "+" if node.op == "-" else node.op
@@ -55,15 +63,16 @@ def size_of(root: Node) -> Node:
 
 
 def sides_compared(roots: Iterable[Node], *, corners: bool = False) -> list[tuple[Node, Node]]:
-    """List the pairs whose crossing can make a value jump or, if asked, turn a corner."""
+    """List the pairs whose crossing can make a value jump, or turn a corner in time.
+
+    With `corners`, those that the state alone causes are listed too.
+    """
     pairs = []
     for node in in_order(roots, lambda node: not node.is_steady):
-        if node.is_steady:
-            continue
-        if node.op in COMPARISONS or (corners and node.op in ("minimum", "maximum")):
+        if node.op in COMPARISONS and not node.is_steady:
             pairs.append((node.operands[0], node.operands[1]))
-        elif corners and node.op == "abs":
-            pairs.append((node.operands[0], ZERO))
+        elif node.op in CORNERS and (node.uses_time or corners) and not node.is_steady:
+            pairs.append((node.operands[0], ZERO if node.op == "abs" else node.operands[1]))
     return pairs
 
 

@@ -27,6 +27,8 @@ from epiframe.modeling.expressions import (
 Moment: TypeAlias = "ExpressionLike | date"
 Length: TypeAlias = "ExpressionLike | timedelta"
 
+_SHORTEST_INTERVAL = 1e-5
+
 # The numbers of an intervention, and what each is when left out.
 DEFAULTS = {
     **dict.fromkeys(("start", "min_duration", "delay", "ramp", "cooldown"), 0.0),
@@ -169,8 +171,8 @@ def timing_problem(numbers: dict[str, float], has_when: bool, now: float = 0.0) 
             return f"{role} must be finite, not {value}."
         if value < 0 and role not in ("start", "end"):
             return f"{role} cannot be negative ({value:g})."
-        if value == 0 and role in ("period", "review_every"):
-            return f"{role} must be above 0."
+        if value < _SHORTEST_INTERVAL and role in ("period", "review_every"):
+            return f"{role} must be above 0, and at least {_SHORTEST_INTERVAL:g} days."
     return _window_problem(
         DEFAULTS | {"start": min(0.0, numbers.get("end", 0.0) - 1)} | numbers, has_when, now
     )

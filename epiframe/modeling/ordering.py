@@ -1,4 +1,4 @@
-"""Puts compartments in the order in which people pass through them."""
+"""Compartments as a network: what leads where, and the order in which people pass through."""
 
 import graphlib
 from collections.abc import Iterable, Sequence
@@ -28,6 +28,14 @@ def course_of_disease(
         place = names.index(name)
         urgency[name] = min([place, *[urgency[target][0] for target in forward[name]]]), place
     return _sorted_forwards(forward, urgency)
+
+
+def reachable(starts: Iterable[str], links: Sequence[Link]) -> set[str]:
+    """Follow links from some compartments, which count as reached."""
+    reached = set(starts)
+    while more := {target for source, target in links if source in reached} - reached:
+        reached |= more
+    return reached
 
 
 def _sorted_forwards(forward: dict[str, list[str]], rank: dict[str, tuple[int, int]]) -> list[str]:

@@ -76,11 +76,11 @@ def _broken_in_last_step(driver: Driver) -> list[str]:
 def _switching_flow(program: Program, values: Evaluator) -> str:
     kinetics = program.kinetics
     pairs = zip(kinetics.switches, kinetics.positions, strict=True)
-    moved = {live for live, held in pairs if (values(live) != values(held)).any()}
-    suspects = moved or set(kinetics.switches)
-    flows = list(program.setup.definition.flows)
-    users = (n for n in flows if not suspects.isdisjoint(in_order([program.scope.named(n)])))
-    return next(users, flows[0])
+    moved = {held for live, held in pairs if (values(live) != values(held)).any()}
+    suspects, passages = moved or set(kinetics.positions), program.layout.passages
+    rates = zip(passages, kinetics.rates, strict=True)
+    users = (p.flow for p, rate in rates if not suspects.isdisjoint(in_order([rate])))
+    return str(next(users, passages[0].flow))
 
 
 def describe_overdraw(program: Program, overdraw: Overdraw) -> str:

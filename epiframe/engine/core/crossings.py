@@ -34,7 +34,8 @@ from epiframe.engine.records import Probe, Run, Status
 KEEPS_SIGN, CHANGES_SIGN, UNCLEAR = range(3)
 
 _ENDS = 1 | 1 << LAST
-_ROUNDING = 1e-13
+_FLICKER = 1e-8  # days
+_ROUNDING, _NEAR = 1e-13, 1e-11
 
 
 def first_time(run: Run, condition: Probe, wanted: bool, start: float, stop: float) -> float:
@@ -42,12 +43,17 @@ def first_time(run: Run, condition: Probe, wanted: bool, start: float, stop: flo
     if condition.cell >= 0:  # most pieces are nowhere near a plain threshold
         lowest, highest = extent(run, condition.cell)
         threshold = run.context.slots[condition.threshold]
-        if threshold < lowest * (1.0 - _ROUNDING) or threshold > highest * (1.0 + _ROUNDING):
+        if threshold < lowest * (1.0 - _NEAR) or threshold > highest * (1.0 + _NEAR):
             return NEVER
     while start < stop:
         start = first_sign_change(run, condition, start, stop)
         if start <= stop and holds_at(run, condition, start) == wanted:
-            return start
+            # Just after a crossing, rounding makes the gap flicker. A true reversal lasts.
+            settled = min(run.time + _FLICKER, run.piece.reach)
+            is_suspect = run.piece.ends_in_event and start < settled
+            if not is_suspect or holds_at(run, condition, settled) == wanted:
+                return start
+            start = settled
     return NEVER
 
 

@@ -8,7 +8,15 @@ searched for the first event and cut there; rows and outcomes are then read off 
 from epiframe.engine.core.instants import first_event, settle
 from epiframe.engine.core.jumps import count_passage, finish_wait, propose_wait, spend_hazard
 from epiframe.engine.core.measures import measure_piece, report_outcomes
-from epiframe.engine.core.pieces import NEVER, fraction_at, is_due, is_stochastic, movement, slack
+from epiframe.engine.core.pieces import (
+    NEVER,
+    fraction_at,
+    is_due,
+    is_multiple,
+    is_stochastic,
+    movement,
+    slack,
+)
 from epiframe.engine.core.random import exponential, seed_stream, uniform
 from epiframe.engine.core.rows import is_row_due, record_rows, report_rows
 from epiframe.engine.core.runge_kutta import finish_step, load_lane, take_step
@@ -123,6 +131,8 @@ def _close(run: Run) -> None:
                 count_passage(run, entry - plan.cells, moved)
     run.time, run.course.cursor = piece.end, max(run.course.cursor, piece.end)
     run.course.retake_until = NEVER
+    if run.course.dry_retakes > 0 and is_multiple(run.method.dt, run.time):
+        run.course.dry_retakes = 0
     if piece.ends_in_event:  # rates are about to jump, which calls for shorter steps
         run.course.next_length = max(0.5 * run.course.next_length, min(run.course.next_length, 0.1))
     piece.phase = PieceIs.CLOSED

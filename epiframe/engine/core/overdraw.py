@@ -8,7 +8,9 @@ from epiframe.engine.primitives import above, at, load, shift_in, splat, store
 from epiframe.engine.records import OUTSIDE, Negatives, Run, Status, Stepper
 
 _ROUNDING = 1e-12
+_DUST = 1e-200  # less would go round a loop of total flows for ever
 _PASSES = 50
+_RETAKES_PER_CELL = 20  # within one step of the grid; after that, limiting does the rest
 _TRICKLE = 1e-3  # of what a cell holds
 
 
@@ -32,13 +34,15 @@ def prevent_overdraw(run: Run, stepper: Stepper, lane: int) -> bool:
 def _mend(run: Run, stepper: Stepper, lane: int) -> bool:
     plan, change = run.plan, run.piece.change
     _add_up_flows(run)
+    _find_exit_rates(run, stepper, lane)
     emptied = _time_of_running_dry(run)
-    is_overdrawn = _blame(run, stepper, lane, emptied < run.piece.reach)
+    is_overdrawn = _blame(run, emptied < run.piece.reach)
     if is_overdrawn and run.method.negatives == Negatives.RAISE:
         fail(run, Status.OVERDRAWN, -1)
         return False
     if emptied < run.piece.reach:
         run.course.retake_until = emptied
+        run.course.dry_retakes += 1
         return False
     if is_overdrawn and run.method.negatives == Negatives.FLOOR:
         for cell in range(plan.cells):
@@ -48,15 +52,15 @@ def _mend(run: Run, stepper: Stepper, lane: int) -> bool:
     if is_overdrawn and _runs_backwards(run):
         # The higher stages are meaningless by now. The first still says who is leaving.
         for channel in range(plan.channel_count):
-            rate = _first_rate(run, stepper, lane, channel)
+            rate = _stage_rate(run, stepper, lane, channel, 0)
             change[plan.cells + channel] = rate * (run.piece.reach - run.time)
     if _limit(run) or is_overdrawn:
         run.piece.bend_count = 0
     return True
 
 
-def _first_rate(run: Run, stepper: Stepper, lane: int, channel: int) -> float:
-    return stepper.slopes[(run.plan.cells + channel) * stepper.width + lane]
+def _stage_rate(run: Run, stepper: Stepper, lane: int, channel: int, stage: int) -> float:
+    return stepper.slopes[stage * stepper.size + (run.plan.cells + channel) * stepper.width + lane]
 
 
 def _add_up_flows(run: Run) -> None:
@@ -89,29 +93,45 @@ def _runs_backwards(run: Run) -> bool:
     return found
 
 
+def _find_exit_rates(run: Run, stepper: Stepper, lane: int) -> None:
+    """Work out each cell's rate of exit per person at the start, into `run.exit_rates`.
+
+    A total flow that would run its source dry does not count, unless it tapers as a rate does.
+    """
+    plan = run.plan
+    for cell in range(plan.cells):
+        run.exit_rates[cell] = 0.0
+    for index in range(plan.channel_count):
+        channel, first = plan.channels[index], _stage_rate(run, stepper, lane, index, 0)
+        if channel.source == OUTSIDE or run.state[channel.source] <= 0.0:
+            continue
+        does_count = not channel.is_total
+        for stage in range(1, run.method.stages if channel.can_taper else 0):
+            does_count |= (
+                abs(_stage_rate(run, stepper, lane, index, stage) - first) > 0.5 * first > 0.0
+            )
+        if does_count:
+            run.exit_rates[channel.source] += first / run.state[channel.source]
+
+
 def _time_of_running_dry(run: Run) -> float:
     """Estimate when a total flow empties its source, which is an event and no overdraw."""
-    soonest = run.piece.reach
+    soonest, length = run.piece.reach, run.piece.reach - run.time
+    if run.course.dry_retakes > _RETAKES_PER_CELL * run.plan.cells:
+        return soonest
     for cell in range(run.plan.cells):
         held, change = run.state[cell], run.piece.change[cell]
-        if run.plan.drainable[cell] and 0.0 < held < -change and _is_short(run, cell):
-            time = run.time + (run.piece.reach - run.time) * held / -change
-            time = max(time, run.time + 2.0 * slack(run.time))
+        is_drained = run.plan.drainable[cell] == 1 and run.exit_rates[cell] * length <= 1.0
+        if is_drained and 0.0 < held < -change and _is_short(run, cell):
+            time = run.time + max(length * held / -change, 2.0 * slack(run.time))
             if not is_due(run.piece.reach, time):
                 soonest = min(soonest, time)
     return soonest
 
 
-def _blame(run: Run, stepper: Stepper, lane: int, will_be_retaken: bool) -> bool:
+def _blame(run: Run, will_be_retaken: bool) -> bool:
     """Note the overdrawn cell that was being emptied fastest. Return whether there is one."""
-    plan, exit_rates = run.plan, run.instant
-    for cell in range(plan.cells):
-        exit_rates[cell] = 0.0
-    for index in range(plan.channel_count):
-        channel = plan.channels[index]
-        if channel.source != OUTSIDE and run.state[channel.source] > 0.0 and not channel.is_total:
-            rate = _first_rate(run, stepper, lane, index) / run.state[channel.source]
-            exit_rates[channel.source] += rate
+    plan, exit_rates = run.plan, run.exit_rates
     culprit, fastest, length = -1, 0.0, run.piece.reach - run.time
     for index in range(plan.channel_count):
         cell = plan.channels[index].source
@@ -152,7 +172,7 @@ def _limit(run: Run) -> bool:
     _add_up_flows(run)
     for cell in range(plan.cells):
         net = run.inflow[cell] - run.outflow[cell]
-        is_emptied = run.state[cell] + net <= _ROUNDING * run.outflow[cell]
+        is_emptied = run.state[cell] + net <= _ROUNDING * run.outflow[cell] + _DUST
         change[cell] = -run.state[cell] if is_emptied else net
     return was_changed
 
@@ -164,17 +184,17 @@ def _scale_outflows(run: Run, counts_on_arrivals: bool) -> None:
     unbalance the births and deaths of a constant population.
     """
     plan, amounts = run.plan, at(run.piece.change, run.plan.cells)
-    available, scaled = run.inflow, run.outflow
+    available, scaled, trickle = run.inflow, run.outflow, run.instant
     for cell in range(plan.cells):
         available[cell] = run.state[cell] + (available[cell] if counts_on_arrivals else 0.0)
-        run.instant[cell] = _TRICKLE * available[cell]
+        trickle[cell] = _TRICKLE * available[cell]
     for scaling in range(2):
         for index in range(plan.channel_count):
             channel, cell = plan.channels[index], plan.channels[index].source
             if cell == OUTSIDE:
                 continue
             is_trickle = (
-                channel.last_route == channel.first_route and amounts[index] < run.instant[cell]
+                channel.last_route == channel.first_route and amounts[index] < trickle[cell]
             )
             if is_trickle and scaling == 0:
                 available[cell] -= amounts[index]

@@ -233,6 +233,7 @@ class _Writer:
             "and": lambda: self._operate("*", x, y),
             "or": lambda: self._select(self._compare("ogt", x, y), x, y),
             "not": lambda: self._operate("-", one, x),
+            "nudge": lambda: self._operate("*", x, self._operate("where", x, y, z)),
             "latch": lambda: x,
             "negative": lambda: self._emit(f"fneg {self.type} {x}"),
             "where": lambda: self._select(self._compare("ogt", x, zero), y, z),

@@ -40,6 +40,7 @@ class Channel(Record):
     first_route: int
     last_route: int
     is_total: bool
+    can_taper: bool  # a total flow whose demand depends on the state
 
 
 @record

@@ -16,7 +16,7 @@ class Piece(Record):
     phase: int
     reach: float
     end: float  # before `reach` if an event cuts it short
-    ends_in_event: bool
+    ends_in_event: bool  # until a proposed piece has been searched, of the one before
     ends_in_jump: bool
     is_still: bool
     bend_count: int
@@ -137,6 +137,7 @@ class Course(Record):
     next_length: float
     last_ideal: float  # the length that the step before should have had
     retake_until: float
+    dry_retakes: int
     effect_count: int
     midnights: int
     evaluations: int
@@ -196,3 +197,4 @@ class Run(Record):
     summary: Array[float]
     inflow: Array[float]
     outflow: Array[float]
+    exit_rates: Array[float]

@@ -1,0 +1,60 @@
+"""What was stored in each released format still opens. The files in stored/ are never remade."""
+
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import epiframe as ef
+from epiframe.studies.chunks import Chunk
+
+STORED = Path(__file__).with_name("stored")
+MODEL = (
+    ef.models.SEIR(
+        beta="0.5 + 0.1 * cos(t)",
+        onset=ef.Flow("E", "I", rate="sigma", stages=2),
+        weekly="recent(onset, 7)",
+    )
+    .stratify("age", {"young": 4e5, "old": 6e5}, [[0.6, 0.6], [0.4, 0.6]])
+    .replace(gamma={"old": 0.1})
+)
+OPTIONS = {
+    "interventions": [
+        ef.Intervention(ef.Scale("beta", 0.5), when="I > 12", ramp=4, name="cut"),
+        ef.Intervention(ef.Move("S", "R", fraction=0.1), start="2021-03-03", period=4, cost_once=1),
+    ],
+    "outcomes": {"peak": ef.Peak("I"), "cost": ef.Integral("I") + ef.Spend(0.03)},
+    "solver": ef.RK4(0.5),
+    "start": "2021-03-01",
+}
+
+
+def experiment():
+    return ef.Experiment(MODEL, vary={"sigma": [0.2, -1]}, **OPTIONS)
+
+
+def test_pickles_of_format_1():
+    stored = pickle.loads((STORED / "format_1.pickle").read_bytes())
+    whole = ef.simulate(MODEL, 20, **OPTIONS)
+    np.testing.assert_allclose(
+        stored["result"].to_frame(), ef.simulate(MODEL, 7.2, **OPTIONS).to_frame()
+    )
+    for result in (stored["simulator"].run(20), ef.simulate(stored["model"], 20, **OPTIONS)):
+        np.testing.assert_allclose(result.to_frame(), whole.to_frame())
+        np.testing.assert_allclose(result.outcomes, whole.outcomes)
+        assert list(result.events["intervention"]) == list(whole.events["intervention"])
+
+
+@pytest.mark.filterwarnings("ignore:.*runs failed")
+def test_a_store_of_format_1(tmp_path, monkeypatch):
+    fresh = experiment().run(8, "all")
+    monkeypatch.delattr(Chunk, "compute")
+    stored = experiment().run(
+        8, "all", store=shutil.copytree(STORED / "format_1", tmp_path / "store")
+    )
+    for table in ("outcomes", "states", "flows", "failures"):
+        pd.testing.assert_frame_equal(getattr(stored, table), getattr(fresh, table))
+    np.testing.assert_allclose(stored.events["time"], fresh.events["time"])

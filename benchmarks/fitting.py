@@ -14,7 +14,7 @@ from epiframe.studies.fitting.likelihood import Likelihood
 # "Influenza in a boarding school", BMJ 1978, as read by De Vries et al. 2006.
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 RANGES = {"beta": (0.1, 5), "gamma": (0.05, 2)}
-TRIALS = 400
+TRIALS = 1000
 
 
 def fit_school():

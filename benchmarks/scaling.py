@@ -24,7 +24,7 @@ def more_days(size):
 
 
 def more_rows(size):
-    return ef.simulate(MODEL, 730, interventions=[LOCKDOWN], record_every=0.01 / size).states
+    return ef.simulate(MODEL, 730, interventions=[LOCKDOWN], record_every=0.001 / size).states
 
 
 def more_events(size):

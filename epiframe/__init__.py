@@ -4,6 +4,9 @@ The names in `__all__`, and those of `epiframe.models`, are the public interface
 are internal.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from epiframe import models
 from epiframe.errors import DataError, ModelError, SimulationError, StepSizeWarning
 from epiframe.model import Model
@@ -35,8 +38,6 @@ from epiframe.modeling.outcomes import (
     Total,
 )
 from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter
-from epiframe.readers.contacts import read_contacts
-from epiframe.readers.series import read_series
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Simulator, simulate
 from epiframe.simulation.solvers import (
@@ -49,14 +50,35 @@ from epiframe.simulation.solvers import (
     Heun,
     RungeKutta,
 )
-from epiframe.studies.experiment import Experiment
-from epiframe.studies.fitting.fit import fit
-from epiframe.studies.fitting.observations import NegativeBinomial, Normal, Poisson
-from epiframe.studies.optimization import optimize
-from epiframe.studies.runs import Runs
-from epiframe.studies.samples import grid, sample
-from epiframe.studies.sobol import sensitivity
-from epiframe.studies.step_size import step_size_study
+
+if TYPE_CHECKING:
+    from epiframe.readers.contacts import read_contacts
+    from epiframe.readers.series import read_series
+    from epiframe.studies.experiment import Experiment
+    from epiframe.studies.fitting.fit import fit
+    from epiframe.studies.fitting.observations import NegativeBinomial, Normal, Poisson
+    from epiframe.studies.optimization import optimize
+    from epiframe.studies.runs import Runs
+    from epiframe.studies.samples import grid, sample
+    from epiframe.studies.sobol import sensitivity
+    from epiframe.studies.step_size import step_size_study
+
+# These are imported on first use, which a plain simulation need not wait for.
+_ON_FIRST_USE = {
+    "read_contacts": "epiframe.readers.contacts",
+    "read_series": "epiframe.readers.series",
+    "Experiment": "epiframe.studies.experiment",
+    "fit": "epiframe.studies.fitting.fit",
+    "NegativeBinomial": "epiframe.studies.fitting.observations",
+    "Normal": "epiframe.studies.fitting.observations",
+    "Poisson": "epiframe.studies.fitting.observations",
+    "optimize": "epiframe.studies.optimization",
+    "Runs": "epiframe.studies.runs",
+    "grid": "epiframe.studies.samples",
+    "sample": "epiframe.studies.samples",
+    "sensitivity": "epiframe.studies.sobol",
+    "step_size_study": "epiframe.studies.step_size",
+}
 
 __version__ = "0.1.0"
 
@@ -123,3 +145,19 @@ __all__ = [
     "t",
     "where",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _ON_FIRST_USE:
+            raise AttributeError(f"module 'epiframe' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(_ON_FIRST_USE[name]), name)
+        return globals()[name]
+
+
+del TYPE_CHECKING

@@ -61,6 +61,7 @@ def test_the_interface_is_as_pinned():
 
 
 def test_nothing_else_is_exported():
+    assert all(hasattr(ef, name) for name in dir(ef))
     loose = {
         name
         for name, value in vars(ef).items()

@@ -232,9 +232,11 @@ class Dynamics(Scope):
         )
         if source is None or len(self.layout.stages[source]) == 1:
             return pressure
-        held, is_first = self.people_in(source), passage.source == self.layout.stages[source][0]
-        is_held = operation("abs", held)
-        return pressure * operation("where", is_held, self.cells(passage.source) / held, is_first)
+        # Drawn from each stage in proportion. A trial step past empty must not make that wild.
+        stages = self.layout.stages[source]
+        held = {block: operation("maximum", self.cells(block), ZERO) for block in stages}
+        everyone, is_first = fold("+", held.values()), passage.source == stages[0]
+        return pressure * operation("where", everyone, held[passage.source] / everyone, is_first)
 
     def _supply(self, source: str) -> Node:
         """Return the share of their demand that the total flows out of a compartment get."""

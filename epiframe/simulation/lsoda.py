@@ -19,7 +19,7 @@ _SMALLEST_ATOL = 1e-130
 # An empty cell has no size for an error to be relative to. Until it has filled to this share of
 # the smallest other cell, that share stands in.
 _NEWLY_FILLED = 1e-9
-_DRY = 1e-14
+_DRY = 1e-14  # of the population
 _MOST_INNER_STEPS = 10_000
 
 
@@ -70,9 +70,9 @@ class Lsoda:
         # The running totals of flows follow from the cells, so they need no care of their own.
         atol = np.full(len(self.state), method.rtol * max(cells.sum(), 1.0))
         atol[: len(cells)] = np.where(self.filling, method.rtol * self.filled, method.atol)
-        # What stays in a source that passes nearly all on is at first smaller than rounding.
-        is_drained = [run.plan.drainable[cell] and cells[cell] < _DRY for cell in range(len(cells))]
-        atol[np.flatnonzero(is_drained)] = max(method.atol, _DRY)
+        # Running dry is a corner, which no purely relative tolerance can get round.
+        is_drainable = [run.plan.drainable[cell] for cell in range(len(cells))]
+        atol[np.flatnonzero(is_drainable)] = max(method.atol, _DRY * max(cells.sum(), 1.0))
         # Time counts from here, so that a very short first step is not lost in rounding.
         self.origin, self.stop, run.slots_changed = run.time, stop, False
         self.solver = LSODA(

@@ -45,17 +45,16 @@ def main():
     )
 
     ef.simulate(ef.models.SIS(), 1)
+    few, many = grouped(16), grouped(200)
     structures = {
-        "SEIRS with a lockdown": lambda: ef.simulate(
-            ef.models.SEIRS(), 1, interventions=[LOCKDOWN]
-        ),
-        "SEIR in 16 groups": lambda: ef.simulate(grouped(16), 1),
-        "SEIR in 200 groups": lambda: ef.simulate(grouped(200), 1),
-        "the same with another number": lambda: ef.simulate(grouped(200).replace(beta=0.4), 1),
+        "SEIRS with a lockdown": lambda: ef.simulate(ef.models.SEIRS(), 0, [LOCKDOWN]),
+        "SEIR in 16 groups": lambda: ef.simulate(few, 0),
+        "SEIR in 200 groups": lambda: ef.simulate(many, 0),
+        "SEIRS with another number": lambda: ef.simulate(ef.models.SEIRS(beta=0.4), 0, [LOCKDOWN]),
     }
     seconds = [first_time(work) for work in structures.values()]
     show(
-        "Declaring, compiling and starting a new model",
+        "Compiling and starting a new model",
         {"model": list(structures), "seconds": seconds},
     )
 

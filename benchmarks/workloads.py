@@ -111,7 +111,12 @@ def w2_with_table():
 
 def w3():
     def ours(solver):
-        options = {"vary": {"beta": BETAS}, "interventions": [LOCKDOWN], "solver": solver}
+        options = {
+            "vary": {"beta": BETAS},
+            "interventions": [LOCKDOWN],
+            "solver": solver,
+            "outcomes": {},
+        }
         return (
             ef.Experiment(ef.models.SEIRS(), **options).run(730, workers=1, progress=False).states
         )
@@ -125,7 +130,7 @@ def w3():
     solver, our_error = as_accurate(
         lambda s: error(ours(s).to_numpy().reshape(len(BETAS), -1)[CHECKED], exact), peer_error
     )
-    times = np.array(race_available(lambda: ours(solver), peer, scipy, rounds=9))
+    times = np.array(race_available(lambda: ours(solver), peer, scipy, rounds=15))
     errors = our_error, peer_error or np.nan, error(scipy(every=1), exact)
     return row("W3 (heyoka), a run", times / [len(BETAS), len(BETAS), 10], errors, solver.rtol)
 

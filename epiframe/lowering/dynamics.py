@@ -72,17 +72,18 @@ class Dynamics(Scope):
     def _initial(self, compartment: Compartment) -> Node:
         declared = compartment.initial
         declared = declared if isinstance(declared, ByGroup) else ByGroup(declared, ())
-        owners, terms = owners_of_groups(declared, self), []
-        entries = [(None, (), declared.others), *declared.entries]
+        owners, slots = owners_of_groups(declared, self), self.slots
+        # Each group's slot holds the number given for it and any others, and gets its share of it.
+        numbers, shares_of_numbers = slots.variables(np.zeros(len(owners))), np.zeros(len(owners))
+        terms, entries = [], [(None, (), declared.others), *declared.entries]
         for place, (key, labels, value) in enumerate(entries):
-            if isinstance(value, Expression):
-                people = self.value(value)
-            else:
-                people = self.slots.variable(self.number(value))
-                self.knobs[str(compartment.name), key] = [int(people.index)]
             shares = self.strata.shares_within(self.strata.mask(labels)) * (owners == place)
-            terms.append(people * self.slots.weights(shares) if self.is_stratified else people)
-        return fold("+", terms)
+            if isinstance(value, Expression):
+                terms.append(self.value(value) * slots.weights(shares))
+            else:
+                self.add_knob((str(compartment.name), key), numbers, owners == place, value)
+                shares_of_numbers += shares
+        return fold("+", [numbers * slots.weights(shares_of_numbers), *terms])
 
     @functools.cached_property
     def rates(self) -> list[Node]:

@@ -351,18 +351,24 @@ class Scope(abc.ABC):
             )
         return declared
 
+    def add_knob(self, key: tuple[str, Hashable], block: Node, mask: Mask, declared: Any) -> None:
+        """Put a declared number in the marked groups' slots, and note where it went."""
+        self.knobs[key] = (int(block.index) + np.flatnonzero(mask)).tolist()
+        number = self.number(declared)
+        for slot in self.knobs[key]:
+            self.slots.values[slot] = number
+
     def _by_group(self, parameter: Parameter, declared: ByGroup, named_groups: Mask) -> Node:
         """Put all plain numbers in one block of slots, so that the code does not grow with them."""
         owners = owners_of_groups(declared, self)
         named_groups[:] = owners > 0
         node = numbers = self.slots.variables(np.zeros(len(owners)))
-        for place, (key, value) in enumerate([(None, declared.others), *declared.items()]):
+        for place, (key, value) in enumerate(
+            [(None, declared.others), *[(k, v) for k, _, v in declared.entries]]
+        ):
             mask = owners == place
             if isinstance(value, (float, pd.Timestamp)):
-                slots = int(numbers.index) + np.flatnonzero(mask)
-                self.knobs[str(parameter.name), key] = slots.tolist()
-                for slot in slots:
-                    self.slots.values[slot] = self.number(value)
+                self.add_knob((str(parameter.name), key), numbers, mask, value)
             elif mask.any():
                 node = operation(
                     "where", self.slots.mask(mask), self._declared(parameter, value), node

@@ -75,7 +75,21 @@ class Strata(Declared):
         return ", ".join(f"{a.name}={label!r}" for a, label in zip(self.axes, labels, strict=True))
 
     def mask(self, labels: Labels) -> Mask:
-        """Mark the groups that a selection covers."""
+        """Mark the groups that a selection covers. The array is shared, and read-only."""
+        try:
+            return self._masks[labels]
+        except KeyError:
+            mask = self._masks[labels] = self._find_mask(labels)
+        except TypeError:
+            raise ModelError("a selection takes a label, or a flat list of labels.") from None
+        mask.flags.writeable = False
+        return mask
+
+    @functools.cached_property
+    def _masks(self) -> dict[Labels, Mask]:
+        return {}
+
+    def _find_mask(self, labels: Labels) -> Mask:
         chosen = {axis.name: np.ones(len(axis.labels), dtype=bool) for axis in self.axes}
         for name, wanted in labels:
             known = self.axis(name).labels

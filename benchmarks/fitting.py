@@ -14,7 +14,7 @@ from epiframe.studies.fitting.likelihood import Likelihood
 # "Influenza in a boarding school", BMJ 1978, as read by De Vries et al. 2006.
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 RANGES = {"beta": (0.1, 5), "gamma": (0.05, 2)}
-TRIALS = 1000
+TRIALS = 500
 
 
 def fit_school():
@@ -44,12 +44,17 @@ def fit_school_by_scipy():
 
 def coverage(observation, draw):
     model, random = ef.models.SIR(S=99_990, I=10, beta=0.4, gamma=0.15), np.random.default_rng(1)
-    cases, truth, hits = ef.simulate(model, 80).flows["infection"], np.array([0.4, 0.15]), []
+    result, truth, hits = ef.simulate(model, 80), np.array([0.4, 0.15]), []
+    means = result.flows.join(result.states)[str(observation.x)]
     for _ in range(TRIALS):
-        data = pd.Series(draw(random, cases.to_numpy()), cases.index)
-        limits = ef.fit(model, data, {"cases": observation}, RANGES, starts=2).intervals().iloc[:2]
+        data = pd.Series(draw(random, means.to_numpy()), means.index)
+        limits = ef.fit(model, data, {"x": observation}, RANGES, starts=2).intervals().iloc[:2]
         hits.append((limits["low"] < truth) & (truth < limits["high"]))
-    return {"data": type(observation).__name__, **pd.DataFrame(hits).mean()}
+    return {"data": f"{type(observation).__name__}({observation.x})", **pd.DataFrame(hits).mean()}
+
+
+def negative_binomial(random, mean):
+    return random.negative_binomial(10, 10 / (10 + mean))
 
 
 def main():
@@ -66,9 +71,8 @@ def main():
     warnings.simplefilter("ignore")
     rows = [
         coverage(ef.Poisson("infection"), lambda random, mean: random.poisson(mean)),
-        coverage(
-            ef.NegativeBinomial("infection"), lambda r, m: r.negative_binomial(10, 10 / (10 + m))
-        ),
+        coverage(ef.NegativeBinomial("I"), negative_binomial),
+        coverage(ef.NegativeBinomial("infection"), negative_binomial),
     ]
     show(f"How often the 95% intervals hold the truth, in {TRIALS} simulated outbreaks", rows)
 

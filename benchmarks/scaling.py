@@ -11,11 +11,12 @@ from epiframe.engine.entry import engine
 
 MODEL = ef.models.SEIRS()
 MANY_RUNS = """
-import resource, time, numpy as np, epiframe as ef
+import re, time, numpy as np, epiframe as ef
 experiment = ef.Experiment(ef.models.SEIR(), vary={{"beta": np.linspace(0.3, 0.8, {runs})}})
 began = time.perf_counter()
 experiment.run(365, keep="outcomes", workers=1).outcomes
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
+kilobytes = re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]
+print(time.perf_counter() - began, int(kilobytes) / 1000)
 """
 
 

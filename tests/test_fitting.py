@@ -161,3 +161,9 @@ def test_a_warning_when_it_has_not_converged():
 def test_mistakes(mistake, error, message):
     with pytest.raises(error, match=message):
         mistake()
+
+
+def test_an_interval_spans_every_summit_that_fits_as_well():
+    model = GROWTH.replace(a=ef.Parameter(1), speed="a * a")
+    fit = ef.fit(model, pd.Series([400], [0]), {"n": ef.Poisson("gain")}, {"a": (-30, 30)})
+    assert list(fit.intervals().loc["a"]) == approx([-20.99, 20.99], abs=0.01)

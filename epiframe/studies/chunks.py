@@ -1,5 +1,8 @@
 """An experiment's work in chunks, and the arrays that finished chunks are gathered in."""
 
+import math
+import mmap
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +17,7 @@ from epiframe.simulation.tables import Breakdown
 from epiframe.studies.design import Design, Harvest, Keep
 from epiframe.studies.runner import Runner, jobs_for
 
+_LARGE_BYTES = 2**25
 _CHUNKS_WANTED = 32
 _MOST_RUNS = 20_000
 _MOST_FLOATS = 8_000_000
@@ -89,6 +93,18 @@ def _chunk_size(design: Design, runs: int) -> int:
     return max(1, min(size, _MOST_RUNS, _MOST_FLOATS // floats_per_run(design)))
 
 
+def _large_table(shape: tuple[int, ...]) -> Floats:
+    """Allocate a table in ordinary pages.
+
+    On Linux NumPy asks for huge ones. A virtual machine hands those back to its host when they are
+    free, and fetching them again was measured to take as long as the runs themselves.
+    """
+    size = 8 * math.prod(shape)
+    if sys.platform != "linux" or size < _LARGE_BYTES:
+        return np.empty(shape)
+    return np.frombuffer(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)).reshape(shape)
+
+
 class Gathered:
     """The runs of one scenario, filled in a chunk at a time."""
 
@@ -98,7 +114,7 @@ class Gathered:
         self.chunk_size = _chunk_size(design, self.count)
         self.days = design.days if design.keep else np.zeros(0)
         groups = design.origin.setup.definition.strata.count
-        self.table = np.empty((len(kept_names(design)) * groups, self.count, len(self.days)))
+        self.table = _large_table((len(kept_names(design)) * groups, self.count, len(self.days)))
         self.outcomes = np.full((self.count, len(design.origin.setup.outcomes)), np.nan)
         self.is_done = np.zeros(self.count, dtype=bool)
         self.rows, self.ends = np.zeros(self.count, dtype=np.int64), np.zeros(self.count)
@@ -122,7 +138,7 @@ class Gathered:
     def take_in(self, chunk: Chunk, harvest: Harvest) -> None:
         """Add a finished chunk."""
         first, span = chunk.span.start, slice(chunk.span.start, chunk.span.stop)
-        if self.design.keep and harvest.table.base is not self.table:
+        if self.design.keep and not np.may_share_memory(harvest.table, self.table):
             self.table[:, span] = harvest.table
         self.outcomes[span], self.ends[span] = harvest.outcomes, harvest.ends
         self.rows[span] = harvest.rows

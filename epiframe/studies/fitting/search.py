@@ -22,6 +22,7 @@ class Summit:
     point: Floats
     cost: float
     is_converged: bool = False
+    rivals: tuple["Summit", ...] = ()  # those that other starts led to
 
 
 def starting_points(likelihood: Likelihood, count: int, random: np.random.Generator) -> Floats:
@@ -67,8 +68,12 @@ def maximise(likelihood: Likelihood, starts: Floats) -> Summit:
     """Climb from each start, then make sure of the highest summit."""
     summits = [climb(likelihood, start, np.full(len(start), 0.1)) for start in starts]
     best = min(summits, key=lambda summit: summit.cost)
-    if best.cost >= IMPOSSIBLE:
-        return best
+    if best.cost < IMPOSSIBLE:
+        best = _make_sure(likelihood, best)
+    return attrs.evolve(best, rivals=tuple(summits))
+
+
+def _make_sure(likelihood: Likelihood, best: Summit) -> Summit:
     for _ in range(3):
         best = climb(likelihood, best.point, scales := scales_at(likelihood, best.point))
         if _still_to_gain(likelihood, best.point) < _CLOSE_ENOUGH:
@@ -104,6 +109,16 @@ def covariance_at(likelihood: Likelihood, point: Floats) -> Floats:
 
 
 def profile_limit(likelihood: Likelihood, best: Summit, held: int, side: int, drop: float) -> float:
+    """Find the furthest value on one side that is within `drop` of the best, on any summit."""
+    limit = _limit_from(likelihood, best, held, side, drop)
+    for rival in best.rivals:
+        drop_left = drop - (rival.cost - best.cost)
+        if drop_left > 0 and side * (rival.point[held] - limit) > 0:
+            limit = _limit_from(likelihood, rival, held, side, drop_left)
+    return limit
+
+
+def _limit_from(likelihood: Likelihood, best: Summit, held: int, side: int, drop: float) -> float:
     """Find where, on one side, an unknown's profile likelihood has fallen by `drop`, if it does."""
     scales, covariance = scales_at(likelihood, best.point), covariance_at(likelihood, best.point)
     ridge, known = covariance[held] / covariance[held, held], {best.point[held]: best}

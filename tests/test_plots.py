@@ -123,3 +123,8 @@ def test_figures_of_studies():
     data = pd.DataFrame({"ill": [1, 3, 9, 21]}, [0, 3, 6, 9])
     ax = render(ef.fit(SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 1)}).plot())
     assert legend(ax) == ["data", "fit", "95% of predicted data"]
+
+
+def test_date_ticks_do_not_crowd_where_a_month_ends():
+    ax = ef.simulate(SIR(), 13, start="1978-01-22").plot()
+    assert np.diff(ax.get_xticks()).min() == 2

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
+import numpy as np
 import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -94,10 +95,21 @@ def finish(ax: Axes, *, x_is_number: bool = False) -> None:
             axis.set_major_formatter(FuncFormatter(plain_number))
 
 
+class _SpacedDates(mdates.AutoDateLocator):
+    """Date ticks restart each month; this drops one, like the 31st, that would crowd the 1st."""
+
+    def __call__(self) -> Any:
+        ticks = np.asarray(super().__call__())  # type: ignore[no-untyped-call]
+        if len(ticks) < 2:
+            return ticks
+        gaps = np.diff(ticks)
+        return ticks[np.append(gaps > 0.6 * np.median(gaps), True)]
+
+
 def time_axis(ax: Axes, timeline: Timeline, most_ticks: int = 9) -> None:
     """Label the time axis, with dates if the run was given a start."""
     if timeline.calendar.is_dated:
-        locator = mdates.AutoDateLocator(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+        locator = _SpacedDates(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
         formatter = mdates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
             locator, formats=_TICKS, zero_formats=_FIRST_TICKS, offset_formats=_CORNERS

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from epiframe.errors import DataError, listing
@@ -51,6 +51,11 @@ def tidy(text: str) -> str:
     return unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text))).strip()
 
 
+def one_line(cell: Cell) -> str:
+    """Join a heading or label that is wrapped over several lines."""
+    return " ".join(str(cell).split())
+
+
 def fold(cell: Cell) -> str:
     """Reduce a cell to lower case without accents, to look it up among known words."""
     text = str(cell).casefold()
@@ -73,6 +78,11 @@ def show(cell: object) -> str:
 def show_all(cells: Iterable[object]) -> str:
     """Quote several cells in a message."""
     return listing(map(show, cells))
+
+
+def first_of(shown: Sequence[object], total: int) -> str:
+    """List the first few of `total` things in a message, and count the rest."""
+    return listing(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
 
 
 def check_size(rows: int, columns: int, cells: int = 0) -> None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from epiframe.errors import DataError, listing
 from epiframe.readers import numbers
-from epiframe.readers.cells import Cell, show, show_all, tidy
+from epiframe.readers.cells import Cell, first_of, show, show_all, tidy
 from epiframe.readers.files import FilePath, naming, read_table
 from epiframe.readers.matrix_layout import Matrix, find_matrix, is_numbering
 
@@ -142,8 +142,7 @@ def _cite(matrix: Matrix, cells: set[Cell]) -> str:
         f"column {show(across[place]) if across else place + 1})"
         for at, place in found[:_MOST_ENTRIES_SHOWN]
     ]
-    more = f" and {len(found) - len(cited):,} more" if len(found) > len(cited) else ""
-    return listing(cited) + more
+    return first_of(cited, len(found))
 
 
 def _file_labels(

@@ -6,11 +6,15 @@ import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import MAX_CELL_LENGTH, Row, Table, check_lengths, check_size, tidy
 from epiframe.readers.numbers import is_number
 from epiframe.readers.timestamps import is_date
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 # Ties go to the first. A comma is last because numbers hold commas too.
 _DELIMITERS = "\t;|,"
@@ -31,7 +35,7 @@ def split_text(text: str) -> Table:
     return Table(list(_rows(list(io.StringIO(text, newline="")), delimiter)), delimiter)
 
 
-def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> "Reader":
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
@@ -61,7 +65,7 @@ def _is_value(text: str) -> bool:
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = _records(lines, delimiter)
     done = widest = 0
     try:
         for fields in reader:

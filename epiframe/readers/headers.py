@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from epiframe.errors import DataError, unknown
-from epiframe.readers.cells import Cell, Row, shorten, show, tidy
+from epiframe.readers.cells import Cell, Row, one_line, shorten, show, tidy
 from epiframe.readers.numbers import is_missing, is_number
 from epiframe.readers.timestamps import is_date
 from epiframe.readers.words import is_total, unit_named
@@ -25,7 +25,7 @@ class Header(NamedTuple):
 
     def place(self, name: object) -> int:
         """Find the one column of a given name."""
-        wanted = _name(tidy(str(name)))
+        wanted = one_line(tidy(str(name)))
         places = [place for place, known in self.names.items() if known == wanted]
         if not places:
             known = map(shorten, self.names.values())
@@ -54,7 +54,7 @@ def find_header(rows: list[Row], date_names: Collection[str]) -> Header:
     row, above, below = rows[at], rows[:at], rows[at + 1 :]
     if not below:
         raise DataError(f"there are no rows below the headings on line {row.line}.")
-    names = [_name(cell) for cell in row.cells]
+    names = [one_line(cell) for cell in row.cells]
     used = {place for r in below for place, cell in enumerate(r.cells) if cell != ""}
     if _is_incomplete(names, used):
         if len(below) > 1 and _is_tier(below[0]):
@@ -68,10 +68,6 @@ def find_header(rows: list[Row], date_names: Collection[str]) -> Header:
         if name or place in used
     }
     return Header(row, by_place, above, below)
-
-
-def _name(cell: Cell) -> str:
-    return " ".join(str(cell).split())  # headings are often wrapped over several lines
 
 
 def _kinds(row: Row) -> _Kinds:
@@ -117,7 +113,7 @@ def _later_header(
 
 
 def _rank(cell: Cell, date_names: Collection[str]) -> int:
-    if _name(cell) in date_names:
+    if one_line(cell) in date_names:
         return 3
     return {"date": 2, None: 0}.get(unit_named(cell), 1)
 
@@ -162,6 +158,6 @@ def _join(upper: Row, lower: Row) -> list[str]:
     """Join two rows of headings. A merged upper cell is stored only in its first column."""
     names, group = [], ""
     for top, bottom in itertools.zip_longest(upper.cells, lower.cells, fillvalue=""):
-        group = _name(top) or group
-        names.append(f"{group} {_name(bottom)}".strip() if top != "" or bottom != "" else "")
+        group = one_line(top) or group
+        names.append(f"{group} {one_line(bottom)}".strip() if top != "" or bottom != "" else "")
     return names

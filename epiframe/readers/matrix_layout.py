@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from epiframe.errors import DataError
-from epiframe.readers.cells import MAX_CELLS, Cell, Row, show
+from epiframe.readers.cells import MAX_CELLS, Cell, Row, one_line, show
 from epiframe.readers.numbers import is_meant_as_number, is_missing
 from epiframe.readers.timestamps import is_date
 from epiframe.readers.words import is_note, is_total
@@ -55,7 +55,7 @@ def _labels_first(above: list[Row], body: list[Row]) -> tuple[list[Row], list[Ro
 
 
 def _texts(cells: Sequence[Cell]) -> list[str]:
-    return [" ".join(str(cell).split()) for cell in cells]
+    return [one_line(cell) for cell in cells]
 
 
 def _extent(row: Row) -> tuple[int, int]:

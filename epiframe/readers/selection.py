@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.errors import DataError, listing, unknown
-from epiframe.readers.cells import Cell, Row, shorten, show, show_all, tidy
+from epiframe.readers.cells import Cell, Row, first_of, shorten, show, show_all, tidy
 from epiframe.readers.headers import Header
 from epiframe.readers.numbers import is_missing, is_number, to_number
 
@@ -113,12 +113,12 @@ def _repeated_dates(
         np.datetime_as_string(np.datetime64(time, "us"), "auto")
         for time in repeats[:_MOST_DATES_SHOWN]
     ]
-    more = f" and {len(repeats) - len(shown):,} more" if len(repeats) > len(shown) else ""
     pairs = [(time, row) for time, row in zip(times, rows, strict=True) if counts[time] > 1]
     lines = [row.line for time, row in pairs if time == repeats[0]]
     places = [place for place in header.names if place not in skip]
     return DataError(
-        f"dates are repeated: {listing(shown)}{more} (the first on lines {listing(lines)}). "
+        f"dates are repeated: {first_of(shown, len(repeats))} "
+        f"(the first on lines {listing(lines)}). "
         + _remedy(pairs[:_MOST_ROWS_COMPARED], header, places)
     )
 

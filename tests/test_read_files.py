@@ -2,7 +2,9 @@
 
 import contextlib
 import datetime
+import gzip
 import io
+import tracemalloc
 import zipfile
 
 import openpyxl
@@ -133,6 +135,39 @@ def test_a_formula_gives_its_saved_value_and_is_no_gap_without_one(save):
     assert read_series(save(saved))["n"].tolist() == [5, 6, 11]
 
 
+def zipped(files, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(stream := io.BytesIO(), "w", method) as archive:
+        for name, data in files.items():
+            archive.writestr(zipfile.ZipInfo(name), data, method)
+    return stream.getvalue()
+
+
+CSV = "date;Fälle\n2020-03-01;5\n2020-03-02;6\n".encode("cp1252")
+PACKERS = {
+    "gzip": lambda data: gzip.compress(data, mtime=0),
+    "zip": lambda data: zipped({"data.csv": data}),
+    "Mac zip": lambda data: zipped({"a/": b"", "a/data.csv": data, "__MACOSX/a/._data.csv": b"x"}),
+}
+
+
+@pytest.mark.parametrize("pack", PACKERS.values(), ids=PACKERS)
+def test_a_compressed_file_equals_its_content(save, pack):
+    for reader, data in ((read_series, CSV), (read_series, BOOK), (read_contacts, b"1,2\n3,4\n")):
+        pd.testing.assert_frame_equal(reader(save(pack(data))), reader(save(data)))
+
+
+@pytest.mark.parametrize("kind", ["gzip", "zip"])
+def test_unpacking_stops_at_the_size_limit(save, kind):
+    path = save(PACKERS[kind](bytes(4 * MAX_BYTES)))
+    tracemalloc.start()
+    try:
+        with pytest.raises(DataError, match="50 MB unpacked"):
+            read_series(path)
+        assert tracemalloc.get_traced_memory()[1] < 3 * MAX_BYTES
+    finally:
+        tracemalloc.stop()
+
+
 def with_row(xml):
     return edited(BOOK, lambda old: old.replace(b"</sheetData>", xml + b"</sheetData>"))
 
@@ -143,6 +178,14 @@ REFUSED = {
     "far columns": (lambda: with_row(b'<row><c r="XFD9"><v>1</v></c></row>' * 400), "cells"),
     "entities": (lambda: edited(BOOK, b'<!DOCTYPE a [<!ENTITY b "c">]>'.__add__), "entities"),
     "cut workbook": (lambda: BOOK[:-100], "not an xlsx"),
+    "cut gzip": (lambda: gzip.compress(CSV)[:-9], "cut off"),
+    "two files": (lambda: zipped({"a.csv": CSV, "b.csv": CSV}), "one file.*'a.csv', 'b.csv'"),
+    "packed twice": (lambda: gzip.compress(gzip.compress(CSV)), "inside an archive"),
+    "unbounded zip": (lambda: zipped({"a.csv": CSV}, zipfile.ZIP_BZIP2), "unusual compression"),
+    "xz": (lambda: b"\xfd7zXZ\0", "not gzip or zip"),
+    "tar": (lambda: gzip.compress(bytes(257) + b"ustar\0"), "tar archive"),
+    "ods": (lambda: zipped({"mimetype": b"", "content.xml": b""}), "OpenDocument"),
+    "JSON": (lambda: b'[{"date": "2020-03-01", "n": 1}]', "JSON"),
     "many rows": (lambda: b"1\n" * 2_000_000, "rows"),
     "many cells": (lambda: b"," * 6_000_000, "cells"),
     "ragged": (lambda: b"1," * 10_000 + b"\n1" * 10_000, "cells"),
@@ -172,6 +215,8 @@ def test_a_file_past_the_size_limit_is_refused(tmp_path):
 def test_wrong_paths_and_options(save, tmp_path):
     with pytest.raises(FileNotFoundError):
         read_series(tmp_path / "absent.csv")
+    with pytest.raises(DataError, match="Download"):
+        read_series("https://example.invalid/cases.csv")
     with pytest.raises(DataError, match="folder"):
         read_series(tmp_path)
     with pytest.raises(DataError, match="encoding='klingon'"):
@@ -205,12 +250,15 @@ PATCHES = st.tuples(st.integers(0, 10_000), st.binary(min_size=1, max_size=3))
 BOOKS = PATCHES.map(lambda patch: spliced(BOOK, *patch)) | PATCHES.map(
     lambda patch: edited(BOOK, lambda xml: spliced(xml, *patch))
 )
+ARCHIVES = st.builds(
+    lambda pack, patch: spliced(pack(CSV), *patch), st.sampled_from([*PACKERS.values()]), PATCHES
+)
 
 
 @pytest.mark.parametrize(
     ("contents", "count"),
-    [(TABLES, 400), (st.binary(), 100), (BOOKS, 40)],
-    ids=["tables", "bytes", "workbooks"],
+    [(TABLES, 400), (st.binary(), 100), (BOOKS, 40), (ARCHIVES, 150)],
+    ids=["tables", "bytes", "workbooks", "archives"],
 )
 def test_any_content_gives_a_sound_table_or_a_data_error(save, contents, count):
     @settings(max_examples=count, derandomize=True, deadline=None, database=None)

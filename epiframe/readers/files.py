@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from epiframe.errors import DataError
+from epiframe.readers.archives import ZIP, unpack
 from epiframe.readers.cells import MAX_BYTES, Table
 from epiframe.readers.decoding import decode
 from epiframe.readers.delimited import split_text
@@ -14,14 +15,16 @@ from epiframe.readers.workbook import read_workbook
 
 FilePath = str | os.PathLike[str]
 
-_ZIP = b"PK\x03\x04"
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"%PDF": "a PDF document",
-    b"PAR1": "a Parquet file",
+    rb"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    rb"\x1f\x8b": "an archive inside an archive",
+    rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\(\xb5/\xfd|Rar!\x1a": "an archive, but not gzip or zip",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive",
+    rb"%PDF": "a PDF document",
+    rb"PAR1": "a Parquet file",
 }
 _MARKUP = re.compile(r"\W{0,20}<(!doctype|html|\?xml|table)", re.IGNORECASE)
+_JSON = re.compile(r'[\s\[]{0,20}\{\s*"[^"\n]{0,100}"\s*:')
 
 
 @contextlib.contextmanager
@@ -37,8 +40,10 @@ def naming(path: FilePath) -> Iterator[None]:
 
 def read_table(path: FilePath, encoding: str | None, sheet: str | None) -> Table:
     """Read a file by its content, since extensions are often wrong."""
-    data = _read_bytes(Path(path).expanduser())
-    table = read_workbook(data, sheet) if data.startswith(_ZIP) else _read_text(data, encoding)
+    if re.match(r"(https?|ftp)://", str(path)):
+        raise DataError("this is a web address. Download the file, and give its path.")
+    data = unpack(_read_bytes(Path(path).expanduser()))
+    table = read_workbook(data, sheet) if data.startswith(ZIP) else _read_text(data, encoding)
     if sheet is not None and table.delimiter is not None:
         raise DataError("this is a text file, which has no sheets. Leave out sheet=.")
     if not table.rows:
@@ -59,9 +64,11 @@ def _read_bytes(path: Path) -> bytes:
 
 def _read_text(data: bytes, encoding: str | None) -> Table:
     for signature, kind in _OTHER_FORMATS.items():
-        if data.startswith(signature):
+        if re.match(signature, data):
             raise DataError(f"this is {kind}. Save the table as CSV or xlsx.")
     text = decode(data, encoding)
     if _MARKUP.match(text):
         raise DataError("this is a web page or an XML document. Save the table as CSV or xlsx.")
+    if _JSON.match(text):
+        raise DataError("this is a JSON document. Save the table as CSV or xlsx.")
     return split_text(text)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from epiframe.errors import DataError, unknown
+from epiframe.readers.archives import open_part
 from epiframe.readers.cells import (
     MAX_BYTES,
     MAX_ROWS,
@@ -39,7 +40,7 @@ def read_workbook(data: bytes, sheet: str | None) -> Table:
     except Exception as error:  # a damaged workbook makes openpyxl raise nearly anything
         raise DataError(
             f"this is not an xlsx workbook that can be read ({shorten(error)}). "
-            "Unpack it if it is an archive, or save it again as xlsx or CSV."
+            "Save it again as xlsx or CSV."
         ) from error
 
 
@@ -72,9 +73,7 @@ def _inspect(data: bytes) -> bool:
             )
         has_formulas = False
         for part in parts:
-            if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ValueError("unusual compression")  # its output could not be bounded
-            with archive.open(part) as stream:
+            with open_part(archive, part) as stream:
                 content = stream.read(part.file_size + 1)
             if b"<!ENTITY" in content.replace(b"\0", b""):
                 raise ValueError("it defines XML entities")

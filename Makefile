@@ -28,5 +28,5 @@ $(VENV)/.core: pyproject.toml
 	touch $@
 
 $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	$(BIN)/python -m pip install --quiet --prefer-binary -e ".[$*]"
 	touch $@

@@ -233,6 +233,11 @@ def test_a_bad_cell_is_a_gap_only_when_asked(read):
     np.testing.assert_array_equal(read(text, missing="<5")["n"], [np.nan, np.nan, 12])
 
 
+def test_a_code_for_a_gap_is_one_however_it_is_spelt(read):
+    table = read(with_values("-999", "-999,0", "2,5"), missing=-999)
+    np.testing.assert_array_equal(table["n"], [np.nan, np.nan, 2.5])
+
+
 def test_text_stays_text(read):
     table = read(
         'date,country,code,note\n2020-03-01,NA,01001,"late,\nvery"\n2020-03-01,ZA,01002,7\n'

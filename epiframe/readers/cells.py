@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from epiframe.errors import DataError, listing
@@ -44,11 +44,25 @@ class Table(NamedTuple):
     delimiter: str | None
 
 
+def cells_at(rows: Sequence[Row], place: int) -> list[Cell]:
+    """Return a column."""
+    try:
+        return [row.cells[place] for row in rows]
+    except IndexError:  # short rows are rare, and asking each row takes several times as long
+        return [row.at(place) for row in rows]
+
+
 def tidy(text: str) -> str:
     """Remove the differences between two texts that a reader cannot see."""
     if text.isascii() and text.isprintable():
         return text.strip()
     return unicodedata.normalize("NFC", _ODD_SPACES.sub(" ", _INVISIBLE.sub("", text))).strip()
+
+
+def tidier(text: str) -> Callable[[str], str]:
+    """Return the quickest function that tidies every part of a text."""
+    is_plain = not (_INVISIBLE.search(text) or _ODD_SPACES.search(text))
+    return str.strip if is_plain and unicodedata.is_normalized("NFC", text) else tidy
 
 
 def one_line(cell: Cell) -> str:

@@ -107,7 +107,7 @@ def _check_square(matrix: Matrix) -> None:
 
 
 def _values(matrix: Matrix) -> NDArray[np.float64]:
-    cells = dict.fromkeys(cell for row in matrix.rows for cell in row.cells)
+    cells = {cell: numbers.readings(cell) for row in matrix.rows for cell in row.cells}
     shown = numbers.marks_shown(cells)
     if len(shown) > 1:
         raise DataError(

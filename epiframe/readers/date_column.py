@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
-from epiframe.readers.cells import Cell, Row, fold, show, show_all
+from epiframe.readers.cells import Cell, Row, cells_at, fold, show, show_all
 from epiframe.readers.headers import Header
 from epiframe.readers.numbers import is_missing, is_number
 from epiframe.readers.timestamps import Stamp, to_stamp
@@ -35,6 +35,12 @@ class DateColumn(NamedTuple):
         period = str(MONTHS.get(fold(rest[0]).rstrip("."), rest[0]))
         return "-".join([year, period, *rest[1:]])
 
+    def cells(self, rows: list[Row]) -> list[Cell]:
+        """Return the dates of many rows as they are written."""
+        if len(self.places) == 1:
+            return cells_at(rows, self.places[0])
+        return list(map(self.cell, rows))
+
     def stamp(self, cell: Cell) -> Stamp | None:
         """Read a cell of this column."""
         return to_stamp(cell, self.unit)
@@ -42,7 +48,7 @@ class DateColumn(NamedTuple):
 
 def read_stamps(column: DateColumn, rows: list[Row]) -> dict[Cell, Stamp]:
     """Read each different cell that is a date, in the order of the file."""
-    cells = dict.fromkeys(map(column.cell, rows))
+    cells = dict.fromkeys(column.cells(rows))
     return {cell: stamp for cell in cells if (stamp := column.stamp(cell))}
 
 
@@ -82,7 +88,7 @@ def _single(header: Header, place: int, is_named: bool) -> DateColumn:
         # Bare numbers are dates only under a heading that says nothing but "date" or "week".
         is_bare = unit_named(name) in ("date", "week") or {"year", "month"} <= units
         return column._replace(unit=_unit(units)) if is_bare else column
-    periods = {timestamps.period_number(cell) or 0 for cell in {r.at(place) for r in header.below}}
+    periods = {timestamps.period_number(cell) or 0 for cell in set(column.cells(header.below))}
     unit = "week" if max(periods) > 12 and "month" not in units else _unit(units)
     if _SUNDAY_WEEKS.match(fold(name)) and "week" in fold(name) and max(periods):
         raise DataError(
@@ -108,7 +114,7 @@ def _only(columns: list[DateColumn], rows: list[Row]) -> DateColumn:
     if len(plain) == 1:
         return plain[0]
     first, *others = columns
-    if all(first.cell(row) == other.cell(row) for other in others for row in rows):
+    if all(first.cells(rows) == other.cells(rows) for other in others):
         return first
     raise DataError(
         f"several columns hold dates: {show_all(column.name for column in columns)}. "

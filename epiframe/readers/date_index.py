@@ -9,8 +9,7 @@ import pandas as pd
 
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
-from epiframe.readers.cells import Cell, Row, show
-from epiframe.readers.date_column import DateColumn
+from epiframe.readers.cells import Cell
 from epiframe.readers.timestamps import Stamp
 
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -38,15 +37,9 @@ def _differ_by_zone(stamps: list[Stamp]) -> bool:
 
 
 def is_day_first(
-    known: dict[Cell, Stamp], column: DateColumn, rows: list[Row], dayfirst: bool | None
+    stamps: dict[Cell, Stamp], cite: Callable[[Cell], str], dayfirst: bool | None
 ) -> bool:
-    """Settle whether the day comes before the month, from every date in the column."""
-    stamps = {cell: known[cell] for cell in map(column.cell, rows) if cell in known}
-
-    def cite(cell: Cell) -> str:
-        line = next(row.line for row in rows if column.cell(row) == cell)
-        return f"{show(cell)} (line {line}, column {show(column.name)})"
-
+    """Settle whether the day comes before the month, from every date in the file."""
     _check_one_form(stamps, cite)
     day_only = next((c for c, stamp in stamps.items() if stamp.month_first is None), None)
     month_only = next((c for c, stamp in stamps.items() if stamp.day_first is None), None)
@@ -88,10 +81,10 @@ def _in_doubt(stamps: dict[Cell, Stamp]) -> Cell | None:
 
 def _with_year_first(stamps: dict[Cell, Stamp]) -> Cell | None:
     """Return a date such as 20-03-15 if the series is shorter when the year is read first."""
-    parts = [timestamps.short_year_parts(cell) for cell in stamps]
-    days = [part and timestamps.make_date(2000 + part[0], *part[1:]) for part in parts]
-    valid = [day for day in days if day]
-    if not valid or len(valid) < len(days):
+    parts = map(timestamps.short_year_parts, stamps)
+    days = (part and timestamps.make_date(2000 + part[0], *part[1:]) for part in parts)
+    valid = [day for day in itertools.takewhile(bool, days) if day]
+    if not valid or len(valid) < len(stamps):
         return None
     as_read = [day for stamp in stamps.values() if (day := stamp.day_first or stamp.month_first)]
     is_shorter = max(valid) - min(valid) + _YEAR < max(as_read) - min(as_read)

@@ -9,7 +9,15 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from epiframe.errors import DataError
-from epiframe.readers.cells import MAX_CELL_LENGTH, Row, Table, check_lengths, check_size, tidy
+from epiframe.readers.cells import (
+    MAX_CELL_LENGTH,
+    Row,
+    Table,
+    check_lengths,
+    check_size,
+    tidier,
+    tidy,
+)
 from epiframe.readers.numbers import is_number
 from epiframe.readers.timestamps import is_date
 
@@ -32,7 +40,7 @@ def split_text(text: str) -> Table:
         delimiter = _find_delimiter(text[:_SAMPLE_LENGTH])
     line_count = max(text.count("\n"), text.count("\r"))
     check_size(line_count, 1, 0 if delimiter == " " else line_count + text.count(delimiter))
-    return Table(list(_rows(list(io.StringIO(text, newline="")), delimiter)), delimiter)
+    return Table(list(_rows(text, delimiter)), delimiter)
 
 
 def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> "Reader":
@@ -64,7 +72,8 @@ def _is_value(text: str) -> bool:
     return is_number(text) or is_date(text)
 
 
-def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    lines, clean = list(io.StringIO(text, newline="")), tidier(text)
     reader = _records(lines, delimiter)
     done = widest = 0
     try:
@@ -77,7 +86,7 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
             if len(fields) > widest:
                 widest = len(fields)
                 check_size(len(lines), widest)
-            cells = tuple(map(tidy, fields))
+            cells = tuple(map(clean, fields))
             if any(cells):
                 yield Row(line, cells)
     except csv.Error:

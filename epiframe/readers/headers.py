@@ -34,6 +34,10 @@ class Header(NamedTuple):
             raise self.repeats(wanted)
         return places[0]
 
+    def locate(self, row: Row, place: int) -> str:
+        """Say where a cell is."""
+        return f"line {row.line}, column {show(self.names[place])}"
+
     def repeats(self, name: str) -> DataError:
         """Complain of a heading that several columns share."""
         return DataError(
@@ -55,7 +59,7 @@ def find_header(rows: list[Row], date_names: Collection[str]) -> Header:
     if not below:
         raise DataError(f"there are no rows below the headings on line {row.line}.")
     names = [one_line(cell) for cell in row.cells]
-    used = {place for r in below for place, cell in enumerate(r.cells) if cell != ""}
+    used = _places_in_use(below)
     if _is_incomplete(names, used):
         if len(below) > 1 and _is_tier(below[0]):
             names, below = _join(row, below[0]), below[1:]
@@ -70,6 +74,11 @@ def find_header(rows: list[Row], date_names: Collection[str]) -> Header:
     return Header(row, by_place, above, below)
 
 
+def _places_in_use(rows: list[Row]) -> set[int]:
+    places = range(max((len(row.cells) for row in rows), default=0))
+    return {place for place in places if any(row.at(place) != "" for row in rows)}
+
+
 def _kinds(row: Row) -> _Kinds:
     others = {p: c for p, c in enumerate(row.cells) if not is_missing(c) and not is_number(c)}
     texts = {place: cell for place, cell in others.items() if not is_date(cell)}
@@ -82,7 +91,7 @@ def _best_row(rows: list[Row], date_names: Collection[str]) -> int:
     kinds = [_kinds(row) for row in rows]
     valued = [row for row, kind in zip(rows, kinds, strict=True) if kind.dates or kind.numbers]
     valued = valued[len(valued) // 2 :] or rows  # the first ones may be details of the export
-    used = {place for row in valued for place, cell in enumerate(row.cells) if cell != ""}
+    used = _places_in_use(valued)
     width = statistics.median(len(row.filled) for row in valued)
     best: tuple[int, int, int] | None = None
     for at, (row, kind) in enumerate(zip(rows, kinds, strict=True)):

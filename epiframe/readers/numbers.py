@@ -4,12 +4,15 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterator, Mapping
 
 from epiframe.readers.cells import Cell
 
 MARKS = (".", ",")
 UNSAVED_FORMULA = "#FORMULA WITHOUT A SAVED VALUE!"
+
+# A cell's value with each of the marks. None means that it is no finite number with that one.
+Readings = tuple[float | None, float | None]
 
 _LONGEST = 60
 _MISSING = frozenset(
@@ -18,7 +21,8 @@ _MISSING = frozenset(
 )
 # A bound, an estimate, a number with a footnote, or a spreadsheet's error.
 _SPOILT = re.compile(r"[<>≤≥~≈]=? ?\d[\d.,]*|\d[\d.,]* ?[*†]+|\(\d[\d.,]*\)|#[A-Z][A-Z/0 ]+[!?]")
-_PLAIN = re.compile(r"-?[0-9]+([.,])([0-9]+)")  # most cells, which need no full parse
+# Most cells, which need no full parse.
+_PLAIN = re.compile(r"-?(?:(?P<grouped>[1-9]\d{0,2}[.,]\d{3})|\d+[.,]\d+)", re.ASCII)
 _SPELLINGS = str.maketrans("−–’", "--'")
 
 
@@ -36,20 +40,26 @@ _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _NO_GAPS = str.maketrans("", "", "., '")
 
 
-def to_number(cell: Cell, decimal: str) -> float | None:
-    """Read a cell with a given decimal mark. None means that it is no finite number."""
+def readings(cell: Cell) -> Readings:
+    """Read a cell with a decimal point, and with a decimal comma."""
     if isinstance(cell, float):
-        return cell if math.isfinite(cell) else None
+        return (cell, cell) if math.isfinite(cell) else (None, None)
     if len(cell) > _LONGEST:
-        return None
-    if cell.isascii() and cell.isdigit():
-        return float(cell)
+        return None, None
+    if cell.isdigit() and cell.isascii():
+        value = float(cell)
+        return value, value
     if plain := _PLAIN.fullmatch(cell):
-        if plain[1] == decimal:
-            return float(cell.replace(",", "."))
-        if len(plain[2]) != 3:
-            return None
-    return _parse(cell, decimal)
+        thousands = float(cell.replace(".", "").replace(",", "")) if plain["grouped"] else None
+        if "." in cell:
+            return float(cell), thousands
+        return thousands, float(cell.replace(",", "."))
+    return _parse(cell, "."), _parse(cell, ",")
+
+
+def to_number(cell: Cell, decimal: str) -> float | None:
+    """Read a cell with a given decimal mark."""
+    return readings(cell)[MARKS.index(decimal)]
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -68,7 +78,7 @@ def _parse(text: str, decimal: str) -> float | None:
 
 def is_number(cell: Cell) -> bool:
     """Tell whether a cell is a number with either decimal mark."""
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+    return readings(cell) != (None, None)
 
 
 def is_missing(cell: Cell) -> bool:
@@ -81,18 +91,17 @@ def is_meant_as_number(cell: Cell) -> bool:
     return isinstance(cell, float) or is_number(cell) or _SPOILT.fullmatch(cell) is not None
 
 
-def is_ambiguous(cell: Cell) -> bool:
-    """Tell whether a cell is a different number with each decimal mark, as 1.234 is."""
-    point, comma = to_number(cell, "."), to_number(cell, ",")
-    return point is not None and comma is not None and point != comma
+def ambiguous(cells: Mapping[Cell, Readings]) -> Iterator[Cell]:
+    """Yield the cells that are a different number with each decimal mark, as 1.234 is."""
+    for cell, (point, comma) in cells.items():
+        if point is not None and comma is not None and point != comma:
+            yield cell
 
 
-def marks_shown(cells: Iterable[Cell]) -> dict[str, Cell]:
+def marks_shown(cells: Mapping[Cell, Readings]) -> dict[str, Cell]:
     """Map each decimal mark that some cell needs to the first such cell."""
     shown: dict[str, Cell] = {}
-    for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            fitting = [mark for mark in MARKS if to_number(cell, mark) is not None]
-            if len(fitting) == 1:
-                shown.setdefault(fitting[0], cell)
+    for cell, (point, comma) in cells.items():
+        if (point is None) != (comma is None):
+            shown.setdefault("," if point is None else ".", cell)
     return shown

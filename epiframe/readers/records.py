@@ -27,12 +27,13 @@ def find_records(header: Header, dates: DateColumn, known: Container[Cell]) -> l
     rows = [row for row in header.below if row.cells != header.row.cells]
     while len(rows) > 1 and _is_signature(rows[-1], rows[-2], dates):
         rows.pop()
-    dated = [row.line for row in rows if dates.cell(row) in known]
-    span = range(dated[0], dated[-1]) if dated else range(0)
+    is_dated = [cell in known for cell in dates.cells(rows)]
+    dated = list(itertools.compress(rows, is_dated))
+    span = range(dated[0].line, dated[-1].line) if dated else range(0)
     records = [
         row
-        for row in rows
-        if dates.cell(row) in known or not _is_remark(row, dates, row.line in span)
+        for row, has_date in zip(rows, is_dated, strict=True)
+        if has_date or not _is_remark(row, dates, row.line in span)
     ]
     if not records:
         raise DataError(
@@ -72,8 +73,8 @@ def _is_remark(row: Row, dates: DateColumn, is_among_data: bool) -> bool:
 
 def check_dates(rows: list[Row], dates: DateColumn, known: Container[Cell]) -> None:
     """Complain of the first row that has values and no date."""
-    for row in rows:
-        if (cell := dates.cell(row)) not in known:
+    for row, cell in zip(rows, dates.cells(rows), strict=True):
+        if cell not in known:
             fault = "has no date" if cell == "" else f"has {show(cell)}, which is not a date,"
             raise DataError(
                 f"line {row.line} {fault} in column {show(dates.name)}. Write it as 2020-03-23 "

@@ -3,38 +3,36 @@
 import collections
 import numbers
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.errors import DataError, listing, unknown
-from epiframe.readers.cells import Cell, Row, first_of, shorten, show, show_all, tidy
+from epiframe.readers.cells import Cell, Row, cells_at, first_of, shorten, show, show_all, tidy
 from epiframe.readers.headers import Header
 from epiframe.readers.numbers import is_missing, is_number, to_number
+from epiframe.readers.request import as_list
 
 _MOST_DATES_SHOWN = 5
 _MOST_VALUES_COMPARED = 5_000
 _MOST_ROWS_COMPARED = 50_000
 
 
-def as_list(value: object) -> list[object]:
-    """Accept one value where a list of them may be given."""
-    if isinstance(value, Iterable) and not isinstance(value, (str, bytes)):
-        return list(value)
-    return [value]
-
-
-def select(rows: list[Row], header: Header, where: Mapping[str, object]) -> list[Row]:
-    """Keep the rows that have one of the wanted values in each named column."""
-    chosen = rows
+def select(rows: list[Row], header: Header, where: Mapping[str, object]) -> Sequence[int]:
+    """List the positions of the rows that have one of the wanted values in each named column."""
+    chosen: Sequence[int] = range(len(rows))
     for name, wanted in where.items():
-        place = header.place(name)
-        known = list(dict.fromkeys(row.at(place) for row in rows))
+        column = cells_at(rows, header.place(name))
+        known = list(dict.fromkeys(column))
         cells = {cell for value in as_list(wanted) for cell in _matches(value, known, name)}
         _check_spellings(cells, known, name)
-        _check_not_merged(rows, place, name)
-        chosen = [row for row in chosen if row.at(place) in cells]
+        if "" in known and _is_merged(column):
+            raise DataError(
+                f"column {name!r} is empty on line {rows[1].line}, as if merged with the cell "
+                "above. where= needs the value on every row: fill the column down."
+            )
+        chosen = [at for at in chosen if column[at] in cells]
     if not chosen:
         raise DataError(f"no row has all of where={dict(where)!r}.")
     return chosen
@@ -67,16 +65,11 @@ def _check_spellings(cells: set[Cell], known: list[Cell], name: str) -> None:
         )
 
 
-def _check_not_merged(rows: list[Row], place: int, name: str) -> None:
-    """Refuse a column that names each group only on its first row, as merged cells do."""
-    cells = [row.at(place) for row in rows]
+def _is_merged(cells: list[Cell]) -> bool:
+    """Tell whether a column names each group only on its first row, as merged cells do."""
     starts = [at for at, cell in enumerate(cells) if cell != ""]
     is_each_once = starts[:1] == [0] and len({cells[at] for at in starts}) == len(starts)
-    if is_each_once and all(cells[at + 1 : at + 2] == [""] for at in starts):
-        raise DataError(
-            f"column {name!r} is empty on line {rows[1].line}, as if merged with the cell above. "
-            "where= needs the value on every row: fill the column down."
-        )
+    return is_each_once and all(cells[at + 1 : at + 2] == [""] for at in starts)
 
 
 def check_one_series(
@@ -95,8 +88,8 @@ def check_one_series(
         return
     # Regions that each report at their own hour repeat no instant, and are still several series.
     for place in header.names.keys() - {*dated, *chosen}:
-        cells = [row.at(place) for row in rows]
-        labels = list(set(cells))
+        cells = cells_at(rows, place)
+        labels = list(dict.fromkeys(cells))
         recur = "" not in labels and 2 * len(labels) <= len(rows) and _is_text(labels)
         if recur and len(set(zip(days.tolist(), cells, strict=True))) == len(rows):
             raise _repeated_dates(rows, days.astype(dates.dtype), header, dated)
@@ -124,7 +117,7 @@ def _repeated_dates(
 
 
 def _is_text(cells: list[Cell]) -> bool:
-    words = [cell for cell in cells if not is_missing(cell)]
+    words = [cell for cell in cells[:_MOST_VALUES_COMPARED] if not is_missing(cell)]
     return bool(words) and 2 * sum(map(is_number, words)) <= len(words)
 
 

@@ -1,6 +1,5 @@
 """Reads the date in one cell, in each way that it could be meant."""
 
-import contextlib
 import datetime
 import functools
 import re
@@ -54,9 +53,11 @@ def to_stamp(cell: Cell, unit: str | None) -> Stamp | None:
     if not 4 <= len(text) <= _LONGEST or (unit is None and text.isdigit()):
         return None
     if _ISO.fullmatch(text):
-        with contextlib.suppress(ValueError):
+        try:
             moment = datetime.datetime.fromisoformat(text)
-            return Stamp(moment, moment)
+        except ValueError:
+            return None
+        return Stamp(moment, moment)
     return _parse(text, unit)
 
 
@@ -81,6 +82,8 @@ def is_dotted(cell: Cell) -> bool:
 def form_of(cell: Cell) -> str:
     """Tell the dates that name a day or week from whole periods and from serial numbers."""
     text = str(cell)
+    if _ISO.fullmatch(text):
+        return "a date"
     if _SERIAL.fullmatch(text):
         return "a serial number"
     is_period = _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text) or _NAMED.fullmatch(text)

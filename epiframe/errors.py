@@ -1,7 +1,8 @@
 """The errors and warnings that epiframe raises, and help with wording them."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 _MOST_NAMES_LISTED = 30
@@ -31,6 +32,25 @@ class SimulationError(RuntimeError):
 
 class StepSizeWarning(UserWarning):
     """A fixed step took more people out of a compartment than it held."""
+
+
+@contextlib.contextmanager
+def blaming(culprit: str) -> Iterator[None]:
+    """Name the part at fault in any ModelError raised inside, unless one is named already."""
+    try:
+        yield
+    except ModelError as error:
+        if getattr(error, "is_attributed", False):
+            raise
+        named = ModelError(f"{culprit}: {error}")
+        named.is_attributed = True  # type: ignore[attr-defined]
+        raise named.with_traceback(error.__traceback__) from None
+
+
+def check_format(found: int, current: int, what: str) -> None:
+    """Refuse a pickle of a format that this release does not know."""
+    if found > current:
+        raise ModelError(f"This {what} was pickled by a later epiframe. Upgrade to open it.")
 
 
 def nearest(name: object, known: Iterable[object], cutoff: float = 0.6) -> str | None:

@@ -8,15 +8,20 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import pandas as pd
 
 from epiframe.analysis import equilibrium, reproduction
-from epiframe.errors import ModelError, unknown
+from epiframe.errors import ModelError, check_format, unknown
 from epiframe.lowering.checks import check_definition
-from epiframe.modeling.assembly import stratified, with_class_body, with_entries
+from epiframe.modeling.assembly import with_class_body, with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.equations import Equations, equations, summary
 from epiframe.modeling.expressions import is_number
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.parts import Compartment, Flow, Parameter, Part, Reference
-from epiframe.modeling.slips import warn_if_only_the_exposed_infect, warn_if_shares
+from epiframe.modeling.slips import (
+    warn_if_only_the_exposed_infect,
+    warn_if_shares,
+    warn_if_transposed,
+)
+from epiframe.modeling.stratifying import read_axis, stratified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,12 +92,10 @@ class Model:
 
     def _hint_for(self, complaint: str) -> str:
         for name in dir(type(self)):
-            if f"unknown name {name!r}" in complaint and is_number(
-                value := getattr(type(self), name, None)
-            ):
-                return (
-                    f" A plain number is no part of a model: write {name} = ef.Parameter({value})."
-                )
+            value = getattr(type(self), name, None)
+            if f"unknown name {name!r}" in complaint and is_number(value):
+                remedy = f"write {name} = ef.Parameter({value})"
+                return f" A plain number is no part of a model: {remedy}."
         return ""
 
     def __getattr__(self, name: str) -> Any:
@@ -118,8 +121,7 @@ class Model:
         return {**self.__dict__, "_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["_format"] > _FORMAT:
-            raise ModelError("This model was pickled by a later epiframe. Upgrade to open it.")
+        check_format(state["_format"], _FORMAT, "model")
         self.__dict__.update({name: value for name, value in state.items() if name != "_format"})
 
     @property
@@ -165,9 +167,10 @@ class Model:
         moves : matrix, optional
             ``moves[i, j]`` is the rate per person from group i to group j.
         """
-        strata = self._definition.strata.with_axis(name, population, contacts, moves)
-        warn_if_shares(self._definition, strata.axes[-1])
-        return copy.copy(self)._adopt(stratified(self._definition, strata))
+        axis = read_axis(self._definition.strata, name, population, contacts, moves)
+        warn_if_transposed(axis)
+        warn_if_shares(self._definition, axis)
+        return copy.copy(self)._adopt(stratified(self._definition, axis))
 
     def equations(self) -> Equations:
         """Return the differential equations, as text that a notebook typesets."""

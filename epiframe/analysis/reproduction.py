@@ -11,12 +11,12 @@ from epiframe.analysis.roles import Roles, cells_of, roles_in, wholly_susceptibl
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.engine.records import OUTSIDE
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, blaming
 from epiframe.lowering.checks import check_numbers
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.scope import EACH, TOTAL
 from epiframe.lowering.snapshots import evaluator, stacked
-from epiframe.modeling.assembly import blaming, with_entries
+from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import as_expression
 from epiframe.modeling.parts import Compartment, Infection

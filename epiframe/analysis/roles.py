@@ -8,11 +8,10 @@ import numpy as np
 
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import in_order
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, blaming
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.scope import EACH
 from epiframe.lowering.snapshots import evaluator, stacked
-from epiframe.modeling.assembly import blaming
 from epiframe.modeling.expressions import Expression, as_expression
 from epiframe.modeling.ordering import reachable
 from epiframe.modeling.parts import Compartment, Infection

@@ -44,6 +44,11 @@ class Scheme:
     atol: float = 0.0
     negatives: Negatives = Negatives.LIMIT
 
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether people move by chance, in whole numbers."""
+        return self.family >= Family.GILLESPIE
+
     def method(self, size: int) -> Block[Method]:
         """Lay the scheme out for a stepper whose states are `size` floats long."""
         method = Method(self.family, self.dt, self.rtol, self.atol, self.negatives)

@@ -9,23 +9,23 @@ import numpy as np
 from epiframe.dates import Calendar
 from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation, over_groups, ratio
 from epiframe.engine.records import OUTSIDE
-from epiframe.errors import ModelError
 from epiframe.lowering.layout import Passage
-from epiframe.lowering.scope import EACH, TOTAL, Check, Scope, View, owners_of_groups
+from epiframe.lowering.scope import EACH, TOTAL, Check, View
 from epiframe.lowering.slots import Grip, Target
 from epiframe.lowering.supply import Source, supplies
 from epiframe.lowering.traits import degrees
-from epiframe.modeling.assembly import blaming, describe
+from epiframe.lowering.values import Values
+from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import Expression, Number
-from epiframe.modeling.parts import ByGroup, Compartment, Flow, Infection
+from epiframe.modeling.parts import Flow, Infection
 from epiframe.modeling.strata import Floats
 
 _ROUNDING = 1e-12
 
 
-class Dynamics(Scope):
-    """A scope that also knows the flows and the initial state."""
+class Dynamics(Values):
+    """A scope that also knows the flows."""
 
     def __init__(
         self,
@@ -33,7 +33,7 @@ class Dynamics(Scope):
         calendar: Calendar | None = None,
         grips: Mapping[Target, Grip] | None = None,
     ) -> None:
-        super().__init__(definition, calendar, grips)
+        super().__init__(definition, calendar, grips or {})
         self.declared_rates: dict[str, Node] = {}  # by flow, before any Scale or prevalence
         self._pressures: dict[str, Node] = {}
         self._supplies: dict[str, Node] = {}
@@ -55,35 +55,6 @@ class Dynamics(Scope):
         """Where the blocks of the state that a Python function could ask for begin."""
         nodes = in_order([self.named(name) for name in self.definition.quantities])
         return {int(node.index) for node in nodes if node.op == "state"}
-
-    @functools.cached_property
-    def initial(self) -> list[Node]:
-        """The people in each block of cells on day 0. They all start in the first stage."""
-        blocks = []
-        for name, compartment in self.definition.compartments.items():
-            with blaming(describe(compartment)):
-                node = self._initial(compartment)
-                if any(inner.op == "state" for inner in in_order([node])):
-                    raise ModelError("an initial value can use parameters, but not compartments.")
-            self.checks.append(Check(f"{describe(compartment)}: its initial value", node, low=0))
-            blocks += [node] + [ZERO] * (len(self.layout.stages[name]) - 1)
-        return blocks
-
-    def _initial(self, compartment: Compartment) -> Node:
-        declared = compartment.initial
-        declared = declared if isinstance(declared, ByGroup) else ByGroup(declared, ())
-        owners, slots = owners_of_groups(declared, self), self.slots
-        # Each group's slot holds the number given for it and any others, and gets its share of it.
-        numbers, shares_of_numbers = slots.variables(np.zeros(len(owners))), np.zeros(len(owners))
-        terms, entries = [], [(None, (), declared.others), *declared.entries]
-        for place, (key, labels, value) in enumerate(entries):
-            shares = self.strata.shares_within(self.strata.mask(labels)) * (owners == place)
-            if isinstance(value, Expression):
-                terms.append(self.value(value) * slots.weights(shares))
-            else:
-                self.add_knob((str(compartment.name), key), numbers, owners == place, value)
-                shares_of_numbers += shares
-        return fold("+", [numbers * slots.weights(shares_of_numbers), *terms])
 
     @functools.cached_property
     def rates(self) -> list[Node]:
@@ -227,10 +198,8 @@ class Dynamics(Scope):
         """Return the people per day along a block of channels, were its source never empty."""
         if not passage.is_total:
             return self.rate_per_person(passage) * self.cells(passage.source)
-        pressure, source = (
-            self.pressure(str(passage.flow)),
-            self.layout.ends[str(passage.flow)].source,
-        )
+        flow = str(passage.flow)
+        pressure, source = self.pressure(flow), self.layout.ends[flow].source
         if source is None or len(self.layout.stages[source]) == 1:
             return pressure
         # Drawn from each stage in proportion. A trial step past empty must not make that wild.

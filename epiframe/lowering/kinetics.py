@@ -80,7 +80,7 @@ class Kinetics:
 
     def _live_rates(self) -> list[Node]:
         scope = self.scope
-        if self.scheme.family < Family.GILLESPIE:
+        if not self.scheme.is_stochastic:
             return scope.rates
         rates = []
         for passage in scope.layout.passages:
@@ -158,7 +158,7 @@ class Kinetics:
         plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_pulse(nodes) else _LONGEST_STEP
         if self.scheme.family == Family.FOREIGN and any(node.is_opaque for node in nodes):
             plan.longest_step /= 4  # LSODA looks once in a step, where DOP853 looks a dozen times
-        if self.scheme.family >= Family.GILLESPIE:
+        if self.scheme.is_stochastic:
             rates = self._by_group(self.rates)
             total = over_groups(fold("+", rates))
             plan.rates = routines.add([*rates, total])

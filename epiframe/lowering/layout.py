@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import OUTSIDE, Channel, Route
-from epiframe.errors import ModelError
-from epiframe.modeling.assembly import blaming, describe
+from epiframe.errors import ModelError, blaming
+from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.ordering import reachable
 from epiframe.modeling.parts import Compartment, Flow

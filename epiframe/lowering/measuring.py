@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 
 from epiframe.engine.graph import ZERO, Node, fold, in_order, operation
 from epiframe.engine.records import Family, Gauge, Measure
-from epiframe.errors import ModelError, unknown
+from epiframe.errors import ModelError, blaming, unknown
 from epiframe.lowering.policies import Policies
 from epiframe.lowering.scope import Check
 from epiframe.lowering.traits import sides_compared
-from epiframe.modeling.assembly import blaming
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.expressions import Expression, Operation, walk
 from epiframe.modeling.outcomes import (

@@ -11,12 +11,11 @@ from epiframe.engine import records
 from epiframe.engine.evaluation import Evaluator
 from epiframe.engine.graph import Node, in_order, operation
 from epiframe.engine.records import OUTSIDE, Act, Entry, Probe, Reading, Rule
-from epiframe.errors import ModelError, unknown
+from epiframe.errors import ModelError, blaming, unknown
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.scope import EACH, Check
 from epiframe.lowering.slots import Grip, Target
 from epiframe.modeling.actions import Contacts, Move, Scale, Set, Stop
-from epiframe.modeling.assembly import blaming
 from epiframe.modeling.definition import Definition, unselected
 from epiframe.modeling.expressions import Expression
 from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
@@ -114,8 +113,10 @@ def grips_of(
             for change in [c for action in actions for c in _changes(action, definition)]:
                 if isinstance(change.subject, Compartment):
                     continue
-                companions = [("named", change.target[1])] * _has_companion(change, definition)
-                for target in (change.target, *companions):
+                targets = [change.target]
+                if _has_companion(change, definition):
+                    targets.append(("named", change.target[1]))
+                for target in targets:
                     selective[target] = selective.get(target, False) or bool(change.labels)
                     is_ramped = isinstance(ramp, Expression) or bool(ramp)
                     ramps[target] = ramps.get(target, 0) + is_ramped

@@ -135,7 +135,7 @@ class Program:
     @functools.cached_property
     def is_stochastic(self) -> bool:
         """Whether people move in whole numbers."""
-        return self.setup.scheme.family >= Family.GILLESPIE
+        return self.setup.scheme.is_stochastic
 
     @functools.cached_property
     def columns(self) -> int:

@@ -2,24 +2,20 @@
 
 import abc
 import contextlib
-import copy
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from epiframe.dates import Calendar
 from epiframe.engine.graph import TIME, TRUTHS, ZERO, Node, fold, nudged, operation, over_groups
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, blaming
 from epiframe.lowering.layout import Layout
-from epiframe.lowering.series import Steps, read_steps
 from epiframe.lowering.slots import Grip, Slots, Target
 from epiframe.lowering.traits import degrees
-from epiframe.modeling.assembly import blaming, describe
+from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition, check_owned
 from epiframe.modeling.expressions import (
     MAX_DEPTH,
@@ -32,7 +28,7 @@ from epiframe.modeling.expressions import (
     walk,
 )
 from epiframe.modeling.outcomes import Outcome
-from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Parameter
+from epiframe.modeling.parts import Compartment, Derived, Flow, Parameter
 from epiframe.modeling.strata import Mask
 from epiframe.modeling.syntax import COMPARISONS, CONNECTIVES
 
@@ -85,43 +81,28 @@ class Check:
 class Scope(abc.ABC):
     """Lowers the expressions of one model, and collects what they need at run time."""
 
-    def __init__(
-        self,
-        definition: Definition,
-        calendar: Calendar | None = None,
-        grips: Mapping[Target, Grip] | None = None,
-    ) -> None:
-        self.definition, self.calendar, self.strata = definition, calendar, definition.strata
+    def __init__(self, definition: Definition, grips: Mapping[Target, Grip]) -> None:
+        self.definition, self.strata = definition, definition.strata
         self.layout = Layout(definition)
         self.is_stratified = bool(self.strata.axes)
-        self.slots = Slots(self.layout.groups, self.is_stratified, grips or {})
+        self.slots = Slots(self.layout.groups, self.is_stratified, grips)
         self.calls: list[Call] = []
         self.recents: list[Recent] = []
-        self.series: dict[int, Steps] = {}
         self.matrices: list[NDArray[np.float64]] = []
         self.checks: list[Check] = []
-        # The slots that each declared number went into, by name and label (or None).
-        self.knobs: dict[tuple[str, Hashable], list[int]] = {}
         self.headcounts: set[Node] = set()  # counts of people that are not the state itself
-        self.has_own_value: dict[Node, Node] = {}  # for a parameter, the groups that were named
         self.lower_outcome: Callable[[Outcome], Node] | None = None
         self._known: dict[tuple[str, View], Node] = {}
         self._path: list[str] = []
         self._depth = 0
 
-    def renumbered(self, definition: Definition) -> Self:
-        """Return this scope, all lowered, for a definition of the same shape."""
-        other = copy.copy(self)
-        other.definition, other.slots = definition, copy.copy(self.slots)
-        other.slots.values = list(self.slots.values)
-        for name, value in definition.numbers.items():
-            for slot in self.knobs[name, None]:
-                other.slots.values[slot] = value
-        return other
-
     @abc.abstractmethod
     def flow(self, flow: Flow) -> Node:
         """Return the people per day along a flow, by group."""
+
+    @abc.abstractmethod
+    def parameter(self, parameter: Parameter) -> Node:
+        """Return a parameter's value in force, by group if groups can differ."""
 
     def value(self, expression: Expression, view: View = TOTAL) -> Node:
         """Lower an expression."""
@@ -290,7 +271,7 @@ class Scope(abc.ABC):
             if isinstance(part, Derived):
                 node = self.value(part.expression, view)
             else:
-                node = self._parameter(self.definition.parameters[name])
+                node = self.parameter(self.definition.parameters[name])
         return self._own_population(node, view) if name == "N" else node
 
     def _over_view(self, name: str, node: Node, view: View) -> Node:
@@ -309,79 +290,6 @@ class Scope(abc.ABC):
             return node
         self.headcounts.add(by_group := node * self.slots.weights(self.strata.shares))
         return self.totalled(by_group, view)
-
-    def _parameter(self, parameter: Parameter) -> Node:
-        name, declared = str(parameter.name), parameter.value
-        low, high = parameter.bounds or (-math.inf, math.inf)
-        named_groups = np.zeros(self.layout.groups, dtype=bool)
-        if isinstance(declared, ByGroup):
-            base = self._by_group(parameter, declared, named_groups)
-        else:
-            base = self._declared(parameter, declared)
-            if isinstance(declared, (float, pd.Timestamp)):
-                self.knobs[name, None] = [int(base.index)]
-        if not base.uses_state:
-            self.checks.append(Check(describe(parameter), base, low, high))
-        node = self.slots.controlled(("part", name), base)
-        if node.is_grouped:
-            flags = self.slots.mask(named_groups)
-            self.has_own_value[node] = self.slots.controlled(("named", name), flags)
-        return node
-
-    def _declared(self, parameter: Parameter, declared: Any) -> Node:
-        if isinstance(declared, Expression):
-            return self.value(declared, EACH)
-        if not isinstance(declared, pd.Series):
-            return self.slots.variable(self.number(declared))
-        steps = read_steps(declared, self.calendar)
-        for extreme in (steps.values.min(), steps.values.max()) if parameter.bounds else ():
-            node = self.slots.fixed(float(extreme))
-            self.checks.append(Check(describe(parameter), node, *parameter.bounds or ()))
-        node = self.slots.variable(float(steps.values[0]))
-        self.series[int(node.index)] = steps
-        return node
-
-    def number(self, declared: Any) -> float:
-        """Return a declared number, or a declared date's day number."""
-        if isinstance(declared, pd.Timestamp):
-            return (self.calendar or Calendar.starting(declared)).day(declared, "A date")
-        if not isinstance(declared, float):
-            raise ModelError(
-                f"expected a number or an expression, not a {type(declared).__name__}."
-            )
-        return declared
-
-    def add_knob(self, key: tuple[str, Hashable], block: Node, mask: Mask, declared: Any) -> None:
-        """Put a declared number in the marked groups' slots, and note where it went."""
-        self.knobs[key] = (int(block.index) + np.flatnonzero(mask)).tolist()
-        number = self.number(declared)
-        for slot in self.knobs[key]:
-            self.slots.values[slot] = number
-
-    def _by_group(self, parameter: Parameter, declared: ByGroup, named_groups: Mask) -> Node:
-        """Put all plain numbers in one block of slots, so that the code does not grow with them."""
-        owners = owners_of_groups(declared, self)
-        named_groups[:] = owners > 0
-        node = numbers = self.slots.variables(np.zeros(len(owners)))
-        for place, (key, value) in enumerate(
-            [(None, declared.others), *[(k, v) for k, _, v in declared.entries]]
-        ):
-            mask = owners == place
-            if isinstance(value, (float, pd.Timestamp)):
-                self.add_knob((str(parameter.name), key), numbers, mask, value)
-            elif mask.any():
-                node = operation(
-                    "where", self.slots.mask(mask), self._declared(parameter, value), node
-                )
-        return node
-
-
-def owners_of_groups(declared: ByGroup, scope: Scope) -> NDArray[np.int64]:
-    """For each group, which entry gives its value: 1 for the first, or 0 for `others`."""
-    owners = np.zeros(scope.layout.groups, dtype=np.int64)
-    for place, (_, labels, _) in enumerate(declared.entries, start=1):
-        owners[scope.strata.mask(labels)] = place
-    return owners
 
 
 def _compare(op: str, left: Node, right: Node) -> Node:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from epiframe.dates import Calendar, looks_like_date, to_index
-from epiframe.engine.records import SAME_INSTANT
+from epiframe.engine.times import just_after
 from epiframe.errors import ModelError
 
 
@@ -21,8 +21,7 @@ class Steps:
 
     def at(self, days: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the values in force on some days."""
-        reached = days + SAME_INSTANT * np.maximum(days, 1)
-        return self.values[np.searchsorted(self.days, reached, side="right") - 1]
+        return np.asarray(self.values[self.days.searchsorted(just_after(days), side="right") - 1])
 
 
 def read_steps(series: "pd.Series[Any]", calendar: Calendar | None) -> Steps:
@@ -41,14 +40,14 @@ def read_steps(series: "pd.Series[Any]", calendar: Calendar | None) -> Steps:
     days = _days(series.index, calendar)
     order = np.argsort(days)
     days, values = days[order], values[order]
-    if days[0] > SAME_INSTANT:
+    if days[0] > just_after(0.0):
         if calendar is not None:
             raise ModelError(
                 f"its Series begins at {series.index[order[0]]} (day {days[0]:g}), after the run "
                 f"does ({calendar.dates([0])[0]}). Give an earlier value, or a later start."
             )
         days = days - days[0]
-    first = np.searchsorted(days, SAME_INSTANT, side="right") - 1
+    first = np.searchsorted(days, just_after(0.0), side="right") - 1
     days, values = np.r_[0.0, days[first + 1 :]], values[first:]
     changes = np.r_[True, np.diff(values) != 0]
     return Steps(days[changes], values[changes])

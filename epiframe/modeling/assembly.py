@@ -1,15 +1,12 @@
 """Builds a definition from class bodies and keywords: the naming rule."""
 
-import contextlib
-import functools
 import inspect
-import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from epiframe.errors import ModelError, nearest, unknown
+from epiframe.errors import ModelError, blaming, nearest, unknown
 from epiframe.modeling.actions import Action
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, expressions_in, map_expressions
@@ -41,19 +38,6 @@ RESERVED = {
     **dict.fromkeys(("r0", "herd_immunity_threshold", "equilibrium"), "a model's method"),
 }
 _SURELY_MISSPELT = 0.75
-
-
-@contextlib.contextmanager
-def blaming(culprit: str) -> Iterator[None]:
-    """Name the part at fault in any ModelError raised inside, unless one is named already."""
-    try:
-        yield
-    except ModelError as error:
-        if getattr(error, "is_attributed", False):
-            raise
-        named = ModelError(f"{culprit}: {error}")
-        named.is_attributed = True  # type: ignore[attr-defined]
-        raise named.with_traceback(error.__traceback__) from None
 
 
 def describe(part: Part | Intervention) -> str:
@@ -267,33 +251,3 @@ def _resolved(part: Any, draft: Definition, entries: Mapping[str, object]) -> An
             part, **{field: _by_group(getattr(part, field), others, draft.strata, field)}
         )
     return part
-
-
-def stratified(base: Definition, strata: Strata) -> Definition:
-    """Divide a model by the last axis of `strata`, scaling it to that axis's population."""
-    living = [part.initial for part in base.compartments.values() if part.alive]
-    before = functools.reduce(operator.add, [_headcount(x, base.strata) for x in living], 0.0)
-    if isinstance(before, float) and before <= 0:
-        raise ModelError(f"{base.title} starts with nobody, so it has no shares to give groups.")
-    people = float(strata.axes[-1].people.sum())
-
-    def scaled(value: Any) -> Any:
-        if isinstance(value, ByGroup):
-            entries = tuple((key, labels, scaled(entry)) for key, labels, entry in value.entries)
-            return ByGroup(scaled(value.others), entries)
-        return value * (people / before)
-
-    resized = {n: changed(c, initial=scaled(c.initial)) for n, c in base.compartments.items()}
-    return Definition(base.title, {**base.parts, **resized}, strata, base.aliases)
-
-
-def _headcount(initial: Any, strata: Strata) -> Any:
-    """Add up an initial value over all groups."""
-    if not isinstance(initial, ByGroup):
-        return initial
-    total, unclaimed = 0.0, strata.mask(())
-    for _, labels, value in reversed(initial.entries):
-        mask = strata.mask(labels)
-        total += value * float(strata.shares_within(mask)[unclaimed].sum())
-        unclaimed = unclaimed & ~mask
-    return total + initial.others * float(strata.shares[unclaimed].sum())

@@ -54,7 +54,7 @@ def changed(original: Any, **fields: object) -> Any:
 def fingerprint(value: object) -> str:
     """Return text that is equal for two values only if they mean the same.
 
-    Functions count by _identity, so whoever keeps a fingerprint must keep the value too.
+    Functions count by identity, so whoever keeps a fingerprint must keep the value too.
     """
     if isinstance(value, Declared):
         known: str | None = value.__dict__.get("_fingerprint")

@@ -70,16 +70,7 @@ class Definition(Declared):
     def shape(self) -> str:
         """A fingerprint of everything but the values of `numbers`."""
         parts = [
-            fingerprint(
-                [
-                    name,
-                    type(part).__name__,
-                    getattr(part, "bounds", None),
-                    getattr(part, "alive", None),
-                ]
-            )
-            if name in self.numbers
-            else fingerprint(part)
+            _without_number(part) if name in self.numbers else fingerprint(part)
             for name, part in self.parts.items()
         ]
         return "".join([self.title, fingerprint(self.strata), *parts])
@@ -128,6 +119,11 @@ class Definition(Declared):
         if name not in self.parts:
             name = self.aliases.get(expression._identity, name)
         return None if name is None else Name(name)
+
+
+def _without_number(part: Part | Intervention) -> str:
+    bounds, alive = getattr(part, "bounds", None), getattr(part, "alive", None)
+    return fingerprint([part.name, type(part).__name__, bounds, alive])
 
 
 def _declared(part: object) -> object:

@@ -156,7 +156,8 @@ def summary(definition: Definition) -> str:
     lines = [definition.title]
     for axis in definition.strata.axes:
         layers = ", ".join(str(layer) for layer in axis.layers if layer is not None)
-        lines.append(f"  by {axis.name}: {len(axis.labels)} groups" + f" ({layers})" * bool(layers))
+        groups = f"  by {axis.name}: {len(axis.labels)} groups"
+        lines.append(f"{groups} ({layers})" if layers else groups)
     for parts in (definition.compartments, definition.parameters, definition.flows):
         lines += [f"  {part!r}" for part in parts.values()]
     lines += [f"  {part!r}" for part in definition.derived.values()]

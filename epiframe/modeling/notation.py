@@ -13,42 +13,9 @@ _BINDING = {
 }
 _TIGHTEST = 9
 _FURTHER_TERMS = {"then +": "+ %s", "then -": "- %s"}
-_GREEK = frozenset(
-    [
-        "alpha",
-        "beta",
-        "gamma",
-        "delta",
-        "epsilon",
-        "zeta",
-        "eta",
-        "theta",
-        "iota",
-        "kappa",
-        "lambda",
-        "mu",
-        "nu",
-        "xi",
-        "pi",
-        "rho",
-        "sigma",
-        "tau",
-        "upsilon",
-        "phi",
-        "chi",
-        "psi",
-        "omega",
-        "Gamma",
-        "Delta",
-        "Theta",
-        "Lambda",
-        "Xi",
-        "Pi",
-        "Sigma",
-        "Phi",
-        "Psi",
-        "Omega",
-    ]
+_GREEK = re.compile(
+    "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i"
+    "|rho|[sS]igma|tau|upsilon|[pP]hi|chi|[pP]si|[oO]mega"
 )
 
 
@@ -110,10 +77,10 @@ def _latex_number(value: float) -> str:
 
 
 def _latex_name(name: str) -> str:
-    if name in _GREEK:
+    if _GREEK.fullmatch(name):
         return f"\\{name}"
     stem, _, index = name.partition("_")
-    if index.isalnum() and len(index) <= 3 and (stem in _GREEK or len(stem) == 1):
+    if index.isalnum() and len(index) <= 3 and (_GREEK.fullmatch(stem) or len(stem) == 1):
         return f"{_latex_name(stem)}_{{{_latex_name(index)}}}"
     # Users' text must not become markup: whatever LaTeX could act on is escaped or left out.
     inert = re.sub(r"[^\w .,()\[\]'=+-]", "?", name).replace("_", r"\_")

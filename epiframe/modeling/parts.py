@@ -44,9 +44,8 @@ class Part(Expression):
     def __repr__(self) -> str:
         fields = [field for field in attrs.fields(type(self)) if field.init]
         given = [f for f in fields if not _is_default(getattr(self, f.name), f.default)]
-        arguments = [
-            f"{field.name}=" * field.kw_only + _shown(getattr(self, field.name)) for field in given
-        ]
+        shown = {field: _shown(getattr(self, field.name)) for field in given}
+        arguments = [f"{f.name}={text}" if f.kw_only else text for f, text in shown.items()]
         call = f"{type(self).__name__}({', '.join(arguments)})"
         return f"{self.name} = {call}" if self.name else call
 

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -13,18 +12,10 @@ from numpy.typing import NDArray
 
 from epiframe.errors import ModelError, listing, unknown
 from epiframe.modeling.declared import Declared
-from epiframe.modeling.expressions import is_number
 from epiframe.modeling.syntax import Labels
-
-MAX_GROUPS = 5_000
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
-
-# A matrix is taken for transposed when it is this far from reciprocal (0 is exact, 1 the worst)
-# and its transpose is several times closer. Surveys are commonly off by 0.1 either way.
-_FAR_FROM_RECIPROCAL = 0.1
-_CLOSER_BY = 3.0
 
 
 @attr.s(auto_attribs=True, eq=False)
@@ -167,23 +158,6 @@ class Strata(Declared):
         ]
         return np.sum(terms, axis=0) if terms else None
 
-    def with_axis(self, name: str, population: Any, contacts: Any, moves: Any) -> "Strata":
-        """Add an axis from what a user passed to `stratify`."""
-        if not (isinstance(name, str) and name.isidentifier()):
-            raise ModelError(f"An axis needs a name such as 'age', not {name!r}.")
-        if name in [axis.name for axis in self.axes]:
-            raise ModelError(f"The model is already stratified by {name!r}.")
-        try:
-            labels, people = _read_population(population, MAX_GROUPS // self.count)
-            layers = _read_layers(contacts, labels)
-            if moves is not None:
-                moves = _read_matrix(moves, labels, "moves") * (1 - np.eye(len(labels)))
-        except ModelError as error:
-            raise ModelError(f"Stratifying by {name!r}: {error}") from None
-        if layers:
-            _warn_if_transposed(name, np.sum(list(layers.values()), axis=0), people)
-        return Strata((*self.axes, Axis(name, labels, people, layers, moves)))
-
 
 _NO_LAYER = object()
 
@@ -194,93 +168,3 @@ def _product(by_axis: Iterable[Any]) -> Floats:
     for factor in by_axis:
         product = np.kron(product, factor)
     return np.asarray(product, dtype=np.float64)
-
-
-def _read_population(population: Any, most: int) -> tuple[tuple[Hashable, ...], Floats]:
-    if not isinstance(population, (Mapping, pd.Series)) or len(population) == 0:
-        raise ModelError("population maps each label to its people, as {'young': 700, 'old': 300}.")
-    if len(population) > most:
-        raise ModelError(f"a model can have at most {MAX_GROUPS:,} groups.")
-    labels = tuple(x.item() if isinstance(x, np.generic) else x for x, _ in population.items())
-    if repeated := _repeated(labels):
-        raise ModelError(f"population repeats the labels {listing(repeated)}.")
-    for label, people in population.items():
-        if not (is_number(people) and 0 <= people < np.inf):
-            raise ModelError(f"the population of {label!r} must be 0 or more, not {people!r}.")
-    sizes = np.array([people for _, people in population.items()], dtype=np.float64)
-    if sizes.sum() == 0:
-        raise ModelError("the population is 0 in every group.")
-    return labels, sizes
-
-
-def _repeated(labels: Any) -> list[Hashable]:
-    index = pd.Index(list(labels), dtype=object, tupleize_cols=False)
-    return list(index[index.duplicated()])
-
-
-def _read_layers(contacts: Any, labels: tuple[Hashable, ...]) -> dict[Hashable, Floats]:
-    if contacts is None:
-        return {}
-    if not isinstance(contacts, Mapping):
-        return {None: _read_matrix(contacts, labels, "contacts")}
-    if not contacts:
-        raise ModelError("contacts holds no layers. Leave it out to mix in proportion to size.")
-    return {
-        layer: _read_matrix(matrix, labels, f"contacts layer {layer!r}")
-        for layer, matrix in contacts.items()
-    }
-
-
-def _read_matrix(matrix: Any, labels: tuple[Hashable, ...], role: str) -> Floats:
-    if isinstance(matrix, pd.DataFrame):
-        rows = _positions(matrix.index, labels, f"the rows of {role}")
-        columns = _positions(matrix.columns, labels, f"the columns of {role}")
-        matrix = matrix.iloc[rows, columns].to_numpy(dtype=object, na_value=np.nan)
-    try:
-        values = np.array(matrix, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{role} must be a square table of numbers ({error}).") from None
-    if values.shape != (len(labels),) * 2:
-        raise ModelError(
-            f"{role} has shape {values.shape}, but {len(labels)} groups need {(len(labels),) * 2}."
-        )
-    for problem, found in (("missing or infinite", ~np.isfinite(values)), ("negative", values < 0)):
-        if found.any():
-            cells = [f"[{labels[i]!r}, {labels[j]!r}]" for i, j in np.argwhere(found)]
-            raise ModelError(f"{role} has {problem} entries at {listing(cells)}.")
-    return values
-
-
-def _positions(index: "pd.Index[Any]", labels: tuple[Hashable, ...], role: str) -> list[int]:
-    """Find each label in an index. A table that was never given labels is read in order."""
-    if repeated := _repeated(index):
-        raise ModelError(f"{role} repeat the labels {listing(repeated)}.")
-    # Files know only text, so the label 3 matches the heading "3".
-    found, wanted = {str(label): place for place, label in enumerate(index)}, list(map(str, labels))
-    if found.keys() == set(wanted):
-        return [found[label] for label in wanted]
-    if isinstance(index, pd.RangeIndex) and index.start == 0:
-        return list(range(len(index)))
-    strange = [repr(label) for label in found if label not in wanted]
-    lacking = [repr(label) for label in wanted if label not in found]
-    raise ModelError(
-        f"{role} do not match the population. Unknown labels: {listing(strange)}. "
-        f"Missing labels: {listing(lacking)}."
-    )
-
-
-def _warn_if_transposed(axis: str, contacts: Floats, people: Floats) -> None:
-    inhabited = np.ix_(people > 0, people > 0)
-
-    def imbalance(matrix: Floats) -> float:
-        meetings = (people[:, None] * matrix)[inhabited]
-        return float(np.abs(meetings - meetings.T).sum() / max(2 * meetings.sum(), 1e-300))
-
-    if imbalance(contacts) > max(_FAR_FROM_RECIPROCAL, _CLOSER_BY * imbalance(contacts.T)):
-        warnings.warn(
-            f"The contacts by {axis!r} look transposed: with this population they are far from "
-            "reciprocal, and their transpose is not. contacts[i, j] is the daily contacts that "
-            "one person of group i has with group j.",
-            UserWarning,
-            stacklevel=4,
-        )

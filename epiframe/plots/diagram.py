@@ -15,6 +15,7 @@ from epiframe.plots import style
 _ACROSS, _DOWN = 2.7, 2.0  # between the centres of boxes, in units of about 0.8 inch
 _WIDTH, _HEIGHT = 1.3, 0.7
 _STUB = 0.75  # the length of an arrow from or to the outside
+_ABOVE_STUB = np.array([0, 0.14])  # from its far end to its name
 
 Point = Any  # an array of x and y
 
@@ -51,7 +52,7 @@ def draw_diagram(definition: Definition, ax: Axes | None) -> Axes:
     axes = " and ".join(
         f"{axis.name} ({len(axis.labels)} groups)" for axis in definition.strata.axes
     )
-    style.label(ax, title=definition.title + f", by {axes}" * bool(axes))
+    style.label(ax, title=f"{definition.title}, by {axes}" if axes else definition.title)
     return ax
 
 
@@ -128,12 +129,9 @@ def _draw_arrow(ax: Axes, flow: Flow, path: tuple[Point, Point], bend: float, bo
     angle = (math.degrees(math.atan2(up, across)) + 90) % 180 - 90
     is_stub = boxes[0] is None
     if is_stub:
-        middle, angle = (
-            (start if flow.source is None else end)
-            + np.array([0, 0.14]) * (1 if flow.source is None else -1),
-            0,
-        )
-    wording = f"{flow.name}" + f" ({flow.stages} stages)" * (flow.stages > 1)
+        is_import = flow.source is None
+        middle, angle = (start + _ABOVE_STUB if is_import else end - _ABOVE_STUB), 0
+    wording = f"{flow.name} ({flow.stages} stages)" if flow.stages > 1 else str(flow.name)
     text = ax.text(
         middle[0], middle[1], wording, size=8, color=colour, rotation=angle, rotation_mode="anchor"
     )

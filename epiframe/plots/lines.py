@@ -1,4 +1,4 @@
-"""Trajectories: over time, and against each other."""
+"""Trajectories over time."""
 
 import itertools
 import math
@@ -71,17 +71,13 @@ def draw_series(table: pd.DataFrame, timeline: Timeline, wording: Wording, ax: A
         return _draw_panels(table, timeline, wording, ax)
     ax = style.axes(ax)
     if table.columns.nlevels > 1:
-        prefixes = {name: f"{wording.label(name)}, " * (len(names) > 1) for name in names}
-        lines = list(enumerate(prefixes[key[0]] + _join(key[1:]) for key in table.columns))
+        prefixes = {name: f"{wording.label(name)}, " if len(names) > 1 else "" for name in names}
+        lines = list(enumerate(prefixes[key[0]] + style.key_text(key[1:]) for key in table.columns))
     else:
         lines = wording.lines(names)
     style.legend(ax, _draw_panel(ax, table, lines, timeline))
     style.label(ax, y=wording.unit(names))
     return ax
-
-
-def _join(key: Any) -> str:
-    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def _draw_panel(
@@ -132,7 +128,7 @@ def _draw_panels(table: pd.DataFrame, timeline: Timeline, wording: Wording, give
     panels = _new_panels(count) if given is None else np.ravel(given)
     if len(panels) < count:
         raise ModelError(f"There are {count} groups to draw, but only {len(panels)} Axes.")
-    across = math.ceil(math.sqrt(count)) if count > 3 else count
+    across = _panels_across(count)
     for group, ax in enumerate(panels[:count]):
         entries = _draw_panel(
             ax, table.iloc[:, group::count], wording.lines(names), timeline, most_ticks=5
@@ -147,64 +143,21 @@ def _draw_panels(table: pd.DataFrame, timeline: Timeline, wording: Wording, give
     return panels[:count]
 
 
+def _panels_across(count: int) -> int:
+    return math.ceil(math.sqrt(count)) if count > 3 else count
+
+
 def _new_panels(count: int) -> Any:
     if count > _MOST_PANELS:
         raise ModelError(
             f"{count} groups are too many for a panel each. Draw them on one Axes with ax=, or "
             "select some: result.plot(\"I.sel(age='65+')\")."
         )
-    across = math.ceil(math.sqrt(count)) if count > 3 else count
+    across = _panels_across(count)
     down = math.ceil(count / across)
     size = (3.2 * across + 1.5, 2.3 * down + 0.7)
-    panels = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)[
-        1
-    ].ravel()
+    _, grid = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)
+    panels = grid.ravel()
     for unused in panels[count:]:
         unused.remove()
     return panels
-
-
-def short_text(value: Any) -> str:
-    """Write a varied value for a legend or a tick."""
-    if isinstance(value, pd.Timestamp):
-        return str(value.date())
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
-    return str(value)
-
-
-def draw_phase(
-    paths: Mapping[Any, Sequence[tuple[Any, Any]]],
-    titles: tuple[str, str],
-    legend_title: str,
-    ax: Axes | None,
-    *,
-    is_graded: bool = False,
-) -> Axes:
-    """Draw families of paths in a plane. A lone path has a dot at its start and an arrow."""
-    ax = style.axes(ax, (6.5, 5.0))
-    entries, count = [], len(paths)
-    looks = style.graded_styles(count) if is_graded else style.line_styles(count, len(ax.lines))
-    for (key, family), look in zip(paths.items(), looks, strict=True):
-        for path in family:
-            x, y = (np.asarray(values, dtype=float) for values in path)
-            (line,) = ax.plot(x, y, alpha=max(len(family) ** -0.5, 0.25), **look)
-        entries.append((line, _join(key)))
-        if len(family) == 1:
-            ax.scatter(x[:1], y[:1], color=look["color"], s=18, zorder=3)
-            _draw_arrow(ax, x[np.isfinite(x + y)], y[np.isfinite(x + y)], look["color"])
-    style.label(ax, *titles)
-    style.finish(ax, x_is_number=True)
-    if len(entries) > 1:
-        style.legend(ax, entries, legend_title)
-    return ax
-
-
-def _draw_arrow(ax: Axes, x: Any, y: Any, colour: Any) -> None:
-    if len(x) < 2:
-        return
-    lengths = np.hypot(np.diff(x) / (np.ptp(x) or 1), np.diff(y) / (np.ptp(y) or 1)).cumsum()
-    if lengths[-1] > 0:
-        k = int(np.searchsorted(lengths, 0.4 * lengths[-1]))
-        arrow = {"arrowstyle": "-|>", "color": colour, "shrinkA": 0, "shrinkB": 0, "linewidth": 0}
-        ax.annotate("", (x[k + 1], y[k + 1]), (x[k], y[k]), arrowprops=arrow, size=16)

@@ -44,7 +44,7 @@ def draw_bands(bands: Sequence[Band], timeline: Timeline, unit: str, ax: Axes | 
     entries = [(_draw_band(ax, band, timeline, looks), band.label) for band, looks in styled]
     is_spread = any((band.high > band.low).any() for band in bands)
     entries += mark_interventions(ax, timeline)
-    style.legend(ax, entries, "Median and central 95%" * is_spread)
+    style.legend(ax, entries, "Median and central 95%" if is_spread else "")
     style.time_axis(ax, timeline)
     style.label(ax, y=unit)
     style.finish(ax)

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -83,6 +84,20 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], title: str = "") -> 
 def plain_number(value: float, _: object = None) -> str:
     """Write a tick or a cell without an offset or a needless exponent."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e10 and value == round(value) else f"{value:g}"
+
+
+def short_text(value: Any) -> str:
+    """Write a varied value for a legend or a tick."""
+    if isinstance(value, pd.Timestamp):
+        return str(value.date())
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+    return str(value)
+
+
+def key_text(key: Any) -> str:
+    """Write a label, or a tuple of them."""
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def finish(ax: Axes, *, x_is_number: bool = False) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Evaluator, Floats
-from epiframe.engine.records import SAME_INSTANT
+from epiframe.engine.times import is_same_instant, just_after, tidy_days
 from epiframe.errors import ModelError
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.layout import Layout
@@ -50,7 +50,7 @@ class History:
     def times(self) -> Floats:
         """The day of each row."""
         times = self.shared_times[: self.count].copy()
-        if abs(times[-1] - self.end) > SAME_INSTANT * max(self.end, 1):
+        if times[-1] != self.end and not is_same_instant(times[-1], self.end):
             times[-1] = tidy_days(np.array(self.end))
         return times
 
@@ -87,10 +87,8 @@ class History:
 
     def midnights_by(self, days: Floats) -> NDArray[np.int64]:
         """Count the midnights that have come by some days."""
-        reached = days + SAME_INSTANT * np.maximum(days, 1)
-        return np.asarray(
-            np.floor(reached - self.setup.calendar.first_midnight) + 1, dtype=np.int64
-        )
+        since_first = just_after(days) - self.setup.calendar.first_midnight
+        return np.asarray(np.floor(since_first) + 1, dtype=np.int64)
 
     def counts_by_day(self) -> Floats:
         """Return who passed along each channel on each day, the unfinished one included."""
@@ -142,9 +140,3 @@ def evaluate_rows(
 
 
 layout_of = functools.lru_cache(maxsize=64)(Layout)
-
-
-def tidy_days(days: Floats) -> Floats:
-    """Round off what is only rounding, so that an event on day 30 is not on 30.000000000000004."""
-    rounded = np.round(days, 6)
-    return np.where(np.abs(days - rounded) <= SAME_INSTANT * np.maximum(days, 1), rounded, days)

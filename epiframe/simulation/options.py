@@ -10,7 +10,6 @@ from typing import Any
 import attrs
 
 from epiframe.dates import Calendar, to_positive_days
-from epiframe.engine.records import Family
 from epiframe.errors import ModelError, unknown
 from epiframe.lowering.policies import Policy
 from epiframe.lowering.program import Setup
@@ -61,7 +60,7 @@ class Options:
             Calendar.starting(start),
             to_positive_days(record_every, "record_every"),
             {} if outcomes is None else as_outcomes(outcomes),
-            as_seed(seed, draw=solver._scheme.family >= Family.GILLESPIE),
+            as_seed(seed, draw=solver._scheme.is_stochastic),
         )
 
     def setup(self, definition: Definition, more: Iterable[Intervention] = ()) -> Setup:
@@ -105,7 +104,7 @@ def as_solver(solver: object) -> Solver:
     if isinstance(solver, Solver):
         return solver
     if isinstance(solver, type) and issubclass(solver, Solver):
-        arguments = "dt=0.1" * ("dt" in inspect.signature(solver).parameters)
+        arguments = "dt=0.1" if "dt" in inspect.signature(solver).parameters else ""
         raise ModelError(f"solver is a class. Write ef.{solver.__name__}({arguments}).")
     raise ModelError(f"solver must be one such as ef.Euler(dt=0.1), not {solver!r}.")
 
@@ -140,11 +139,10 @@ def as_outcomes(given: Any) -> dict[str, Expression]:
         raise ModelError(f"outcomes is a dict, as {{'peak': ef.Peak('I')}}, not {given!r}.")
     for name, outcome in given.items():
         if not isinstance(name, str) or not isinstance(outcome, Expression):
+            advice = " Is it lacking its brackets?" if isinstance(outcome, type) else ""
             raise ModelError(
                 f"Outcome {name!r}: expected a name and an outcome such as ef.Peak('I'), "
-                f"ef.Final('R') or ef.Total('infection'), not {outcome!r}."
-                + " Is it lacking its brackets?"
-                * isinstance(outcome, type)
+                f"ef.Final('R') or ef.Total('infection'), not {outcome!r}.{advice}"
             )
     return dict(given)
 

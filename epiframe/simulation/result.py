@@ -14,11 +14,11 @@ from epiframe.analysis import reproduction
 from epiframe.analysis.roles import roles_in
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import TRUTHS
-from epiframe.errors import ModelError
+from epiframe.errors import check_format
 from epiframe.modeling.expressions import ExpressionLike, Name, as_expression
 from epiframe.plots.timeline import Span, Timeline
 from epiframe.simulation.history import History
-from epiframe.simulation.tables import Breakdown, event_table
+from epiframe.simulation.tables import Breakdown, event_table, heading_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,8 +39,7 @@ class Result:
         return {"format": _FORMAT, "history": self._history, "axes": self._axes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ModelError("This result was pickled by a later epiframe. Upgrade to open it.")
+        check_format(state["format"], _FORMAT, "result")
         self._history, self._axes = state["history"], state["axes"]
 
     @property
@@ -144,7 +143,7 @@ class Result:
 
     def __getattr__(self, name: str) -> Any:
         is_part = not name.startswith("_") and name in self._history.setup.definition.parts
-        advice = f" Write result[{name!r}]." * is_part
+        advice = f" Write result[{name!r}]." if is_part else ""
         raise AttributeError(f"A result has no attribute {name!r}.{advice}", name=name, obj=self)
 
     __iter__ = None  # or Python would take result[0], result[1] and so on for its items
@@ -184,7 +183,7 @@ class Result:
         if self._axes:
             # Every heading starts with a name and is quoted, so no label can become a formula.
             keys = list(frame.columns)[1:]
-            frame.columns = ["time", *[f"{k[0]}[{', '.join(map(str, k[1:]))}]" for k in keys]]
+            frame.columns = ["time", *[heading_for(key[0], tuple(key[1:])) for key in keys]]
         frame.to_csv(path, quoting=csv.QUOTE_NONNUMERIC if self._axes else csv.QUOTE_MINIMAL)
 
     def plot(self, *names: ExpressionLike, ax: Any = None) -> Any:
@@ -212,13 +211,13 @@ class Result:
 
     def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
         """Draw one name or expression against another. Return the Axes."""
-        from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
+        from epiframe.plots import lines, phase  # noqa: PLC0415 (slow to import)
 
         across, up = (pd.DataFrame(self[expression]) for expression in (x, y))
         paths = {key: [(across.iloc[:, k], up.iloc[:, k])] for k, key in enumerate(across.columns)}
         wording = lines.Wording.of(self._history.setup.definition)
         titles = wording.label(self._title(x)), wording.label(self._title(y))
-        return lines.draw_phase(paths, titles, ", ".join(self._axes), ax)
+        return phase.draw_phase(paths, titles, ", ".join(self._axes), ax)
 
     def _timeline(self) -> Timeline:
         history, spans, open_spans = self._history, list[Span](), dict[int, Span]()

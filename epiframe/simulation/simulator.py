@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from epiframe.engine.entry import engine, note_uncompiled_work
-from epiframe.engine.records import SAME_INSTANT, Status
-from epiframe.errors import ModelError, SimulationError, StepSizeWarning
+from epiframe.engine.records import Status
+from epiframe.engine.times import is_same_instant, tidy_days
+from epiframe.errors import ModelError, SimulationError, StepSizeWarning, check_format
 from epiframe.lowering.policies import Policy
 from epiframe.lowering.program import Setup, program_for
 from epiframe.model import Model, definition_of
@@ -23,7 +24,7 @@ from epiframe.simulation import failures
 from epiframe.simulation.driver import Driver
 from epiframe.simulation.extending import extended
 from epiframe.simulation.forecast import jumps_to_come
-from epiframe.simulation.history import History, tidy_days
+from epiframe.simulation.history import History
 from epiframe.simulation.options import Options, as_interventions, engine_seed, name_for
 from epiframe.simulation.result import Result
 from epiframe.simulation.solvers import Solver
@@ -174,7 +175,7 @@ class Simulator:
         self._refuse_inside_action("run")
         day = self._origin.setup.calendar.end_of_run(until)
         now = self._driver.run.course.cursor
-        if day < now - SAME_INSTANT * max(now, 1):
+        if day < now and not is_same_instant(day, now):
             raise ModelError(
                 f"The end of the run, day {day:g}, is before day {now:g} ({self.date}), where the "
                 "simulator is. run() takes the day to go up to, counted from the start."
@@ -281,8 +282,7 @@ class Simulator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if state.pop("format") > _FORMAT:
-            raise ModelError("This simulator was pickled by a later epiframe. Upgrade to open it.")
+        check_format(state.pop("format"), _FORMAT, "simulator")
         self._driver = Driver(program_for(state.pop("setup")), state["_origin"].record_every)
         self._driver.restore(state.pop("checkpoint"))
         self.__dict__.update(state, _is_in_action=False, _has_begun=False)

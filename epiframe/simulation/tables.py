@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Floats
+from epiframe.engine.times import tidy_days
 from epiframe.errors import ModelError
 from epiframe.modeling.strata import Mask, Strata
-from epiframe.simulation.history import tidy_days
+from epiframe.modeling.syntax import Labels
 
 
 @attrs.frozen
@@ -32,15 +33,24 @@ class Breakdown:
         names = [strata.axis(axis).name for axis in axes] or [axis.name for axis in strata.axes]
         return Breakdown(strata, tuple(dict.fromkeys(names)))
 
+    @staticmethod
+    def by_every_axis(strata: Strata) -> "Breakdown":
+        """Show each group of the model. An unstratified model has one."""
+        return Breakdown(strata, tuple(axis.name for axis in strata.axes))
+
     @property
     def labels(self) -> list[tuple[Hashable, ...]]:
         """The groups shown."""
         return list(itertools.product(*[self.strata.axis(axis).labels for axis in self.axes]))
 
+    @property
+    def selections(self) -> list[Labels]:
+        """The groups shown, each as a selection."""
+        return [tuple(zip(self.axes, zip(key), strict=True)) for key in self.labels]
+
     def masks(self) -> list[Mask]:
         """Mark the model's groups that make up each group shown."""
-        selections = [tuple(zip(self.axes, zip(key), strict=True)) for key in self.labels]
-        return [self.strata.mask(selection) for selection in selections]
+        return [self.strata.mask(selection) for selection in self.selections]
 
     def columns(self, names: Sequence[str], level: str) -> "pd.Index[Any]":
         """Label columns that run through the groups shown for each of some names."""
@@ -73,6 +83,11 @@ class Breakdown:
 @functools.lru_cache(maxsize=256)
 def _plain_index(names: tuple[str, ...]) -> "pd.Index[Any]":
     return pd.Index(list(names))
+
+
+def heading_for(name: str, key: tuple[Hashable, ...]) -> str:
+    """Head a group's column in a file, as ``I[65+]``."""
+    return f"{name}[{', '.join(map(str, key))}]" if key else name
 
 
 def event_table(events: NDArray[Any], names: Sequence[str], calendar: Calendar) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Floats
 from epiframe.simulation.history import layout_of
 from epiframe.simulation.tables import Breakdown
-from epiframe.studies.design import Design, Harvest, Keep
+from epiframe.studies.design import Design, Harvest, Keep, relabelled
 from epiframe.studies.runner import Runner, jobs_for
 
 _LARGE_BYTES = 2**25
@@ -59,9 +59,8 @@ def is_recorded_as_kept(design: Design) -> bool:
 def kept_names(design: Design) -> list[str]:
     """Name the compartments and flows that are kept. Each has a column for every group."""
     definition = design.origin.setup.definition
-    return [[], [*definition.compartments], [*definition.compartments, *definition.flows]][
-        design.keep
-    ]
+    compartments = definition.compartments if design.keep >= Keep.STATES else ()
+    return [*compartments, *(definition.flows if design.keep == Keep.ALL else ())]
 
 
 def _without_stages(table: Floats, design: Design) -> Floats:
@@ -71,7 +70,7 @@ def _without_stages(table: Floats, design: Design) -> Floats:
     blocks = {name: list(own) for name, own in layout.stages.items()}
     blocks |= {name: [first_channel + b for b in own] for name, own in layout.counted.items()}
     flat = table[: layout.cells + layout.channels].reshape(-1, table[0].size)
-    each_group = Breakdown(strata, tuple(axis.name for axis in strata.axes))
+    each_group = Breakdown.by_every_axis(strata)
     with np.errstate(all="ignore"):  # rows that were never written hold anything
         gathered = each_group.gather(flat, {name: blocks[name] for name in kept_names(design)})
         return np.maximum(gathered, 0.0).reshape(-1, *table.shape[1:])
@@ -143,10 +142,8 @@ class Gathered:
         self.outcomes[span], self.ends[span] = harvest.outcomes, harvest.ends
         self.rows[span] = harvest.rows
         self.failures |= {first + job: reason for job, reason in harvest.failures.items()}
-        self.event_names += [name for name in harvest.event_names if name not in self.event_names]
-        places = np.array([self.event_names.index(name) for name in harvest.event_names], np.int64)
-        self._events[first] = events = harvest.events.copy()
-        events["job"], events["identity"] = events["job"] + first, places[events["identity"]]
+        self._events[first] = relabelled(harvest.events, harvest.event_names, self.event_names)
+        self._events[first]["job"] += first
         if harvest.overdraw is not None:
             self.overdraws[first] = harvest.overdraw
         self.is_done[span] = True

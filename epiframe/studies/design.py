@@ -1,7 +1,7 @@
 """What the runs of a batch share, and what comes of them."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.primitives import PACK
-from epiframe.engine.records import SAME_INSTANT, Event, Family
+from epiframe.engine.records import Event, Family
+from epiframe.engine.times import just_after
 from epiframe.lowering.program import Program, program_for
 from epiframe.modeling.expressions import Expression
 from epiframe.simulation.recording import row_times, rows_needed
@@ -67,7 +68,7 @@ class Design:
             return np.array(origin.row_days)
         count = rows_needed(self.until, origin.record_every, 1, origin.setup.calendar)
         days = row_times(origin.record_every, count)
-        return np.append(days[days < self.until - SAME_INSTANT * max(self.until, 1)], self.until)
+        return np.append(days[just_after(days) < self.until], self.until)
 
 
 @attrs.define
@@ -83,7 +84,9 @@ class Harvest:
     event_names: list[str] = attrs.field(factory=list)
     failures: dict[int, str] = attrs.field(factory=dict)
     overdraw: str | None = None
-    observed: Floats | None = None  # by expression, run and row
+    observed: Floats = attrs.field(
+        factory=lambda: np.empty((0, 0, 0))
+    )  # by expression, run and row
 
     @staticmethod
     def empty(runs: int, outcomes: int, table: Floats) -> "Harvest":
@@ -91,6 +94,15 @@ class Harvest:
         rows, evaluations = np.zeros((2, runs), dtype=np.int64)
         events = np.empty(0, dtype_of(Event))
         return Harvest(np.empty((runs, outcomes)), table, rows, np.zeros(runs), evaluations, events)
+
+
+def relabelled(events: NDArray[Any], names: Sequence[str], all_names: list[str]) -> NDArray[Any]:
+    """Copy events, with identities that are places in `all_names`, which gains any new names."""
+    all_names += [name for name in names if name not in all_names]
+    places = np.array([all_names.index(name) for name in names], dtype=np.int64)
+    events = events.copy()
+    events["identity"] = places[events["identity"]]
+    return events
 
 
 class CancelledError(Exception):

@@ -59,16 +59,18 @@ def check_executor(executor: Any) -> None:
 
 def on_executor(chunks: Iterable[Chunk], executor: Any) -> Finished:
     """Compute chunks on a dask.distributed Client or a concurrent.futures executor."""
-    in_flight: Callable[[], int] = lambda: _FEWEST_IN_FLIGHT  # noqa: E731
-    if hasattr(executor, "get_executor"):
-        client, executor = executor, executor.get_executor(pure=False)
-        in_flight = lambda: max(_FEWEST_IN_FLIGHT, 2 * sum(client.nthreads().values()))  # noqa: E731
+    client = executor if hasattr(executor, "get_executor") else None
+    executor = executor if client is None else client.get_executor(pure=False)
     engine(for_heavy_work=True)  # so that workers on this machine find it in the cache
 
     def submit(chunk: Chunk) -> "futures.Future[Harvest]":
         if isinstance(executor, futures.ThreadPoolExecutor):
             return executor.submit(chunk.compute)
         return executor.submit(_compute_packed, _pack(chunk))  # type: ignore[no-any-return]
+
+    def in_flight() -> int:  # asked again and again, as a cluster may grow
+        threads = 0 if client is None else sum(client.nthreads().values())
+        return max(_FEWEST_IN_FLIGHT, 2 * threads)
 
     return _as_finished(chunks, submit, in_flight)
 
@@ -82,7 +84,7 @@ def _pack(chunk: Chunk) -> bytes:
     try:
         return bytes(pickler.dumps(chunk))
     except (pickle.PicklingError, AttributeError, TypeError) as error:
-        advice = " Install cloudpickle, which can send lambdas." * (pickler is pickle)
+        advice = " Install cloudpickle, which can send lambdas." if pickler is pickle else ""
         raise ModelError(f"The experiment cannot be sent to workers: {error}.{advice}") from error
 
 

@@ -30,13 +30,8 @@ def _paired(value: Floats, base: Floats) -> list[float]:
         return [np.nan] * 6
     averted = base - value
     fraction = averted.mean() / base.mean() if base.mean() else np.nan
-    return [
-        value.mean(),
-        base.mean(),
-        averted.mean(),
-        fraction,
-        *np.quantile(averted, [0.025, 0.975]),
-    ]
+    low, high = np.quantile(averted, [0.025, 0.975])
+    return [value.mean(), base.mean(), averted.mean(), fraction, low, high]
 
 
 def cost_effectiveness(means: pd.DataFrame) -> pd.DataFrame:

@@ -8,10 +8,9 @@ from typing import Any
 
 import attrs
 
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, blaming
 from epiframe.limits import check_memory
 from epiframe.model import Model, definition_of
-from epiframe.modeling.assembly import blaming
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import Expression
 from epiframe.modeling.outcomes import Final, Peak
@@ -125,15 +124,14 @@ class Experiment:
         ]
         if executor is not None:
             dispatch.check_executor(executor)
+        folder = None
         if store is not None:
             from epiframe.studies.store import Store  # noqa: PLC0415 (needs pyarrow)
 
             folder = Store(store, gathered, self._samples, is_seeded=self._is_seeded)
         runs, self.interrupted = Runs(gathered, self._samples), None
         try:
-            _compute(
-                gathered, _Means(workers, executor, None if store is None else folder, progress)
-            )
+            _compute(gathered, _Means(workers, executor, folder, progress))
         except BaseException as error:
             self.interrupted = runs
             error.add_note("The runs that had finished are in the experiment's `interrupted`.")

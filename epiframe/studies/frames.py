@@ -1,5 +1,6 @@
 """Turns gathered runs into tables indexed by scenario, sample and replicate."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +10,13 @@ from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
-from epiframe.engine.records import SAME_INSTANT, Event
-from epiframe.simulation.history import tidy_days
+from epiframe.engine.records import Event
+from epiframe.engine.times import is_same_instant, just_after, tidy_days
 from epiframe.simulation.tables import Breakdown, event_table
 from epiframe.studies.chunks import Gathered, kept_names
 
 LEVELS = ["scenario", "sample", "replicate"]
+CENTRAL = (0.025, 0.5, 0.975)
 Integers = NDArray[np.int64]
 
 
@@ -122,9 +124,7 @@ def _dates(scenario: Gathered, rows: Integers, ends: Floats | None) -> tuple[pd.
     """Return the dates of all rows as a level and codes. A stopped run has its own last date."""
     days, calendar = scenario.days, scenario.design.origin.setup.calendar
     last_days = np.zeros(0) if ends is None else tidy_days(ends[rows > 0])
-    is_shared = np.isclose(
-        last_days, days[rows[rows > 0] - 1][: len(last_days)], SAME_INSTANT, SAME_INSTANT
-    )
+    is_shared = is_same_instant(last_days, days[rows[rows > 0] - 1][: len(last_days)])
     codes, level = pd.factorize(
         calendar.dates(np.concatenate([days, last_days[~is_shared]])), sort=True
     )
@@ -136,3 +136,33 @@ def _dates(scenario: Gathered, rows: Integers, ends: Floats | None) -> tuple[pd.
         by_row = by_row[np.arange(len(days)) < rows[:, None]]
     by_row[(np.cumsum(rows) - 1)[rows > 0][: len(last_days)][~is_shared]] = codes[len(days) :]
     return pd.DatetimeIndex(level), by_row
+
+
+def quantile_table(
+    scenario: Gathered, shares: Floats, axes: tuple[str, ...], *, flows: bool
+) -> pd.DataFrame:
+    """Tabulate quantiles of a scenario's states, or of its flows, by date."""
+    setup = scenario.design.origin.setup
+    names = list(setup.definition.flows if flows else setup.definition.compartments)
+    breakdown = Breakdown(setup.definition.strata, axes)
+    values = on_shared_days(scenario, trajectories(scenario, names, breakdown))
+    found = quantiles_over_runs(values[:, :, int(flows) :], shares)
+    dates = setup.calendar.dates(scenario.days[: found.shape[2]])
+    index = pd.MultiIndex.from_product([dates, shares], names=["date", "quantile"])
+    columns = breakdown.columns(names, "flow" if flows else "compartment")
+    return pd.DataFrame(found.transpose(2, 0, 1).reshape(len(index), -1), index, columns)
+
+
+def on_shared_days(scenario: Gathered, values: Floats) -> Floats:
+    """Blank the rows of failed runs, and those after a stop."""
+    is_reached = scenario.days <= just_after(scenario.ends[:, None])
+    is_reached &= np.arange(len(scenario.days)) < scenario.rows[:, None]
+    return values if is_reached.all() else np.where(is_reached, values, np.nan)
+
+
+def quantiles_over_runs(values: Floats, shares: Floats) -> Floats:
+    """Take quantiles along the second axis, ignoring blanks."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # on a day that no run reached
+        take = np.nanquantile if np.isnan(values).any() else np.quantile
+        return np.asarray(take(values, shares, axis=1))

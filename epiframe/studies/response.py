@@ -7,7 +7,6 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.records import Family
 from epiframe.errors import ModelError
 from epiframe.model import Model, definition_of
 from epiframe.modeling.expressions import Expression
@@ -38,7 +37,7 @@ class Response:
         if not isinstance(over, Mapping) or not over:
             raise ModelError("over gives a range for each name, as {'beta': (0.3, 0.8)}.")
         self.names, self.calendar = [name_of(name) for name in over], read.calendar
-        is_random = read.solver._scheme.family >= Family.GILLESPIE
+        is_random = read.solver._scheme.is_stochastic
         default = _REPLICATES if is_random else 1
         self.replicates = as_count(default if replicates is None else replicates, "replicates")
         self.seed = as_seed(read.seed, draw=True)

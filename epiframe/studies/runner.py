@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.engine.memory import dtype_of
-from epiframe.engine.records import SAME_INSTANT, Event, Family, Job, Overdraw, Status
+from epiframe.engine.records import Event, Family, Job, Overdraw, Status
+from epiframe.engine.times import just_after
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.scope import Check
 from epiframe.lowering.snapshots import evaluator
 from epiframe.simulation.failures import describe_overdraw
-from epiframe.simulation.history import evaluate_rows, scope_for_rows
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from
-from epiframe.studies.design import CancelledError, Design, Harvest
+from epiframe.studies.design import CancelledError, Design, Harvest, relabelled
 from epiframe.studies.lanes import Lanes
+from epiframe.studies.observer import Observer
 
 
 class Runner:
@@ -34,16 +35,12 @@ class Runner:
         program = self.program
         self.columns = (0, program.layout.cells, program.columns)[design.keep]
         self._knob_slots = [program.scope.knobs[knob.name, knob.label] for knob in design.knobs]
-        self._row_scope = scope_for_rows(program.setup, program.grips) if design.observed else None
-        scope = self._row_scope
-        self._observed = (
-            [scope.value(expression) for expression in design.observed] if scope else []
-        )
+        self._observer = Observer(design, program) if design.observed else None
         needs_python = program.scope.calls or program.policies.callables
         self.is_compiled = not (
             needs_python
             or program.setup.scheme.family == Family.FOREIGN
-            or (scope and (scope.calls or scope.recents))
+            or (self._observer is not None and self._observer.needs_result)
         )
 
     def problems(self, values: Floats) -> dict[int, str]:
@@ -91,8 +88,7 @@ class Runner:
         table = np.empty((self.columns, count, rows)) if table is None else table
         harvest = Harvest.empty(count, len(self.program.setup.outcomes), table)
         harvest.event_names = [known.name for known in self.program.known]
-        if self._observed:
-            harvest.observed = np.empty((len(self._observed), count, rows))
+        harvest.observed = np.empty((len(self.design.observed), count, rows))
         alone = (
             self._run_together(values, jobs, harvest, cancelled)
             if self.is_compiled
@@ -108,8 +104,7 @@ class Runner:
         harvest.events = harvest.events[np.argsort(harvest.events["job"], kind="stable")]
         if failed := list(harvest.failures):
             harvest.outcomes[failed], harvest.rows[failed] = np.nan, 0
-            if harvest.observed is not None:
-                harvest.observed[:, failed] = np.nan
+            harvest.observed[:, failed] = np.nan
         return harvest
 
     @functools.cached_property
@@ -131,8 +126,8 @@ class Runner:
         events = self._lanes.run(varied, cells.T, jobs, harvest, cancelled)
         harvest.rows[:], harvest.ends[:] = jobs["rows"], jobs["end"]
         harvest.evaluations[:] = jobs["evaluations"]
-        if self._row_scope is not None:
-            self._observe(values[jobs["values"]], harvest)
+        if self._observer is not None:
+            self._observer.observe(values[jobs["values"]], harvest)
         unfinished = np.flatnonzero(jobs["status"] != Status.PAUSED).tolist()
         harvest.events = events[~np.isin(events["job"], unfinished)] if unfinished else events
         overdraws = jobs["overdraw"][jobs["overdraw"]["has_happened"]]
@@ -148,22 +143,6 @@ class Runner:
             else:
                 harvest.failures[job] = "The run failed."
         return alone
-
-    def _observe(self, values: Floats, harvest: Harvest) -> None:
-        scope, rows = self._row_scope, len(self.days)
-        assert scope is not None and harvest.observed is not None
-        overrides = {
-            slot: np.repeat(column, rows)
-            for knob, column in zip(self.design.knobs, values.T, strict=True)
-            for slot in scope.knobs.get((knob.name, knob.label), ())
-        }
-        is_short = (harvest.rows < rows) | (harvest.ends < self.days[-1] * (1 - SAME_INSTANT))
-        with np.errstate(all="ignore"):  # rows that were never written hold anything
-            points = evaluate_rows(scope, self.days, harvest.table.copy(), overrides)
-        for out, node in zip(harvest.observed, self._observed, strict=True):
-            out.ravel()[:] = points(node)[0]
-        for job in np.flatnonzero(is_short):
-            harvest.observed[:, job, self.days > harvest.ends[job]] = np.nan
 
     def _run_alone(self, values: Floats, job: Any, place: int, harvest: Harvest) -> NDArray[Any]:
         """Run one job on a simulator, as functions, LSODA and the words of a failure need."""
@@ -181,10 +160,8 @@ class Runner:
         if course.overdraw.has_happened:
             harvest.overdraw = describe_overdraw(simulator._driver.program, course.overdraw)
         names = [known.name for known in result._history.known]
-        harvest.event_names += [name for name in names if name not in harvest.event_names]
-        events = result._history.events.copy()
-        places = np.array([harvest.event_names.index(name) for name in names], dtype=np.int64)
-        events["job"], events["identity"] = place, places[events["identity"]]
+        events = relabelled(result._history.events, names, harvest.event_names)
+        events["job"] = place
         return events
 
     def _take_in(self, result: Result, place: int, harvest: Harvest) -> None:
@@ -193,9 +170,9 @@ class Runner:
         if self.design.keep:
             harvest.rows[place] = history.count
             harvest.table[:, place, : history.count] = history.rows(slice(self.columns))
-        if harvest.observed is not None:
+        if self.design.observed:
             harvest.observed[:, place, : history.count] = result._evaluate(self.design.observed)[0]
-            harvest.observed[:, place, self.days > history.end * (1 + SAME_INSTANT)] = np.nan
+            harvest.observed[:, place, self.days > just_after(history.end)] = np.nan
 
 
 def jobs_for(samples: int, replicates: int, span: range | None = None) -> NDArray[Any]:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from epiframe.dates import LENGTH_TYPES, Calendar, is_surely_date, looks_like_date, to_days
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError, listing
+from epiframe.errors import ModelError, blaming, listing
 from epiframe.limits import check_memory
-from epiframe.modeling.assembly import blaming, with_entries
+from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import as_expression, is_number
 from epiframe.modeling.parts import Compartment, Parameter

@@ -10,7 +10,6 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from epiframe.engine.records import Family
 from epiframe.errors import ModelError, SimulationError, listing
 from epiframe.model import Model, definition_of
 from epiframe.modeling.declared import changed
@@ -90,9 +89,9 @@ class StepSizeStudy:
 
     def _faults(self, row: "pd.Series[Any]") -> list[str]:
         """List what is far off in a row, though small beside the whole population."""
-        faults = [f"an event is {row['event_error']:.3g} days off"] * bool(
-            row["event_error"] > _FAR_DAYS
-        )
+        faults = []
+        if row["event_error"] > _FAR_DAYS:
+            faults.append(f"an event is {row['event_error']:.3g} days off")
         for name, true in self.reference.outcomes.items():
             if abs(row[str(name)] - true) > _FAR_SHARE * abs(true) > 0:
                 faults.append(f"{name!r} is {row[str(name)] / true - 1:+.0%} off")
@@ -144,7 +143,7 @@ def step_size_study(  # noqa: PLR0913
             f"The study has columns of its own named {listing(clashes)}. Rename those."
         )
     makers = [_maker(given) for given in _as_list(solvers, [Euler, Heun, RK4], "solvers")]
-    kinds = {maker(1.0)._scheme.family >= Family.GILLESPIE for maker in makers}
+    kinds = {maker(1.0)._scheme.is_stochastic for maker in makers}
     if len(kinds) > 1:
         raise ModelError(
             "Study stochastic and deterministic solvers apart: their references differ."

@@ -14,22 +14,19 @@ from pathlib import Path
 from typing import IO, Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
-from epiframe.engine.memory import dtype_of
-from epiframe.engine.records import Event, Family
 from epiframe.errors import DataError, ModelError, listing
-from epiframe.simulation.tables import Breakdown, event_table
 from epiframe.studies import identity
 from epiframe.studies.chunks import Chunk, Gathered
-from epiframe.studies.design import Harvest, Keep
+from epiframe.studies.design import Harvest
 from epiframe.studies.frames import LEVELS
-from epiframe.studies.runner import jobs_for
 
 try:
     import pyarrow as pa
     import pyarrow.parquet as pq
+
+    from epiframe.studies.schema import Schema
 except ImportError as missing:
     raise ModelError(
         "store= writes Parquet, which needs pyarrow: pip install pyarrow."
@@ -46,16 +43,7 @@ class Store:
         self, folder: Any, scenarios: Sequence[Gathered], samples: pd.DataFrame, *, is_seeded: bool
     ) -> None:
         self.folder, self.scenarios = Path(folder), scenarios
-        self.outcomes = _union([s.design.origin.setup.outcomes for s in scenarios])
-        self.columns = {
-            table: _union([names for s in scenarios for names in _block(s, table)[:2]])
-            for table in ("states", "flows")
-        }
-        named = {*self.outcomes, *self.columns["states"], *self.columns["flows"]}
-        if clashes := named & set(LEVELS):
-            raise ModelError(
-                f"A store has columns of its own named {listing(clashes)}. Rename those."
-            )
+        self.schema = Schema(scenarios)
         manifest, found = self._manifest(), self._read_manifest()
         if found is None:
             self._put(
@@ -106,8 +94,9 @@ class Store:
     def _resume(self, manifest: dict[str, Any], found: dict[str, Any], *, is_seeded: bool) -> None:
         wanted, held = manifest["experiment"], found.get("experiment", {})
         different = [name for name in wanted if wanted[name] != held.get(name)]
-        is_random = self.scenarios[0].design.origin.setup.scheme.family >= Family.GILLESPIE
-        different += ["seed"] * (is_random and is_seeded and manifest["seed"] != found.get("seed"))
+        is_random = self.scenarios[0].design.origin.setup.scheme.is_stochastic
+        if is_random and is_seeded and manifest["seed"] != found.get("seed"):
+            different.append("seed")
         if different or len(found.get("chunk_sizes", ())) != len(self.scenarios):
             raise self._refuse(
                 f"holds a different experiment (it differs in: {listing(different)}). "
@@ -115,10 +104,8 @@ class Store:
             )
         for scenario, size in zip(self.scenarios, found["chunk_sizes"], strict=True):
             origin = attrs.evolve(scenario.design.origin, seed=found["seed"])
-            scenario.design, scenario.chunk_size = (
-                attrs.evolve(scenario.design, origin=origin),
-                size,
-            )
+            scenario.design = attrs.evolve(scenario.design, origin=origin)
+            scenario.chunk_size = size
 
     def _path(self, table: str, chunk: Chunk) -> Path:
         return self.folder / table / f"{chunk.scenario:04d}-{chunk.span.start:012d}.parquet"
@@ -144,127 +131,18 @@ class Store:
 
     def write(self, chunk: Chunk, harvest: Harvest) -> None:
         """Keep a finished chunk."""
-        scenario, runs = self.scenarios[chunk.scenario], np.arange(len(chunk.span))
-        failed = np.array(sorted(harvest.failures), dtype=np.int64)
-        reasons = pa.array([harvest.failures[job] for job in failed], pa.string())
-        tables = (
-            {"failures": self._keyed(chunk, failed, {"reason": reasons})} if len(failed) else {}
-        )
-        if chunk.design.keep:
-            events = event_table(
-                harvest.events, harvest.event_names, chunk.design.origin.setup.calendar
-            )
-            texts = {
-                name: pa.array(list(events[name]), pa.string()) for name in ("intervention", "kind")
-            }
-            columns = {
-                "date": events.index,
-                **{name: events[name] for name in events.columns},
-                **texts,
-            }
-            tables["events"] = self._keyed(chunk, harvest.events["job"], columns)
-            tables["states"] = self._rows(chunk, harvest, "states")
-        if chunk.design.keep == Keep.ALL:
-            tables["flows"] = self._rows(chunk, harvest, "flows")
-        own = dict(zip(scenario.design.origin.setup.outcomes, harvest.outcomes.T, strict=True))
-        outcomes = {name: own.get(name, np.full(len(runs), np.nan)) for name in self.outcomes}
-        notes = json.dumps({"failures": len(failed), "overdraw": harvest.overdraw})
-        tables["outcomes"] = self._keyed(chunk, runs, outcomes).replace_schema_metadata(
-            {"epiframe": notes}
-        )
-        for name, table in tables.items():
+        for name, table in self.schema.tables_of(chunk, harvest).items():
             write = functools.partial(pq.write_table, table, use_dictionary=LEVELS)
             self._put(self._path(name, chunk), write)
 
-    def _keyed(self, chunk: Chunk, runs: Any, columns: dict[str, Any]) -> Any:
-        jobs = jobs_for(0, chunk.replicates, chunk.span)
-        name = pa.repeat(str(self.scenarios[chunk.scenario].name), len(runs))
-        keys = {
-            "scenario": name,
-            "sample": jobs["sample"][runs],
-            "replicate": jobs["replicate"][runs],
-        }
-        return pa.table(keys | columns)
-
-    def _rows(self, chunk: Chunk, harvest: Harvest, table: str) -> Any:
-        scenario = self.scenarios[chunk.scenario]
-        names, by_group, part, skipped = _block(scenario, table)
-        runs, rows = np.nonzero(np.arange(len(scenario.days)) < harvest.rows[:, None] - skipped)
-        times = np.where(rows == harvest.rows[runs] - 1, harvest.ends[runs], scenario.days[rows])
-        values = harvest.table[part][:, runs, rows + skipped]
-        totals = values.reshape(len(names), len(values) // max(len(names), 1), len(runs)).sum(
-            axis=1
-        )
-        own = dict(zip(by_group, values, strict=True)) | dict(zip(names, totals, strict=True))
-        columns = {name: own.get(name, np.full(len(runs), np.nan)) for name in self.columns[table]}
-        dates = chunk.design.origin.setup.calendar.dates(times)
-        return self._keyed(chunk, runs, {"date": dates, "time": times, **columns})
-
     def read(self, chunk: Chunk) -> Harvest | None:
         """Return a chunk if it was finished, and can still be read."""
+
+        def load(name: str) -> Any:
+            with self._path(name, chunk).open("rb") as file:
+                return pq.ParquetFile(file).read()
+
         try:
-            return self._read(chunk)
+            return self.schema.harvest_of(chunk, load)
         except (OSError, pa.ArrowException, KeyError, ValueError, IndexError, TypeError):
             return None
-
-    def _table(self, name: str, chunk: Chunk) -> tuple[Any, Any]:
-        """Read a table, and which of the chunk's runs each row belongs to."""
-        with self._path(name, chunk).open("rb") as file:
-            table = pq.ParquetFile(file).read()
-        runs = table["sample"].to_numpy() * chunk.replicates + table["replicate"].to_numpy()
-        return table, runs - chunk.span.start
-
-    def _read(self, chunk: Chunk) -> Harvest:
-        scenario, count = self.scenarios[chunk.scenario], len(chunk.span)
-        table, _ = self._table("outcomes", chunk)
-        notes = json.loads(table.schema.metadata[b"epiframe"])
-        names = list(chunk.design.origin.setup.outcomes)
-        harvest = Harvest.empty(
-            count, len(names), np.empty((len(scenario.table), count, len(scenario.days)))
-        )
-        for place, name in enumerate(names):
-            harvest.outcomes[:, place] = table[name].to_numpy()
-        harvest.overdraw = notes["overdraw"]
-        if notes["failures"]:
-            table, runs = self._table("failures", chunk)
-            harvest.failures = dict(zip(runs.tolist(), table["reason"].to_pylist(), strict=True))
-        for name in ("states", "flows")[: chunk.design.keep]:
-            table, runs = self._table(name, chunk)
-            _, by_group, part, skipped = _block(scenario, name)
-            rows = np.arange(len(runs)) - np.searchsorted(runs, runs) + skipped
-            for out, column in zip(harvest.table[part], by_group, strict=True):
-                out[runs, rows] = table[column].to_numpy()
-            if name == "states":
-                harvest.rows[:] = np.bincount(runs, minlength=count)
-                np.maximum.at(harvest.ends, runs, table["time"].to_numpy())
-        if chunk.design.keep:
-            self._read_events(chunk, harvest)
-        return harvest
-
-    def _read_events(self, chunk: Chunk, harvest: Harvest) -> None:
-        table, runs = self._table("events", chunk)
-        harvest.events = events = np.zeros(len(runs), dtype_of(Event))
-        events["identity"], names = pd.factorize(table["intervention"].to_numpy())
-        events["job"], events["is_start"] = runs, table["kind"].to_numpy() == "start"
-        events["time"], events["triggered"] = (
-            table["time"].to_numpy(),
-            table["triggered"].to_numpy(),
-        )
-        harvest.event_names = list(names)
-
-
-def _union(lists: Sequence[Any]) -> list[str]:
-    return list(dict.fromkeys(name for names in lists for name in names))
-
-
-def _block(scenario: Gathered, table: str) -> tuple[list[str], list[str], slice, int]:
-    """Return a table's names, its columns by group, where those are kept, and its first row."""
-    definition = scenario.design.origin.setup.definition
-    is_flows, strata = table == "flows", definition.strata
-    names = list(definition.flows if is_flows else definition.compartments)
-    keys = Breakdown(strata, tuple(axis.name for axis in strata.axes)).labels
-    by_group = [
-        f"{name}[{', '.join(map(str, key))}]" if key else name for name in names for key in keys
-    ]
-    first = len(definition.compartments) * strata.count * is_flows
-    return names, by_group, slice(first, first + len(by_group)), int(is_flows)

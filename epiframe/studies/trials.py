@@ -14,7 +14,7 @@ from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Origin, start_from
 from epiframe.simulation.solvers import Solver
 from epiframe.simulation.tables import Breakdown, event_table
-from epiframe.studies.design import Design, Keep
+from epiframe.studies.design import Design, Harvest, Keep
 from epiframe.studies.runner import Runner, jobs_for
 
 _TIMINGS, _SECONDS_FOR_TIMINGS = 5, 0.05
@@ -106,55 +106,73 @@ class Trials:
         )
 
     def _mean(self, origin: Origin, replicates: int) -> Trial:
-        runner = Runner(Design(origin, (), self.until, Keep.ALL))
-        layout, days = runner.program.layout, runner.days
         first = self._once(origin)
         if first.failure:
             return first
-        total, squares = (
-            np.zeros((runner.columns, len(days))),
-            np.zeros((len(layout.stages), len(days))),
-        )
-        outcomes, events, evaluations, seconds = [], [], 0, 0.0
-        at_once = max(1, _FLOATS_AT_ONCE // total.size)
+        runner = Runner(Design(origin, (), self.until, Keep.ALL))
+        sums, seconds = _Sums(runner), 0.0
+        at_once = max(1, _FLOATS_AT_ONCE // sums.table.size)
         for start in range(0, replicates, at_once):
             span, began = range(start, min(start + at_once, replicates)), time.perf_counter()
             harvest = runner.run(np.empty((1, 0)), jobs_for(1, replicates, span))
             seconds += time.perf_counter() - began
             if harvest.failures:
                 return attrs.evolve(first, failure=next(iter(harvest.failures.values())))
-            for job in np.flatnonzero(harvest.rows < len(days)):  # a stopped run stays as it ended
-                table, rows = harvest.table[:, job], harvest.rows[job]
-                table[:, rows:] = table[:, rows - 1 : rows]
-                table[layout.cells : layout.cells + layout.channels, rows:] = 0
-            cells = harvest.table[: layout.cells].reshape(layout.cells, -1)
-            people = Breakdown(origin.setup.definition.strata).gather(cells, layout.stages)
-            total += harvest.table.sum(axis=1)
-            squares += np.square(people).reshape(len(people), -1, len(days)).sum(axis=1)
-            labelled = event_table(harvest.events, harvest.event_names, origin.setup.calendar)
-            events.append(labelled.assign(job=harvest.events["job"] + start))
-            outcomes.append(harvest.outcomes)
-            evaluations += int(harvest.evaluations.sum())
-        mean = total / replicates
+            sums.add(harvest)
+        mean = sums.mean_like(first.result)
+        variance = np.maximum(sums.squares / replicates - mean.states.to_numpy().T ** 2, 0)
+        return Trial(
+            mean,
+            _numbered(pd.concat(sums.events), only_first=True),
+            sums.evaluations / replicates,
+            seconds / replicates,
+            variance_of_mean=variance / max(replicates - 1, 1),
+        )
+
+
+class _Sums:
+    """Running sums over replicates, so that they need not all be in memory at once."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.program, self.days = runner.program, runner.days
+        self.runs = self.evaluations = 0
+        self.table = np.zeros((runner.columns, len(self.days)))
+        self.squares = np.zeros((len(self.program.layout.stages), len(self.days)))
+        self.outcomes = np.zeros(len(self.program.setup.outcomes))
+        self.events: list[pd.DataFrame] = []
+
+    def add(self, harvest: Harvest) -> None:
+        layout, setup = self.program.layout, self.program.setup
+        for job in np.flatnonzero(harvest.rows < len(self.days)):  # a stopped run stays as it ended
+            table, rows = harvest.table[:, job], harvest.rows[job]
+            table[:, rows:] = table[:, rows - 1 : rows]
+            table[layout.cells : layout.cells + layout.channels, rows:] = 0
+        cells = harvest.table[: layout.cells].reshape(layout.cells, -1)
+        people = Breakdown(setup.definition.strata).gather(cells, layout.stages)
+        self.table += harvest.table.sum(axis=1)
+        self.squares += np.square(people).reshape(len(people), -1, len(self.days)).sum(axis=1)
+        self.outcomes += harvest.outcomes.sum(axis=0)
+        events = event_table(harvest.events, harvest.event_names, setup.calendar)
+        self.events.append(events.assign(job=harvest.events["job"] + self.runs))
+        self.evaluations += int(harvest.evaluations.sum())
+        self.runs += len(harvest.rows)
+
+    def mean_like(self, one: Result) -> Result:
+        """Return the mean as a result like that of one run, but without events."""
+        mean = self.table / self.runs
         history = attrs.evolve(
-            first.result._history,
-            grips=runner.program.grips,
+            one._history,
+            grips=self.program.grips,
             shared_table=mean,
-            shared_times=days,
-            count=len(days),
+            shared_times=self.days,
+            count=len(self.days),
             last_row=mean[:, -1],
-            end=self.until,
-            events=first.result._history.events[:0],
-            outcomes=np.concatenate(outcomes).mean(axis=0),
+            end=float(self.days[-1]),
+            events=one._history.events[:0],
+            outcomes=self.outcomes / self.runs,
             daily=None,
         )
-        result = Result(history)
-        variance = np.maximum(squares / replicates - result.states.to_numpy().T ** 2, 0)
-        first_days = _numbered(pd.concat(events), only_first=True)
-        per_run = evaluations / replicates, seconds / replicates
-        return Trial(
-            result, first_days, *per_run, variance_of_mean=variance / max(replicates - 1, 1)
-        )
+        return Result(history)
 
 
 def _numbered(events: pd.DataFrame, *, only_first: bool = False) -> "pd.Series[float]":

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.records import Family
 from epiframe.errors import ModelError, SimulationError, listing
 from epiframe.model import Model, definition_of
 from epiframe.modeling.definition import expressions_in
@@ -64,10 +63,8 @@ class Fit:
 
         if not (is_number(level) and 0 < level < 1):
             raise ModelError(f"level must be between 0 and 1, as 0.95, not {level!r}.")
-        drop, likelihood = (
-            statistics.NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2,
-            self._likelihood,
-        )
+        likelihood = self._likelihood
+        drop = statistics.NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2  # half of chi-squared
         places = range(len(self.values))
         limits = [
             [profile_limit(likelihood, self._summit, k, side, drop) for k in places]
@@ -153,14 +150,10 @@ def fit(  # noqa: PLR0913
         failures = runner.run(likelihood.box.values(points[:1])[:, : likelihood.knobs]).failures
         reason = failures.get(0, "The run stops before the data do, or what is observed is NaN.")
         raise SimulationError(f"No values tried give the data a likelihood. {reason}")
-    concerns = (
-        []
-        if summit.is_converged
-        else ["The fit has not converged. Try more starts, or narrower ranges."]
-    )
-    concerns += _on_bounds(likelihood, summit.point, search.AT_BOUND) + _undetermined(
-        likelihood, summit.point
-    )
+    concerns = _on_bounds(likelihood, summit.point, search.AT_BOUND)
+    concerns += _undetermined(likelihood, summit.point)
+    if not summit.is_converged:
+        concerns.insert(0, "The fit has not converged. Try more starts, or narrower ranges.")
     for concern in concerns:
         warnings.warn(concern, UserWarning, stacklevel=2)
     return Fit(likelihood, summit)
@@ -176,7 +169,7 @@ def likelihood_of(
     if options.get("start") is None:
         options = options | {"start": default_start(table, observe, definition)}
     read = Options.read(**options)
-    if read.solver._scheme.family >= Family.GILLESPIE:
+    if read.solver._scheme.is_stochastic:
         raise ModelError(
             "fit needs a deterministic solver: one stochastic run has no likelihood. Fit with "
             "the default, then run fit.model stochastically."
@@ -194,15 +187,13 @@ def likelihood_of(
 def _on_bounds(likelihood: Likelihood, point: Floats, margin: float) -> list[str]:
     box, concerns = likelihood.box, []
     for place in np.flatnonzero((point < margin) | (point > 1 - margin)):
-        is_dispersion = place >= likelihood.knobs and box.names[place].startswith("dispersion")
-        advice = "Widen its range, unless that is a true limit." if place < likelihood.knobs else ""
-        advice += "The counts scatter no more than ef.Poisson's." * bool(
-            is_dispersion and point[place] > 0.5
-        )
-        value = box.values(point)[place]
-        concerns.append(
-            f"The estimate of {box.names[place]!r} sits on a bound, {value:.6g}. {advice}".strip()
-        )
+        name, value = box.names[place], box.values(point)[place]
+        concern = f"The estimate of {name!r} sits on a bound, {value:.6g}."
+        if place < likelihood.knobs:
+            concern += " Widen its range, unless that is a true limit."
+        elif name.startswith("dispersion") and point[place] > 0.5:
+            concern += " The counts scatter no more than ef.Poisson's."
+        concerns.append(concern)
     return concerns
 
 

@@ -75,15 +75,8 @@ class Likelihood:
         self, origin: Origin, series: Sequence[Observed], estimate: Mapping[Any, Any]
     ) -> None:
         self.series, setup = series, origin.setup
-        days = np.unique(
-            np.concatenate(
-                [
-                    [0.0],
-                    *[s.until for s in series],
-                    *[s.since for s in series if s.since is not None],
-                ]
-            )
-        )
+        edges = [days for one in series for days in (one.since, one.until) if days is not None]
+        days = np.unique(np.concatenate([[0.0], *edges]))
         ranges = {
             name_of(name): as_range(name, ends, setup.calendar) for name, ends in estimate.items()
         }
@@ -137,7 +130,7 @@ class Likelihood:
     def predictions(self, points: Floats) -> list[tuple[Floats, Floats]]:
         """Return each series' mean and spread, by point and datum."""
         values = self.box.values(points)
-        observed = np.asarray(self.runner.run(values[:, : self.knobs]).observed)
+        observed = self.runner.run(values[:, : self.knobs]).observed
         found = []
         for source in self._sources:
             mean = observed[source.value][:, source.rows]
@@ -149,12 +142,9 @@ class Likelihood:
                 else np.full((1, 1), place)
                 for place in (source.reporting, source.spread)
             ]
-            found.append(
-                (
-                    mean * reporting,
-                    spread if source.unknown is None else values[:, [source.unknown]],
-                )
-            )
+            if source.unknown is not None:
+                spread = values[:, [source.unknown]]
+            found.append((mean * reporting, spread))
         return found
 
     def costs(self, points: Floats) -> Floats:

@@ -86,6 +86,7 @@ def test_encodings(save, encoding, heading):
     [
         ("gbk", "确诊病例"),
         ("cp932", "東京都"),
+        ("cp932", "陀入表ケコオゴ"),
         ("cp850", "Fälle"),
         ("cp1253", "Κρούσματα Αττικής"),
         ("cp1250", "Győr"),
@@ -235,7 +236,15 @@ CELLS = st.sampled_from(
 ) | st.text(max_size=4)
 TABLES = st.builds(
     lambda head, rows, delimiter: "\n".join(map(delimiter.join, head + rows)).encode(),
-    st.sampled_from([[], [["date", "a"]], [["", "a", "b"]], [["year", "week", "a"]]]),
+    st.sampled_from(
+        [
+            [],
+            [["date", "a"]],
+            [["", "a", "b"]],
+            [["year", "week", "a"]],
+            [["a", "1/13/20", "1/14/20"]],
+        ]
+    ),
     st.lists(st.lists(CELLS, max_size=4), max_size=5),
     st.sampled_from(",;\t"),
 )

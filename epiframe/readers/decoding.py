@@ -25,8 +25,8 @@ _PUNCTUATION = re.compile("[\u00a0\u00ad–—‘’‚“”„«»…•·´]"
 _SIGNS = "€£¥§©®°±²³¹µ¼½¾×÷†‡‰™ºª¿¡"
 
 _WESTERN = ("äöüß", "àâçéèêëîïôùûüœ", "áéíñóúü", "àèéìòù", "áàâãçéêíóôõú", "åäöé", "æøåé")
-# What Central European and Turkish words turn into when they are read as Western ones.
-_NOT_WESTERN = re.compile(r"è[aeiouyí]|[ìù][a-z]|õ(?!e)|[ýþð]|[a-z]º[a-z]")
+# What Central European, Turkish and Japanese words turn into when they are read as Western ones.
+_NOT_WESTERN = re.compile(r"è[aeiouyí]|[ìù][a-z]|õ(?!e)|[ýþðƒˆ]|[a-z]º[a-z]")
 _ALPHABETS = (
     ("cp1250", "áčďéěíňóřšťúůýž"),
     ("cp1250", "áäčďéíĺľňóôŕšťúýž"),

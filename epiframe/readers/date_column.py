@@ -1,21 +1,19 @@
 """Finds the column of dates, or the columns of their parts."""
 
 import itertools
-import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
 from epiframe.readers.cells import Cell, Row, cells_at, fold, show, show_all
-from epiframe.readers.headers import Header
+from epiframe.readers.headers import Header, check_no_date_row
 from epiframe.readers.numbers import is_missing, is_number
 from epiframe.readers.timestamps import Stamp, to_stamp
-from epiframe.readers.words import MONTHS, is_note, unit_named, units_mentioned
+from epiframe.readers.words import MONTHS, is_note, names_sunday_weeks, unit_named, units_mentioned
 
 _CELLS_SAMPLED = 60
-_PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"))
-_SUNDAY_WEEKS = re.compile(r"mmwr|epi")
+_PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
 
 
 class DateColumn(NamedTuple):
@@ -63,9 +61,10 @@ def find_dates(header: Header, names: Sequence[str]) -> DateColumn:
     dated = [column for column in columns if _holds_dates(column, header.below)]
     evident = [column for column in dated if _holds_dates(column._replace(unit=None), header.below)]
     if dated:
-        return _only(evident or dated, header.below)
+        return _only(evident or _unless_counts(dated, header.below), header.below)
     parts = _from_parts(header, header.names) or _headed_date(columns) or _compact(header)
     if parts is None:
+        check_no_date_row(header.above)
         raise DataError(
             f"found no column of dates among {show_all(header.names.values())} (line "
             f"{header.row.line}). Name it with date=, and write dates such as 2020-03-23."
@@ -88,9 +87,12 @@ def _single(header: Header, place: int, is_named: bool) -> DateColumn:
         # Bare numbers are dates only under a heading that says nothing but "date" or "week".
         is_bare = unit_named(name) in ("date", "week") or {"year", "month"} <= units
         return column._replace(unit=_unit(units)) if is_bare else column
-    periods = {timestamps.period_number(cell) or 0 for cell in set(column.cells(header.below))}
+    cells = set(column.cells(header.below))
+    periods = {timestamps.period_number(cell) or 0 for cell in cells}
     unit = "week" if max(periods) > 12 and "month" not in units else _unit(units)
-    if _SUNDAY_WEEKS.match(fold(name)) and "week" in fold(name) and max(periods):
+    if names_sunday_weeks(name) and (
+        max(periods) or any(len(str(c)) == 6 and is_number(c) for c in cells)
+    ):
         raise DataError(
             f"column {show(name)} may count weeks from Sunday, and only ISO weeks are read. Name "
             "a column of dates with date=, or write ISO weeks as 2020-W11."
@@ -99,7 +101,9 @@ def _single(header: Header, place: int, is_named: bool) -> DateColumn:
 
 
 def _unit(units: set[str]) -> str:
-    return next((unit for unit in ("date", "week", "month", "year") if unit in units), "date")
+    return next(
+        (unit for unit in ("date", "week", "month", "quarter", "year") if unit in units), "date"
+    )
 
 
 def _holds_dates(column: DateColumn, rows: list[Row]) -> bool:
@@ -107,6 +111,18 @@ def _holds_dates(column: DateColumn, rows: list[Row]) -> bool:
     dates = sum(column.stamp(cell) is not None for cell in cells)
     with_digits = sum(any(map(str.isdigit, str(cell)[:20])) for cell in cells)
     return dates > 0 and 2 * dates >= with_digits and 10 * dates >= len(cells)
+
+
+def _unless_counts(columns: list[DateColumn], rows: list[Row]) -> list[DateColumn]:
+    """Refuse to take five-digit numbers for dates just because "data" is Italian for date."""
+    for column in columns:
+        first = _sample(column, rows)[0]
+        if fold(column.name) == "data" and timestamps.form_of(first) == timestamps.SERIAL_FORM:
+            raise DataError(
+                f"column {show(column.name)} may hold counts or a spreadsheet's dates, such as "
+                f"{show(first)}. Name the column of dates with date=."
+            )
+    return columns
 
 
 def _only(columns: list[DateColumn], rows: list[Row]) -> DateColumn:
@@ -125,22 +141,29 @@ def _only(columns: list[DateColumn], rows: list[Row]) -> DateColumn:
 def _from_parts(header: Header, places: Iterable[int]) -> DateColumn | None:
     """Find columns headed year, month and day, or year and week."""
     by_unit = {unit_named(header.names[place]): place for place in places}
+    if "date" in by_unit and _counts_days(header, by_unit["date"]):
+        by_unit.setdefault("day", by_unit["date"])
     for units in _PARTS:
         if all(unit in by_unit for unit in units):
             return _joined(header, tuple(by_unit[unit] for unit in units), units[-1])
     return None
 
 
+def _counts_days(header: Header, place: int) -> bool:
+    cells = _sample(DateColumn((place,), None, ""), header.below)
+    return bool(cells) and all(len(str(cell)) <= 2 for cell in cells)
+
+
 def _by_position(header: Header, places: list[int]) -> DateColumn:
     second = header.names[places[1]]
-    units = units_mentioned(second) & {"week", "month"}
+    units = units_mentioned(second) & {"week", "month", "quarter"}
     if len(places) == 3:
         return _joined(header, tuple(places), "day")
-    if len(places) == 2 and len(units) == 1 and not _SUNDAY_WEEKS.match(fold(second)):
+    if len(places) == 2 and len(units) == 1 and not names_sunday_weeks(second):
         return _joined(header, tuple(places), units.pop())
     raise DataError(
         "date= takes one column, or those of the year, month and day, or a year and a column "
-        "headed 'week' (ISO weeks) or 'month'."
+        "headed 'week' (ISO weeks), 'month' or 'quarter'."
     )
 
 
@@ -153,7 +176,7 @@ def _headed_date(columns: list[DateColumn]) -> DateColumn | None:
     by_unit = {unit_named(column.name): column for column in columns}
     if "date" in by_unit:
         return by_unit["date"]
-    is_yearly = not any(re.search("week|quarter|month|day", fold(c.name)) for c in columns)
+    is_yearly = all(units_mentioned(column.name) <= {"year", "date"} for column in columns)
     return by_unit["year"]._replace(unit="year") if "year" in by_unit and is_yearly else None
 
 

@@ -2,7 +2,7 @@
 
 import datetime
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from epiframe.readers.timestamps import Stamp
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 _YEAR = datetime.timedelta(days=360)
+_DOUBTFUL_YEARS = range(2050, 2069)  # a record of the 1950s is as likely as a projection
 
 
 def make_index(stamps: list[Stamp], dayfirst: bool) -> pd.DatetimeIndex:
@@ -40,7 +41,8 @@ def is_day_first(
     stamps: dict[Cell, Stamp], cite: Callable[[Cell], str], dayfirst: bool | None
 ) -> bool:
     """Settle whether the day comes before the month, from every date in the file."""
-    _check_one_form(stamps, cite)
+    for check in (_check_one_form, _check_not_seasons, _check_century, _check_not_swapped):
+        check(stamps, cite)
     day_only = next((c for c, stamp in stamps.items() if stamp.month_first is None), None)
     month_only = next((c for c, stamp in stamps.items() if stamp.day_first is None), None)
     if day_only and month_only:
@@ -71,6 +73,46 @@ def _check_one_form(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> N
     if len(forms) > 1:
         mixed = ", and ".join(f"{cite(cell)} is {form}" for form, cell in forms.items())
         raise DataError(f"{mixed}. Write all dates in one way, and remove any subtotals.")
+
+
+def _check_not_seasons(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> None:
+    if len(stamps) > 1 and all(map(timestamps.is_season, stamps)):
+        raise DataError(
+            f"{cite(next(iter(stamps)))} looks like a season of two years, not a month or a week. "
+            "Write the day on which each begins, or name another column with date=."
+        )
+
+
+def _check_century(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> None:
+    for cell, stamp in stamps.items():
+        day = stamp.day_first or stamp.month_first
+        if day and day.year in _DOUBTFUL_YEARS and timestamps.has_short_year(cell, day.year):
+            raise DataError(
+                f"{cite(cell)} could be in {day.year - 100} or {day.year}. Write four-digit years."
+            )
+
+
+def _check_not_swapped(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> None:
+    """Refuse what a spreadsheet makes of foreign dates: it swaps those it can, and skips others."""
+    converted = {c: s.day_first for c, s in stamps.items() if s.day_first == s.month_first}
+    if not 0 < len(converted) < len(stamps) or any(not d or d.day > 12 for d in converted.values()):
+        return
+    if any(s.day_first and s.month_first for c, s in stamps.items() if c not in converted):
+        return
+    as_read = {c: day for c, s in stamps.items() if (day := s.day_first or s.month_first)}
+    swapped = {c: d.replace(month=d.day, day=d.month) for c, d in converted.items() if d}
+    if _distance((as_read | swapped).values()) < _distance(as_read.values()):
+        cell = next(cell for cell in swapped if swapped[cell] != as_read[cell])
+        text = next(cell for cell in stamps if cell not in converted)
+        raise DataError(
+            f"{cite(cell)} seems to have its day and month swapped by a spreadsheet that left "
+            f"{cite(text)} as text. Import the file again, or write all dates in one way."
+        )
+
+
+def _distance(days: Iterable[datetime.datetime]) -> float:
+    """Add up the steps from each date to the next, which are least when they are in order."""
+    return sum(abs(later - day).total_seconds() for day, later in itertools.pairwise(days))
 
 
 def _in_doubt(stamps: dict[Cell, Stamp]) -> Cell | None:

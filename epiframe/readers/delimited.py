@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # Ties go to the first. A comma is last because numbers hold commas too.
 _DELIMITERS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
+_TRAILING_SPACES = re.compile(r"(?<! ) ++(?=[\r\n]|\Z)")
 _SAMPLE_LENGTH = 100_000
 _SAMPLE_ROWS = 300
 
@@ -73,6 +74,8 @@ def _is_value(text: str) -> bool:
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        text = _TRAILING_SPACES.sub("", text)  # they would pass for one more cell
     lines, clean = list(io.StringIO(text, newline="")), tidier(text)
     reader = _records(lines, delimiter)
     done = widest = 0

@@ -1,6 +1,7 @@
 """Finds the row of headings among a file's titles, and names the columns."""
 
 import itertools
+import re
 import statistics
 from collections.abc import Collection
 from typing import NamedTuple
@@ -13,6 +14,10 @@ from epiframe.readers.words import is_total, unit_named
 
 _ROWS_SEARCHED = 300
 _CELLS_SEARCHED = 50_000
+_TITLE_ROWS = 10
+_NAMED = 3  # the rank of a heading that the user gave as date=
+# Humanitarian agencies put a row of HXL tags under the headings.
+_TAG = re.compile(r"#[a-z]\w*( ?\+\w+)*")
 
 
 class Header(NamedTuple):
@@ -59,19 +64,22 @@ def find_header(rows: list[Row], date_names: Collection[str]) -> Header:
     if not below:
         raise DataError(f"there are no rows below the headings on line {row.line}.")
     names = [one_line(cell) for cell in row.cells]
-    used = _places_in_use(below)
-    if _is_incomplete(names, used):
+    if _is_incomplete(names, _places_in_use(below)):
         if len(below) > 1 and _is_tier(below[0]):
             names, below = _join(row, below[0]), below[1:]
         elif above and above[-1].line + 1 == row.line and _is_tier(above[-1]):
             names = _join(above[-1], row)
+    return Header(row, name_columns(names, below), above, below)
+
+
+def name_columns(names: list[str], below: list[Row]) -> dict[int, str]:
+    """Map places to headings, and make one up for a column that has values and none."""
     last = max(place for place, name in enumerate(names) if name)
-    by_place = {
+    return {
         place: name or f"column {place + 1}"
         for place, name in enumerate(names[: last + 1])
-        if name or place in used
+        if name or any(row.at(place) != "" for row in below)
     }
-    return Header(row, by_place, above, below)
 
 
 def _places_in_use(rows: list[Row]) -> set[int]:
@@ -96,7 +104,9 @@ def _best_row(rows: list[Row], date_names: Collection[str]) -> int:
     best: tuple[int, int, int] | None = None
     for at, (row, kind) in enumerate(zip(rows, kinds, strict=True)):
         rank = max((_rank(cell, date_names) for cell in kind.texts.values()), default=0)
-        if _could_head(row, kind, width) and (rank or len(kind.texts) > kind.numbers):
+        if best is not None and all(_TAG.fullmatch(str(cell)) for cell in row.filled):
+            continue
+        if _could_head(row, kind, width, rank) and (rank or len(kind.texts) > kind.numbers):
             named = {c for p, c in kind.texts.items() if p in used and str(c)[0] not in "(["}
             score = (rank, len(named), at)
             starts_afresh = row.line > rows[at - 1].line + 1 and not kind.numbers
@@ -104,7 +114,12 @@ def _best_row(rows: list[Row], date_names: Collection[str]) -> int:
         elif best is not None and _is_record(row, kind, width):
             return best[2] if best[0] else _later_header(rows, kinds, at, date_names) or best[2]
     if best is None:
-        raise _no_header(rows, kinds)
+        check_no_date_row(rows[:_TITLE_ROWS])
+        raise DataError(
+            f"found no row of headings: line {rows[0].line} begins {show(rows[0].filled[0])}. The "
+            "table needs a line such as 'date,cases' or 'region,2020-03-23,2020-03-24' above it, "
+            "with commas, semicolons or tabs."
+        )
     return best[2]
 
 
@@ -123,14 +138,17 @@ def _later_header(
 
 def _rank(cell: Cell, date_names: Collection[str]) -> int:
     if one_line(cell) in date_names:
-        return 3
+        return _NAMED
     return {"date": 2, None: 0}.get(unit_named(cell), 1)
 
 
-def _could_head(row: Row, kind: _Kinds, width: float) -> bool:
+def _could_head(row: Row, kind: _Kinds, width: float, rank: int) -> bool:
     # A table saved with its index has no heading over the dates.
     count = len(row.filled) + (row.cells[0] == "")
-    return not kind.dates and count >= 2 and 2 * count > width
+    # Dates head columns beside one of dates only if the user has named that one.
+    return (
+        (not kind.dates or (rank == _NAMED and kind.dates > 1)) and count >= 2 and 2 * count > width
+    )
 
 
 def _is_record(row: Row, kind: _Kinds, width: float) -> bool:
@@ -138,17 +156,15 @@ def _is_record(row: Row, kind: _Kinds, width: float) -> bool:
     return starts_with_date or (kind.dates + kind.numbers >= 2 and 2 * len(row.filled) > width)
 
 
-def _no_header(rows: list[Row], kinds: list[_Kinds]) -> DataError:
-    for row, kind in zip(rows, kinds, strict=True):
-        if kind.dates > 2 and not kind.numbers:
-            return DataError(
-                f"the dates run across line {row.line}. Transpose the table, so that they run "
-                "down a column."
+def check_no_date_row(rows: list[Row]) -> None:
+    """Explain, where no column of dates was found, why a row of them was not read either."""
+    for row in rows:
+        kind = _kinds(row)
+        if kind.dates > 1 and not kind.numbers:
+            raise DataError(
+                f"line {row.line} has several dates, and not just numbers under them. Keep one "
+                "row of headings, and if dates run down a column too, name that one with date=."
             )
-    return DataError(
-        f"found no row of headings: line {rows[0].line} begins {show(rows[0].filled[0])}. The "
-        "table needs a line such as 'date,cases' above it, with commas, semicolons or tabs."
-    )
 
 
 def _is_incomplete(names: list[str], used: set[int]) -> bool:

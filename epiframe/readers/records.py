@@ -5,13 +5,13 @@ import re
 from collections.abc import Container
 
 from epiframe.errors import DataError
-from epiframe.readers.cells import Cell, Row, Table, show
+from epiframe.readers.cells import Cell, Row, Table, cells_at, show
 from epiframe.readers.date_column import DateColumn
 from epiframe.readers.headers import Header
 from epiframe.readers.numbers import is_meant_as_number, is_number
-from epiframe.readers.words import is_note, is_total
+from epiframe.readers.timestamps import resembles_date
+from epiframe.readers.words import describes_file, is_note, is_total, mentions_month
 
-_BROKEN_DATE = re.compile(r"\d[\d./-]{3}\S*( [\d:]+)?|\d\d?\W+\w+\W+\d+|\w+\W+\d\d?\W+\d{4}")
 _YEAR = re.compile(r"(19|20)\d\d\.?")
 _SPLIT_NUMBER = re.compile(r"(^|,)-?[1-9]\d{0,2},\d{3}(,|$)")
 
@@ -29,12 +29,10 @@ def find_records(header: Header, dates: DateColumn, known: Container[Cell]) -> l
         rows.pop()
     is_dated = [cell in known for cell in dates.cells(rows)]
     dated = list(itertools.compress(rows, is_dated))
-    span = range(dated[0].line, dated[-1].line) if dated else range(0)
-    records = [
-        row
-        for row, has_date in zip(rows, is_dated, strict=True)
-        if has_date or not _is_remark(row, dates, row.line in span)
-    ]
+    undated = (row for row, has_date in zip(rows, is_dated, strict=True) if not has_date)
+    remarks = _Remarks(dates, dated)
+    skipped = {row.line for row in undated if remarks.include(row)}
+    records = [row for row in rows if row.line not in skipped]
     if not records:
         raise DataError(
             f"column {show(dates.name)} has no dates below line {header.row.line}. Name the "
@@ -55,20 +53,53 @@ def _is_signature(row: Row, before: Row, dates: DateColumn) -> bool:
     return row.line > before.line + 1 and (is_labelled or is_bare)
 
 
-def _is_remark(row: Row, dates: DateColumn, is_among_data: bool) -> bool:
-    """Tell whether a row without a date is a total, a note or a line of units."""
-    written = str(dates.cell(row))
-    if _BROKEN_DATE.fullmatch(written):
-        return False
+class _Remarks:
+    """Tells totals, notes and lines of units from records whose date is wrong or absent."""
+
+    def __init__(self, dates: DateColumn, dated: list[Row]) -> None:
+        self._dates, self._dated = dates, dated
+        self._span = range(dated[0].line, dated[-1].line) if dated else range(0)
+        self._labels: dict[int, set[Cell]] = {}
+
+    def include(self, row: Row) -> bool:
+        """Tell whether a row without a date can be left out."""
+        written, label = self._dates.cell(row), row.filled[0]
+        if is_total(written) or str(label).startswith("# "):
+            return True
+        if _is_spoilt_date(written, row):
+            return False
+        if is_total(label) and not self._labels_a_series(row):
+            return True
+        is_among_data = row.line in self._span
+        if any(map(is_meant_as_number, _beside(row, self._dates))):
+            figures = list(filter(is_meant_as_number, row.cells))
+            is_apart = not self._span.start - 1 <= row.line <= self._span.stop + 1
+            return not is_among_data and is_footnote(row, figures, is_apart)
+        return not is_among_data or is_note(label) or row.filled == [row.cells[0]]
+
+    def _labels_a_series(self, row: Row) -> bool:
+        """Tell whether a row's label, such as "Total cases", is on rows with dates too."""
+        place = row.cells.index(row.filled[0])
+        if place not in self._labels:
+            self._labels[place] = set(cells_at(self._dated, place))
+        return row.filled[0] in self._labels[place]
+
+
+def _is_spoilt_date(written: Cell, row: Row) -> bool:
+    # Alone on its line, "March 2020" or "* 23 March" titles a section or begins a note.
+    is_alone = len(row.filled) == 1 and not str(written)[:1].isdigit()
+    return not is_alone and resembles_date(written)
+
+
+def is_footnote(row: Row, figures: list[Cell], is_apart: bool) -> bool:
+    """Tell "Source: RKI, 2020" and "Rows, 12" from "Date not known, 12", which counts people."""
     label = row.filled[0]
-    if is_total(label) or is_total(written) or str(label).startswith("# "):
-        return True
-    if any(map(is_meant_as_number, _beside(row, dates))):
-        # "Source: RKI, 2020" is a note. "Date not yet known,12,3" counts people.
-        figures = [str(cell) for cell in row.cells if is_meant_as_number(cell)]
-        is_citation = len(str(label).split()) > 2 and _YEAR.fullmatch(figures[0]) is not None
-        return not is_among_data and len(figures) == 1 and (is_note(label) or is_citation)
-    return not is_among_data or is_note(label) or row.filled == [row.cells[0]]
+    if len(figures) != 1:
+        return False
+    if not _YEAR.fullmatch(str(figures[0])):
+        return describes_file(label)
+    is_sentence = len(str(label).split()) > 2
+    return is_note(label) or (is_sentence and (is_apart or mentions_month(label)))
 
 
 def check_dates(rows: list[Row], dates: DateColumn, known: Container[Cell]) -> None:
@@ -92,11 +123,13 @@ def check_widths(rows: list[Row], header: Header, table: Table) -> None:
                 f"{header.row.line}. Add a heading, or quote the cell that holds a delimiter."
             )
     short = [row for row in rows if len(row.cells) < width]
-    # Workbooks, and some programs, leave out the empty cells at the end of every row.
-    if table.delimiter and short and _is_cut(short, rows, width):
+    # Workbooks, and some programs, leave out the empty cells at the end of every row. Between
+    # spaces, though, the empty cell could be any.
+    if short and table.delimiter and (table.delimiter == " " or _is_cut(short, rows, width)):
         raise DataError(
             f"line {short[0].line} has {len(short[0].cells)} cells for {width} headings. Add the "
-            "missing cells, empty if need be, or fetch the file again if it was cut off."
+            "missing cells, as NA if need be, remove the line if it is a note, or fetch the file "
+            "again if it was cut off."
         )
 
 

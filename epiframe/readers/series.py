@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
+from epiframe.readers.date_row import find_date_row
+from epiframe.readers.dates_across import read_across
 from epiframe.readers.dates_down import read_down
 from epiframe.readers.files import FilePath, naming, read_table
 from epiframe.readers.request import Request, as_texts
@@ -26,7 +28,7 @@ def read_series(  # noqa: PLR0913 (each argument settles one ambiguity)
     Parameters
     ----------
     path : str or path-like
-        The file, of at most 50 MB.
+        The file, of at most 50 MB. It may be packed with gzip or zip.
     date : str or list of str, optional
         The column of dates, or the columns of the year and week, or year, month and day.
     columns : str or list of str, optional
@@ -48,7 +50,8 @@ def read_series(  # noqa: PLR0913 (each argument settles one ambiguity)
     -------
     pandas.DataFrame
         Oldest row first, on a DatetimeIndex named ``date``. Times of day are dropped where there
-        is one row a day.
+        is one row a day. If the file has a column for each date, each of its rows becomes a
+        column, named by its labels.
 
     Raises
     ------
@@ -66,4 +69,6 @@ def read_series(  # noqa: PLR0913 (each argument settles one ambiguity)
     with naming(path):
         request.check()
         table = read_table(path, encoding, sheet)
-        return read_down(table, request).sort_index()
+        across = find_date_row(table.rows)
+        data = read_down(table, request) if across is None else read_across(table, across, request)
+    return data.sort_index()

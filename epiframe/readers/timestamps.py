@@ -8,13 +8,16 @@ from typing import NamedTuple
 from epiframe.readers.cells import Cell, fold
 from epiframe.readers.words import MONTHS, is_weekday
 
+SERIAL_FORM = "a serial number"
+
 _LONGEST = 60
 _CENTURY_TURNS = 69  # as POSIX has it: 69 is 1969, and 68 is 2068
 _SERIAL_ZERO = datetime.datetime(1899, 12, 30)
 _SERIALS = (10_000, 80_000)  # 1927 to 2119; smaller numbers are more likely day numbers
 
 _TIME = re.compile(
-    r"(?:t|,? +(?:at +)?)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? *([ap]m)?(?: uhr)?"
+    r"(?:t|,? +(?:at +)?|(?<=[a-z]\d{4}):)"
+    r"(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? *(?:([ap])\.?m\.?)?(?: uhr)?"
     r" *(?:(z|utc|gmt)|(?:utc|gmt)?([+-])(\d\d):?(\d\d)?|[a-z]{2,3}t)?$"
 )
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")  # common, and quick to read
@@ -27,9 +30,13 @@ _WEEK_FIRST = re.compile(rf"{_WEEK_WORD}[-. ]*(?P<w>\d\d?)[-/_, ]+(?P<y>\d{{4}})
 _PERIOD = re.compile(r"(?P<y>[12]\d{3})[-/m](?P<n>\d\d?)")
 _PERIOD_FIRST = re.compile(r"(?P<n>\d\d?)[-/](?P<y>[12]\d{3})")
 _BARE_PERIOD = re.compile(r"(?P<y>[12]\d{3})(?P<n>\d\d)")
+_QUARTER = re.compile(r"(?P<y>[12]\d{3})[-/ ]?q(?P<n>[1-4])")
+_QUARTER_FIRST = re.compile(r"q(?P<n>[1-4])[-/ ]?(?P<y>[12]\d{3})")
 _NAMED = re.compile(r"\D+\d{4}|\d{4}\D+")
 _COMPACT = re.compile(r"([12]\d{3})(\d\d)(\d\d)")
 _SERIAL = re.compile(r"\d{5}([.,]\d+)?")
+_BROKEN = re.compile(r"\d[\d./-]{3}\S*( [\d:]+)?|\d\d?\W+\w+\W+\d+|\w+\W+\d\d?\W+\d{4}")
+_ANNOTATED = re.compile(r"[*†‡~ ]*(.*?)[*†‡: ]*(?:\(.*\)|\[.*\])?")
 _FILLERS = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|del?)\b")
 _TOKENS = re.compile(r"\d+|[^\W\d_]+|[^-/.,' ]")
 
@@ -61,6 +68,22 @@ def to_stamp(cell: Cell, unit: str | None) -> Stamp | None:
     return _parse(text, unit)
 
 
+def resembles_date(cell: Cell) -> bool:
+    """Tell whether a cell was meant as a date, though it is misspelt, marked or has no year."""
+    match = _ANNOTATED.fullmatch(fold(cell)) if len(str(cell)) <= _LONGEST else None
+    text = match[1].strip() if match else ""
+    tokens = _TOKENS.findall(_FILLERS.sub(" ", text))
+    names = [token for token in tokens if not token.isdecimal()]
+    is_named = len(tokens) > len(names) == 1 and names[0] in MONTHS
+    return is_named or is_date(text) or _BROKEN.fullmatch(text) is not None
+
+
+def is_season(cell: Cell) -> bool:
+    """Tell whether a cell could be two years in a row, as 2010/11 could."""
+    match = _PERIOD.fullmatch(str(cell))
+    return match is not None and match["n"] == f"{(int(match['y']) + 1) % 100:02}"
+
+
 def period_number(cell: Cell) -> int | None:
     """Return the 11 of 2020-11, which could be a month or a week."""
     match = _PERIOD.fullmatch(str(cell)) or _PERIOD_FIRST.fullmatch(str(cell))
@@ -73,6 +96,11 @@ def short_year_parts(cell: Cell) -> tuple[int, int, int] | None:
     return (int(match[1]), int(match[3]), int(match[4])) if match and len(match[4]) == 2 else None
 
 
+def has_short_year(cell: Cell, year: int) -> bool:
+    """Tell whether a date in a given year writes only two digits of it."""
+    return str(year) not in str(cell) and form_of(cell) != SERIAL_FORM
+
+
 def is_dotted(cell: Cell) -> bool:
     """Tell whether a date is written as 01.02.2020."""
     match = _YEAR_LAST.search(str(cell))
@@ -80,13 +108,16 @@ def is_dotted(cell: Cell) -> bool:
 
 
 def form_of(cell: Cell) -> str:
-    """Tell the dates that name a day or week from whole periods and from serial numbers."""
+    """Tell the dates that name a day from whole periods and from serial numbers."""
     text = str(cell)
     if _ISO.fullmatch(text):
         return "a date"
     if _SERIAL.fullmatch(text):
-        return "a serial number"
-    is_period = _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text) or _NAMED.fullmatch(text)
+        return SERIAL_FORM
+    text = fold(text)
+    week = _WEEK.fullmatch(text) or _WEEK_FIRST.fullmatch(text)
+    periods = (_PERIOD, _PERIOD_FIRST, _NAMED, _QUARTER, _QUARTER_FIRST)
+    is_period = not week["d"] if week else any(form.fullmatch(text) for form in periods)
     return "a whole period" if is_period else "a date"
 
 
@@ -117,7 +148,7 @@ def _parse(text: str, unit: str | None) -> Stamp | None:
 def _time(clock: re.Match[str]) -> tuple[datetime.timedelta, datetime.timedelta | None]:
     hour, minute, second = (int(part or 0) for part in clock.group(1, 2, 3))
     if clock[5] and hour <= 12:
-        hour = hour % 12 + (12 if clock[5] == "pm" else 0)
+        hour = hour % 12 + (12 if clock[5] == "p" else 0)
     micro = int((clock[4] or "").ljust(6, "0")[:6])
     moment = datetime.datetime.min.replace(hour=hour, minute=minute, second=second)
     time = moment - datetime.datetime.min + datetime.timedelta(microseconds=micro)
@@ -143,6 +174,8 @@ def _plain_day(text: str, unit: str | None) -> datetime.datetime | None:
         return datetime.datetime.fromisocalendar(int(match["y"]), int(match["w"]), day)
     if match := _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text):
         return _period(match, unit)
+    if match := _QUARTER.fullmatch(text) or _QUARTER_FIRST.fullmatch(text):
+        return _period(match, "quarter")
     return (_bare_number(text, unit) if unit else None) or _with_month_name(text)
 
 
@@ -150,7 +183,7 @@ def _period(match: re.Match[str], unit: str | None) -> datetime.datetime | None:
     year, number = int(match["y"]), int(match["n"])
     if unit == "week" or (unit is None and number > 12):
         return datetime.datetime.fromisocalendar(year, number, 1)
-    return make_date(year, number, 1)
+    return make_date(year, 3 * number - 2 if unit == "quarter" else number, 1)
 
 
 def _bare_number(text: str, unit: str) -> datetime.datetime | None:

@@ -70,6 +70,14 @@ LABELLED = {
     "dashes for units": matrix("age,0-17,18-64,65+\ntext,-,-,-", AGES),
     "totals": matrix(",0-17,18-64,65+,Total", AGES).replace("\n", ",9\n").replace("l,9", "l")
     + "Total,9,10,4.5,27\n",
+    "margins of a crosstab": matrix(",0-17,18-64,65+,All", AGES)
+    .replace("\n", ",9\n")
+    .replace("l,9", "l")
+    + "All,9,10,4.5,27\n",
+    "totals first": ",Total,0-17,18-64,65+\nTotal,27,9,10,4.5\n"
+    + matrix(None, [f"{age},9" for age in AGES]),
+    "headings as R names them": matrix(",X0.17,X18.64,X65.", AGES),
+    "other dashes": matrix(",0–17,18 - 64,65+", AGES),
     "German": FULL.replace(",", ";").replace(".", ","),
 }
 
@@ -141,6 +149,9 @@ def test_small_matrices(read, text, values):
         (BARE, ["a", "b", "a"], "repeated in labels=: 'a'"),
         (BARE, "abc", "labels must be a list"),
         ("1.5;2\n3;4,5\n", None, "mixed: '1.5' on line 1.*'4,5' on line 2"),
+        (BARE, [["a"], ["b"], ["c"]], "labels must be texts or numbers"),
+        ('"1,234",987\n12,500\n', None, "decimals or for thousands in '1,234' on line 1"),
+        ("from,to,n\na,a,1\na,b,2\nb,a,3\nb,b,4\n", None, "pivot"),
         ("a,b\n", None, "no numbers"),
     ],
 )

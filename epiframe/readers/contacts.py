@@ -1,6 +1,7 @@
 """Reads a contact matrix."""
 
 import collections
+import re
 from collections.abc import Hashable, Iterable
 
 import numpy as np
@@ -14,6 +15,7 @@ from epiframe.readers.files import FilePath, naming, read_table
 from epiframe.readers.matrix_layout import Matrix, find_matrix, is_numbering
 
 _MOST_ENTRIES_SHOWN = 10
+_MANY_CONTACTS = 100
 
 
 def read_contacts(
@@ -75,6 +77,8 @@ def _given(labels: Iterable[Hashable] | None) -> list[Hashable] | None:
     if isinstance(labels, (str, bytes, set, frozenset)) or not isinstance(labels, Iterable):
         raise DataError(f"labels must be a list in order, as ['young', 'old'], not {labels!r}.")
     given = list(labels)
+    if not all(isinstance(label, Hashable) for label in given):
+        raise DataError(f"labels must be texts or numbers, not {show(given)}.")
     _check_distinct([tidy(str(label)) for label in given], "labels=")
     return given
 
@@ -93,7 +97,9 @@ def _check_square(matrix: Matrix) -> None:
         hint = f" Too long: line {listing(long)}." if 0 < len(long) < len(rows) else ""
         if abs(len(rows) - width) == 1 and matrix.row_labels is None and across is None:
             hint += " If the first row or column holds labels in digits, give them as labels=."
-        if matrix.row_labels is not None and across is not None:
+        if matrix.row_labels and len(set(matrix.row_labels)) ** 2 == len(rows) > 1:
+            hint += " If each line is a pair of groups, pivot it to a row and a column a group."
+        elif matrix.row_labels is not None and across is not None:
             lone = set(matrix.row_labels) ^ set(across)
             hint += f" On one axis only: {show_all(sorted(lone))}." if lone else ""
         raise DataError(
@@ -108,13 +114,7 @@ def _check_square(matrix: Matrix) -> None:
 
 def _values(matrix: Matrix) -> NDArray[np.float64]:
     cells = {cell: numbers.readings(cell) for row in matrix.rows for cell in row.cells}
-    shown = numbers.marks_shown(cells)
-    if len(shown) > 1:
-        raise DataError(
-            f"decimal points and commas are mixed: {_cite(matrix, set(shown.values()))}."
-        )
-    # Nobody has thousands of contacts a day, so a lone mark in 1,234 is the decimal one.
-    mark = next(iter(shown), "," if any("," in str(cell) for cell in cells) else ".")
+    mark = _decimal_mark(matrix, cells)
     values = {cell: numbers.to_number(cell, mark) for cell in cells}
     unread = {cell for cell, value in values.items() if value is None}
     for fault, found in (
@@ -125,6 +125,24 @@ def _values(matrix: Matrix) -> NDArray[np.float64]:
         if found:
             raise DataError(f"entries {fault}: {_cite(matrix, found)}.")
     return np.array([[values[cell] for cell in row.cells] for row in matrix.rows], dtype=np.float64)
+
+
+def _decimal_mark(matrix: Matrix, cells: dict[Cell, numbers.Readings]) -> str:
+    shown = numbers.marks_shown(cells)
+    if len(shown) > 1:
+        raise DataError(
+            f"decimal points and commas are mixed: {_cite(matrix, set(shown.values()))}."
+        )
+    doubtful = set(numbers.ambiguous(cells))
+    if shown or not doubtful:
+        return next(iter(shown), ".")
+    # Nobody has thousands of contacts a day, but a matrix with 987 in it counts something else.
+    if any(point == comma and (point or 0) >= _MANY_CONTACTS for point, comma in cells.values()):
+        raise DataError(
+            f"the mark could be for decimals or for thousands in {_cite(matrix, doubtful)}. "
+            "Save the numbers without thousands marks, or with another number of decimals."
+        )
+    return "," if any("," in str(cell) for cell in doubtful) else "."
 
 
 def _cite(matrix: Matrix, cells: set[Cell]) -> str:
@@ -155,10 +173,7 @@ def _file_labels(
         if labels and "" in labels:
             raise DataError(f"label {labels.index('') + 1} of {role} is empty.")
     if axes[0] and axes[1]:
-        # Headings are often set in capitals.
-        spelling = {label.casefold(): label for label in axes[0]}
-        if len(spelling) == len(axes[0]):
-            axes[1] = [spelling.get(label.casefold(), label) for label in axes[1]]
+        axes[1] = _spelt_as(axes[0], axes[1])
     known = [labels for labels in axes if labels is not None]
     named = [labels for labels in known if not is_numbering(labels)]
     # Rows numbered 1, 2, 3 are named by those numbers only if something else uses them too.
@@ -167,6 +182,24 @@ def _file_labels(
     in_use = [set(labels) for labels in (*named, expected or [])]
     named = [labels for labels in known if set(labels) in in_use]
     return (named[0], named[-1]) if named else (None, None)
+
+
+def _spelt_as(labels: list[str], headings: list[str]) -> list[str]:
+    """Restore headings that are in capitals, have other dashes, or are as R writes names."""
+    for respell in (_loosely, _as_r_name):
+        spellings = {respell(label): label for label in labels}
+        restored = [spellings.get(respell(heading), heading) for heading in headings]
+        if len(spellings) == len(labels) and len(set(restored)) == len(headings):
+            headings = restored
+    return headings
+
+
+def _loosely(label: str) -> str:
+    return re.sub(" ?[-–—] ?", "-", label.casefold())
+
+
+def _as_r_name(label: str) -> str:
+    return ("" if label[0].isalpha() else "X") + re.sub(r"\W", ".", label)
 
 
 def _positions(found: list[str], wanted: list[str], role: str, other: str) -> list[int]:

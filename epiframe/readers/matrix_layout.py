@@ -9,7 +9,7 @@ from epiframe.errors import DataError
 from epiframe.readers.cells import MAX_CELLS, Cell, Row, one_line, show
 from epiframe.readers.numbers import is_meant_as_number, is_missing
 from epiframe.readers.timestamps import is_date
-from epiframe.readers.words import is_note, is_total
+from epiframe.readers.words import is_margin, is_note, is_total
 
 _MOST_ROWS = 2 * math.isqrt(MAX_CELLS)  # the largest square, and room for notes
 
@@ -167,10 +167,17 @@ def _without_totals(matrix: Matrix) -> Matrix:
     for row in rows:
         if len(rows) > 1 and down is None and len(row.filled) == 1 and _is_word(row.filled[0]):
             raise DataError(f"line {row.line} has {show(row.filled[0])} among the numbers.")
-    if down and len(down) > 1 and is_total(down[-1]):
-        rows, down = rows[:-1], down[:-1]
-    elif down is None and len(rows) > 1 and rows[-1].cells and is_total(rows[-1].cells[0]):
+    if down is None and len(rows) > 1 and rows[-1].cells and is_total(rows[-1].cells[0]):
         rows = rows[:-1]
-    if across and len(across) == len(rows[0].cells) > 1 and is_total(across[-1]):
-        rows, across = [Row(row.line, row.cells[:-1]) for row in rows], across[:-1]
+    if down and (at := _margin(down)) is not None:
+        rows, down = [*rows[:at], *rows[at + 1 :]], [*down[:at], *down[at + 1 :]]
+    if across and len(across) == len(rows[0].cells) and (at := _margin(across)) is not None:
+        rows = [Row(row.line, (*row.cells[:at], *row.cells[at + 1 :])) for row in rows]
+        across = [*across[:at], *across[at + 1 :]]
     return Matrix(rows, down, across)
+
+
+def _margin(labels: list[str]) -> int | None:
+    """Find a last or first label that stands for all the other groups."""
+    ends = (len(labels) - 1, 0) if len(labels) > 1 else ()
+    return next((at for at in ends if is_margin(labels[at])), None)

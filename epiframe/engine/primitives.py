@@ -34,12 +34,7 @@ def load(array: Floats, first: int) -> Pack:
 
 def store(array: Floats, first: int, pack: Pack) -> None:
     """Write a pack."""
-    store_first(array, first, pack, PACK)
-
-
-def store_first(array: Floats, first: int, pack: Pack, count: int) -> None:
-    """Write the first `count` floats of a pack."""
-    ctypes.memmove(_address(array, first), pack.tobytes(), 8 * count)
+    ctypes.memmove(_address(array, first), pack.tobytes(), 8 * PACK)
 
 
 def splat(value: float) -> Pack:
@@ -99,6 +94,11 @@ def lowest_bit(bits: int) -> int:
 def at(array: Floats, first: int) -> Floats:
     """Return the part of an array that starts at an index."""
     return ctypes.cast(_address(array, first), _FLOATS)
+
+
+def copy_words(destination: Array[int], source: Array[int], count: int) -> None:
+    """Copy memory, whatever it holds, eight bytes to a word."""
+    ctypes.memmove(_address(destination, 0), _address(source, 0), 8 * count)
 
 
 def call(routine: int, time: Floats, state: Floats, out: Floats, context: Any) -> None:

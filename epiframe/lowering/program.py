@@ -261,6 +261,7 @@ class Program:
         plan.rule_count, plan.control_count = len(self.policies.rules), len(slots.controls)
         plan.change_count, plan.window_count = len(changes), len(windows)
         plan.measure_count, plan.activity_slot = len(measures), self.measuring.activity_slot
+        plan.has_totals = bool(layout.totals)
         plan.first_midnight = self.setup.calendar.first_midnight
         drainable, peak_of = np.zeros(layout.cells, np.int64), np.full(layout.cells, -1)
         drainable[channels["source"][channels["is_total"] & (channels["source"] >= 0)]] = 1

@@ -125,7 +125,7 @@ class Driver:
             self.times = row_times(self.record_every, table.shape[1])
         else:
             self.times = padded(self.row_days)
-        rows.stride = table.shape[1]
+        rows.stride = rows.capacity = table.shape[1]
         point(rows, "table", address_of(table))
         point(rows, "times", address_of(self.times))
 

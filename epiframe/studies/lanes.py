@@ -40,6 +40,7 @@ class Lanes:
             run = block.record
             run.pause, run.rows.has_cells = design.until, design.keep >= Keep.STATES
             run.rows.has_channels = run.rows.has_controls = design.keep == Keep.ALL
+            run.rows.capacity = len(row_days)
             point(run.rows, "times", address_of(self.times))
             point(run, "log", ctypes.addressof(self.log.record))
             point(run, "daily", address_of(daily))

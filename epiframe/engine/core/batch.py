@@ -2,7 +2,7 @@
 
 from epiframe.engine.core.loop import needs_step, report, seed_run
 from epiframe.engine.core.runge_kutta import finish_step, load_lane, take_step
-from epiframe.engine.primitives import at
+from epiframe.engine.primitives import at, copy_words
 from epiframe.engine.records import Batch, Lane, Status
 
 
@@ -50,9 +50,7 @@ def _bring_to_a_step(batch: Batch, lane: Lane) -> bool:
 
 
 def _begin(batch: Batch, lane: Lane) -> None:
-    memory, fresh = lane.memory, lane.fresh
-    for word in range(batch.words):
-        memory[word] = fresh[word]
+    copy_words(lane.memory, lane.fresh, batch.words)
     run, job = lane.run[0], batch.jobs[batch.next_job]
     run.job, lane.is_busy = batch.next_job, True
     batch.next_job += 1

@@ -7,7 +7,7 @@ from epiframe.engine.core.pieces import NEVER, evaluate, fail_on_rate, sample_ac
 from epiframe.engine.core.polynomials import LAST, mean_and_doubt
 from epiframe.engine.core.random import binomial, exponential, leavers, poisson, uniform
 from epiframe.engine.core.runge_kutta import next_grid_stop
-from epiframe.engine.primitives import call
+from epiframe.engine.primitives import call, smaller
 from epiframe.engine.records import OUTSIDE, Channel, Family, PieceIs, Run, Status
 
 # A piece ends after this many days even if nothing happens, so that searching it stays quick.
@@ -67,26 +67,31 @@ def _total_rate(run: Run) -> float:
 
 
 def _wait_at_steady_rate(run: Run) -> None:
-    plan, course = run.plan, run.course
-    # While nothing needs to see each piece, jumps follow one another without making any.
-    quiet_until = 0.0
-    if plan.only_peaks_of_cells and not run.is_watching:
-        quiet_until = min(run.next_due, run.pause, run.rows.times[run.rows.count])
-        quiet_until -= 2.0 * slack(quiet_until)
+    if run.plan.only_peaks_of_cells and not run.is_watching:
+        next_stop = min(run.next_due, run.pause, run.rows.times[run.rows.count])
         _note_peaks(run)
+        _jump_quietly(run, next_stop - 2.0 * slack(next_stop))
+    else:
+        run.total_rate = _total_rate(run)
+    _end_wait(run, _next_jump(run, run.total_rate), min(run.next_due, run.time + _LONGEST_WAIT))
+
+
+def _next_jump(run: Run, total: float) -> float:
+    return run.time + run.course.hazard_left / total if total > 0.0 else NEVER
+
+
+def _jump_quietly(run: Run, until: float) -> None:
+    """Let jumps follow one another without making pieces, as nothing needs to see any."""
     while True:
         total = _total_rate(run)
-        jump = run.time + course.hazard_left / total if total > 0.0 else NEVER
-        if not jump < min(quiet_until, run.time + _LONGEST_WAIT) or run.status != Status.RUNNING:
+        jump = _next_jump(run, total)
+        is_quiet = jump < smaller(until, run.time + _LONGEST_WAIT)
+        if not is_quiet or run.status != Status.RUNNING or run.budget <= 0:
             break
         run.time = jump
         _jump(run, total)
         run.budget -= 1
-        if run.budget <= 0:
-            quiet_until = 0.0
-    course.cursor = max(course.cursor, run.time)
-    run.total_rate = total
-    _end_wait(run, jump, min(run.next_due, run.time + _LONGEST_WAIT))
+    run.total_rate, run.course.cursor = total, max(run.course.cursor, run.time)
 
 
 def _note_peaks(run: Run) -> None:
@@ -219,7 +224,8 @@ def _draw_chain_binomial(run: Run, began: float) -> None:
             leaving[cell] -= people
             exit_rate[cell] -= rates[index]
             _transfer(run, index, people)
-    _draw_totals(run, length)
+    if plan.has_totals:
+        _draw_totals(run, length)
 
 
 def _draw_totals(run: Run, length: float) -> None:

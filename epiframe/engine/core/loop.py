@@ -118,17 +118,12 @@ def _travel(run: Run) -> None:
 
 
 def _close(run: Run) -> None:
-    plan, piece, state, began = run.plan, run.piece, run.state, run.time
+    piece, began = run.piece, run.time
     measure_piece(run)
     if run.method.family == Family.GILLESPIE and not piece.ends_in_jump:
         spend_hazard(run)
     if not piece.is_still:
-        fraction = fraction_at(run, piece.end)
-        for entry in range(plan.tracked):
-            moved = piece.change[entry] if fraction == 1.0 else movement(piece, entry, fraction)
-            state[entry] = larger(state[entry] + moved, 0.0)
-            if entry >= plan.cells:
-                count_passage(run, entry - plan.cells, moved)
+        _move_to_end(run)
     run.time, run.course.cursor = piece.end, max(run.course.cursor, piece.end)
     run.course.retake_until = NEVER
     if run.course.dry_retakes > 0 and is_multiple(run.method.dt, run.time):
@@ -140,3 +135,15 @@ def _close(run: Run) -> None:
     if is_stochastic(run):
         finish_wait(run, began)
         run.is_settled &= not run.is_watching
+
+
+def _move_to_end(run: Run) -> None:
+    plan, piece, state, moved = run.plan, run.piece, run.state, run.piece.change
+    if piece.end < piece.reach:
+        fraction, moved = fraction_at(run, piece.end), run.instant
+        for entry in range(plan.tracked):
+            moved[entry] = movement(piece, entry, fraction)
+    for entry in range(plan.tracked):
+        state[entry] = larger(state[entry] + moved[entry], 0.0)
+    for channel in range(plan.tracked - plan.cells):
+        count_passage(run, channel, moved[plan.cells + channel])

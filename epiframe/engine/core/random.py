@@ -44,29 +44,40 @@ def _rotate(bits: int, places: int) -> int:
     return shift_left(bits, places) | shift_right(bits, 64 - places)
 
 
-def uniform(random: Random) -> float:
-    """Draw from the open interval (0, 1), by Blackman and Vigna's xoshiro256++."""
+def _next_bits(random: Random) -> int:
+    """Draw 64 bits, by Blackman and Vigna's xoshiro256++."""
     a, b = random.a, random.b
     bits = wrapping_add(_rotate(wrapping_add(a, random.d), 23), a)
     c, d = random.c ^ a, random.d ^ b
     random.a, random.b = a ^ d, b ^ c
     random.c, random.d = c ^ shift_left(b, 17), _rotate(d, 45)
-    return (shift_right(bits, 12) + 0.5) * 2.0**-52
+    return bits
+
+
+def _as_share(bits: int) -> float:
+    """Turn the highest 52 bits into a number in the open interval (0, 1)."""
+    return (shift_right(bits, 11) | 1) * 2.0**-53
+
+
+def uniform(random: Random) -> float:
+    """Draw from the open interval (0, 1)."""
+    return _as_share(_next_bits(random))
 
 
 def exponential(random: Random, edges: Floats) -> float:
     """Draw a waiting time of mean 1, by Marsaglia and Tsang's ziggurat: mostly without a log."""
-    while True:
-        scaled = uniform(random) * ZIGGURAT_LAYERS
-        layer = int(scaled)
-        wait = (scaled - layer) * edges[layer]
-        if wait < edges[layer + 1]:
-            return wait
-        if layer == 0:
-            return edges[1] - math.log(uniform(random))
-        bottom, top = math.exp(-edges[layer]), math.exp(-edges[layer + 1])
-        if bottom + uniform(random) * (top - bottom) < math.exp(-wait):
-            return wait
+    bits = _next_bits(random)
+    layer = bits & ZIGGURAT_LAYERS - 1
+    wait = _as_share(bits) * edges[layer]
+    return wait if wait < edges[layer + 1] else _past_the_edge(random, edges, layer, wait)
+
+
+def _past_the_edge(random: Random, edges: Floats, layer: int, wait: float) -> float:
+    if layer == 0:
+        return edges[1] - math.log(uniform(random))
+    bottom, top = math.exp(-edges[layer]), math.exp(-edges[layer + 1])
+    is_under = bottom + uniform(random) * (top - bottom) < math.exp(-wait)
+    return wait if is_under else -math.log(uniform(random))  # a fresh draw, by any method
 
 
 def binomial(random: Random, trials: float, chance: float) -> float:

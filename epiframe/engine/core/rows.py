@@ -3,6 +3,7 @@
 from epiframe.engine.core.effects import control_at
 from epiframe.engine.core.pieces import fraction_at, is_due, level, movement, slack
 from epiframe.engine.primitives import (
+    PACK,
     Pack,
     above,
     count_bits,
@@ -11,7 +12,6 @@ from epiframe.engine.primitives import (
     smaller,
     splat,
     store,
-    store_first,
 )
 from epiframe.engine.records import Run
 
@@ -55,24 +55,36 @@ def report_rows(run: Run) -> None:
 def _write(run: Run, times: Pack, count: int, is_final: bool) -> None:
     rows, plan = run.rows, run.plan
     fractions = fraction_at(run, times)
-    table, stride, place = rows.table, rows.stride, rows.count
-    if rows.has_cells:
+    if rows.has_cells and run.piece.is_still and count == 1:
         for cell in range(plan.cells):
-            store_first(table, cell * stride + place, level(run, cell, fractions), count)
+            rows.table[cell * rows.stride + rows.count] = run.state[cell]
+    elif rows.has_cells:
+        for cell in range(plan.cells):
+            _put(run, cell, level(run, cell, fractions), count)
     if rows.has_channels:
         # Counts come from the piece itself, not from running totals, so that the few who pass
         # in a trough are not lost in rounding. `unrecorded` is measured from the piece's start.
         for channel in range(plan.channel_count):
             passed = movement(run.piece, plan.cells + channel, fractions)
             earlier = shift_in(-rows.unrecorded[channel], passed)
-            store_first(table, (plan.cells + channel) * stride + place, passed - earlier, count)
+            _put(run, plan.cells + channel, passed - earlier, count)
             if is_final:
                 store(run.summary, 0, passed)
                 rows.unrecorded[channel] = -run.summary[count - 1]
     if rows.has_controls:
         for index in range(plan.control_count):
-            control = plan.controls[index]
-            first = (plan.cells + plan.channel_count + 2 * index) * stride + place
-            store_first(table, first, control_at(run, control, control.factor, times), count)
-            offsets = control_at(run, control, control.offset, times)
-            store_first(table, first + stride, offsets, count)
+            control, column = plan.controls[index], plan.cells + plan.channel_count + 2 * index
+            _put(run, column, control_at(run, control, control.factor, times), count)
+            _put(run, column + 1, control_at(run, control, control.offset, times), count)
+
+
+def _put(run: Run, column: int, values: Pack, count: int) -> None:
+    """Write the next rows of a column. A whole pack is far quicker, and later rows overwrite it."""
+    rows = run.rows
+    first = column * rows.stride + rows.count
+    if rows.count + PACK <= rows.capacity:
+        store(rows.table, first, values)
+    else:
+        store(run.summary, 0, values)
+        for row in range(count):
+            rows.table[first + row] = run.summary[row]

@@ -33,6 +33,8 @@ _context = registry.cpu_target.target_context
 # All functions go into one library, which is optimised once. `numba.njit` would optimise and emit
 # each function again inside every one of its callers, and take twice as long.
 _library = _context.codegen().create_library("engine")
+_modules: list[Any] = [_library.create_ir_module("entries")]
+_library.add_ir_module = _modules.append
 
 
 class _Pipeline(compiler.CompilerBase):  # type: ignore[misc]
@@ -63,9 +65,12 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     flags.error_model, flags.nrt = "numpy", False
     flags.forceinline = function.__name__ in core.ALWAYS_INLINED
     typing = _context.typing_context
-    return compiler.compile_extra(
+    compiled = compiler.compile_extra(
         typing, _context, function, arguments, None, flags, {}, _library, _Pipeline
     )
+    if function.__name__ in core.NEVER_INLINED:
+        _modules[-1].get_global(compiled.fndesc.mangled_name).attributes.add("noinline")
+    return compiled
 
 
 def _emit_call(builder: Any, compiled: Any, values: Any) -> Any:
@@ -101,6 +106,29 @@ def _export(module: Any, function: Callable[..., Any], arguments: tuple[Any, ...
     builder.ret_void()
 
 
+def _mark_what_cannot_overlap(module: Any) -> None:
+    """Tell LLVM that floats, integers and pointers never share memory.
+
+    It could otherwise keep no field of a record in a register while a loop writes to an array.
+    """
+    root, start = module.add_metadata(["engine"]), ir.IntType(64)(0)
+    for block in (block for function in module.functions for block in function.blocks):
+        for instruction in block.instructions:
+            if name := _type_accessed(instruction):
+                node = module.add_metadata([name, root, start])
+                instruction.set_metadata("tbaa", module.add_metadata([node, node, start]))
+
+
+def _type_accessed(instruction: Any) -> str | None:
+    if not isinstance(instruction, (ir.LoadInstr, ir.StoreInstr)):
+        return None
+    kind = (instruction if isinstance(instruction, ir.LoadInstr) else instruction.operands[0]).type
+    kind = kind.element if isinstance(kind, ir.VectorType) else kind
+    if isinstance(kind, ir.PointerType):
+        return "pointer"
+    return str(kind) if isinstance(kind, (ir.DoubleType, ir.IntType)) else None
+
+
 def build() -> bytes:
     """Return the engine as object code that needs nothing but the C maths library."""
     entries = {}
@@ -108,13 +136,13 @@ def build() -> bytes:
         module, name = path.split(".")
         entries[getattr(importlib.import_module(f"{core.__name__}.{module}"), name)] = arguments
     _swap_in_compiled_functions()
-    modules: list[Any] = [_library.create_ir_module("entries")]
-    _library.add_ir_module = modules.append
     for function, arguments in entries.items():
-        _export(modules[0], function, arguments)
+        _export(_modules[0], function, arguments)
 
-    linked = llvm.parse_assembly(str(modules[0]))
-    for other in modules[1:]:
+    for module in _modules:
+        _mark_what_cannot_overlap(module)
+    linked = llvm.parse_assembly(str(_modules[0]))
+    for other in _modules[1:]:
         linked.link_in(llvm.parse_assembly(str(other)))
     for helper in dict.fromkeys(_library._linking_libraries):  # numba's own min, max and so on
         if helper is not _library:

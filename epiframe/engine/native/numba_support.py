@@ -219,14 +219,6 @@ def _store(builder: Any, array: Any, first: Any, value: Any) -> None:
     builder.store(value, _pack_at(builder, array, first), align=8)
 
 
-@_fixed(types.none, floats, types.int64, pack, types.int64)
-def _store_first(builder: Any, array: Any, first: Any, value: Any, count: Any) -> None:
-    places = ir.VectorType(_INTEGER, PACK)(list(range(PACK)))
-    mask = builder.icmp_signed("<", places, _spread(builder, count))
-    arguments = value, _pack_at(builder, array, first), _LANE(8), mask
-    _llvm(builder, f"llvm.masked.store.v{PACK}f64.p0", ir.VoidType(), *arguments)
-
-
 @_fixed(pack, types.float64)
 def _splat(builder: Any, value: Any) -> Any:
     return _spread(builder, value)
@@ -292,6 +284,11 @@ def _lowest_bit(builder: Any, bits: Any) -> Any:
 @_fixed(floats, floats, types.int64)
 def _at(builder: Any, array: Any, first: Any) -> Any:
     return builder.gep(array, [first])
+
+
+@_primitive(lambda destination, source, _: types.none(destination, source, types.int64))
+def _copy_words(builder: Any, destination: Any, source: Any, count: Any) -> None:
+    cgutils.raw_memcpy(builder, destination, source, count, 8)
 
 
 @_primitive(lambda *kinds: types.none(types.int64, floats, floats, floats, kinds[-1]))

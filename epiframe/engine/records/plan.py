@@ -149,6 +149,7 @@ class Plan(Record):
     slot_count: int
     channels: Array[Channel]
     routes: Array[Route]
+    has_totals: bool
     drainable: Array[int]  # by cell: 1 if it has a total flow out
     inputs: Array[int]
     rates: int  # for jumps: the routine that gives the rate of each channel, and their sum

@@ -100,6 +100,7 @@ class Rows(Record):
     times: Array[float]  # followed by a pack of infinities
     table: Array[float]
     stride: int
+    capacity: int  # the rows that are this run's own, in each column
     count: int
     has_cells: bool
     has_channels: bool

@@ -30,7 +30,8 @@ _MONTH = (
     r"|oct(ober)?|nov(ember)?|dec(ember)?)"
 )
 _DATE_LIKE = re.compile(
-    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{4}}-\d\d$|(\d\d?\w*[ -])?{_MONTH}([ ,.]+|-)\d",
+    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{4}}-\d\d$|(\d\d?\w*[ -])?{_MONTH}([ ,.]+|-)\d"
+    r"|[12]\d{3}[01]\d[0-3]\d$",
     re.IGNORECASE,
 )
 

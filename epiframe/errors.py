@@ -35,12 +35,12 @@ class StepSizeWarning(UserWarning):
 
 
 @contextlib.contextmanager
-def blaming(culprit: str) -> Iterator[None]:
-    """Name the part at fault in any ModelError raised inside, unless one is named already."""
+def blaming(culprit: str, *, always: bool = False) -> Iterator[None]:
+    """Name what is at fault in any ModelError raised inside: by default, only the innermost."""
     try:
         yield
     except ModelError as error:
-        if getattr(error, "is_attributed", False):
+        if getattr(error, "is_attributed", False) and not always:
             raise
         named = ModelError(f"{culprit}: {error}")
         named.is_attributed = True  # type: ignore[attr-defined]
@@ -72,5 +72,5 @@ def unknown(kind: str, name: object, known: Iterable[object], owner: str = "The 
     """Word the complaint about a name that is not among the known ones."""
     known = list(known)
     guess = nearest(name, known)
-    hint = f" Did you mean {guess!r}?" if guess else ""
+    hint = next((f" Did you mean {x!r}?" for x in known if str(x) == guess), "")
     return f"unknown {kind} {name!r}.{hint} {owner} has: {listing(known)}."

@@ -108,7 +108,7 @@ def test_stopped_runs_end_on_their_own_dates():
         alone = runs.result(sample=sample)
         pd.testing.assert_frame_equal(runs.states.loc["baseline", sample, 0], alone.states)
         pd.testing.assert_frame_equal(runs.flows.loc["baseline", sample, 0], alone.flows)
-    assert list(runs.quantiles(0.5)["X"]) == approx([0, 2, 4, 0.3, 0.4, 0.45])
+    assert list(runs.quantiles(0.5)["X"]) == approx([0, 2, 4, 5, 5, 5])
 
 
 @pytest.mark.parametrize(("bad", "reason"), [(-1, "negative"), (np.nan, "NaN"), (1e9, "LSODA")])
@@ -255,3 +255,21 @@ def test_the_progress_bar_is_silent_unless_watched(capsys):
     assert capsys.readouterr() == ("", "")
     ef.Experiment(SIR()).run(5, progress=True)
     assert "1/1" in capsys.readouterr().err
+
+
+def test_a_stopped_run_stays_in_the_quantiles_as_it_ended():
+    options = {"solver": ef.Gillespie(), "seed": 1, "replicates": 50}
+    stop = ef.Intervention(ef.Stop(), when="I == 0")
+    stopped = ef.Experiment(SIR(beta=0.2), interventions=[stop], **options).run(60, "all")
+    whole = ef.Experiment(SIR(beta=0.2), **options).run(60, "all")
+    assert len(stopped.states) < 0.8 * len(whole.states)
+    for table in ("states", "flows"):
+        pd.testing.assert_frame_equal(stopped.quantiles(of=table), whole.quantiles(of=table))
+    for name in ("R", "R / N"):
+        lines = [runs.plot(name).lines[0].get_ydata() for runs in (stopped, whole)]
+        np.testing.assert_array_equal(*lines)
+
+
+def test_an_outcome_that_one_scenario_lacks_names_that_scenario():
+    with pytest.raises(ef.ModelError, match="Scenario 'plain'.*waning"):
+        ef.Experiment(SIRS(), {"waning": [], "plain": SIR()}, outcomes=[ef.Total("waning")])

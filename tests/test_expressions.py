@@ -240,3 +240,9 @@ def test_recent_after_the_run_needs_daily_rows():
 def test_a_rate_can_read_a_running_total():
     model = GROWTH.replace(speed="1 + cumulative(gain)")
     assert ef.simulate(model, 3)["X"].iloc[-1] == approx(math.expm1(3))
+
+
+def test_floor_division():
+    result = ef.simulate(SIR(week=ef.t // 7, same="t // 7"), 15)
+    assert list(result["week"]) == list(result["same"]) == [0] * 7 + [1] * 7 + [2] * 2
+    assert str(2 * (ef.t // 7)) == "2 * (t // 7)"

@@ -1,5 +1,7 @@
 """Fits against published data and against known truths."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,3 +169,16 @@ def test_an_interval_spans_every_summit_that_fits_as_well():
     model = GROWTH.replace(a=ef.Parameter(1), speed="a * a")
     fit = ef.fit(model, pd.Series([400], [0]), {"n": ef.Poisson("gain")}, {"a": (-30, 30)})
     assert list(fit.intervals().loc["a"]) == approx([-20.99, 20.99], abs=0.01)
+
+
+@pytest.mark.parametrize("observed", ["infection", "I", "infection.sel(age='young')"])
+def test_a_share_reported_that_differs_by_group(observed):
+    model = SIR(S=99_900, I=100, beta=0.3).stratify("age", {"young": 3e4, "old": 7e4})
+    model = model.replace(seen=ef.Parameter({"young": 0.1, "old": 0.9}), gamma={"old": 0.2})
+    truth = ef.simulate(model, 60).by("age")
+    by_group = (truth.states["I"] if observed == "I" else truth.flows["infection"]) * [0.1, 0.9]
+    data = by_group["young"] if "sel" in observed else by_group.sum(axis=1)
+    observe = {"cases": ef.Normal(observed, sd=1, reporting="seen")}
+    fit = ef.fit(model, data, observe, {"beta": (0.1, 1)})
+    assert fit.values["beta"] == approx(0.3, rel=1e-5)
+    assert pickle.loads(pickle.dumps(fit)).intervals().equals(fit.intervals())

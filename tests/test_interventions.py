@@ -1,5 +1,6 @@
 """The seven rules, and the actions."""
 
+import dataclasses
 import datetime
 import math
 
@@ -269,3 +270,42 @@ def test_mistakes_are_refused_before_the_run(rule, message):
 def test_a_number_that_goes_wrong_during_the_run():
     with pytest.raises(ef.SimulationError, match="'late'.*day 7.*-2"):
         run(ef.Intervention(ef.Scale("speed", "5 - X"), start=7, name="late"), model=GROWTH)
+
+
+def test_a_subclass_gives_arguments_as_class_attributes():
+    class Lockdown(ef.Intervention):
+        actions = ef.Scale("beta", 0.1)
+        name, start, delay, duration = "lock", 5, 2, 14
+
+        def when(self, s):
+            return self.threshold < s.I
+
+        threshold = 500
+
+    def days(intervention):
+        return list(ef.simulate(BASE, 100, [intervention]).events["time"])
+
+    plain = ef.Intervention(ef.Scale("beta", 0.1), when="I > 500", start=5, delay=2, duration=14)
+    assert Lockdown().name == "lock"
+    assert days(Lockdown()) == approx(days(plain))
+    assert days(Lockdown(when=None, start=0, delay=0)) == [0, 14]
+
+
+def test_a_subclass_may_be_a_frozen_dataclass_if_it_initialises_the_intervention():
+    @dataclasses.dataclass(frozen=True)
+    class Cut(ef.Intervention):
+        factor: float
+
+    class Whole(Cut):
+        def __init__(self):
+            super().__init__(0.5)
+            ef.Intervention.__init__(self, ef.Scale("beta", self.factor))
+
+    assert ef.simulate(BASE, 1, [Whole()]).parameters["beta"].iloc[0] == 0.15
+    with pytest.raises(ef.ModelError, match="must call super"):
+        ef.simulate(BASE, 1, [Cut(0.5)])
+
+
+def test_duration_ends_it_before_a_longer_min_duration():
+    rule = ef.Intervention(ef.Scale("beta", 0.5), until="I > 0", duration=3, min_duration=9)
+    assert list(ef.simulate(BASE, 20, [rule]).events["time"]) == [0, 3]

@@ -142,3 +142,7 @@ def test_outcomes_of_a_jumping_state(solver):
 def test_mistakes(outcome, message):
     with pytest.raises(ef.ModelError, match=message):
         measure(outcome)
+
+
+def test_the_peak_time_of_a_constant_is_not_left_to_rounding():
+    assert ef.simulate(BASE, 200, outcomes={"day": ef.PeakTime("N")}).outcomes["day"] == 0

@@ -199,3 +199,14 @@ def test_a_full_disk_loses_no_finished_chunk(tmp_path, monkeypatch, computed):
     resumed = experiment().run(20, "all", store=tmp_path)
     assert len(computed) == 18 - 5
     assert_same(resumed, experiment().run(20, "all"))
+
+
+def test_a_setting_that_a_function_reads_from_a_class_is_part_of_the_experiment(tmp_path):
+    class Settings:
+        beta = 0.3
+
+    experiment = ef.Experiment(SIR(beta=lambda s: Settings.beta))
+    assert experiment.run(2, store=tmp_path).states.equals(experiment.run(2, store=tmp_path).states)
+    Settings.beta = 0.6
+    with pytest.raises(ef.DataError, match="differs in: model"):
+        experiment.run(2, store=tmp_path)

@@ -76,3 +76,31 @@ def test_pointers_to_the_right_form():
 def test_a_series_by_period():
     beta = pd.Series([0.5, 0.2], pd.period_range("2020-01", periods=2, freq="M"))
     assert list(ef.simulate(SIR(beta=beta), 31)["beta"].iloc[-2:]) == [0.5, 0.2]
+
+
+def test_max_times_without_repeat():
+    with pytest.warns(UserWarning, match="repeat=True"):
+        ef.Intervention(ef.Scale("beta", 0.5), when="I > 5", duration=3, max_times=3)
+
+
+def test_dates_do_not_pass_for_numbers():
+    rule = ef.Intervention(ef.Scale("beta", 0.5), start="20200103")
+    assert list(ef.simulate(SIR(), 5, [rule]).events["time"]) == [2]
+    with pytest.raises(ef.ModelError, match="date"):
+        ef.Parameter("10/11/2020")
+    assert ef.simulate(SIR(gamma="1/70/365"), 0).parameters["gamma"].item() == 1 / 70 / 365
+
+
+def test_a_misspelt_value_written_as_arithmetic():
+    with pytest.raises(ef.ModelError, match="Did you mean 'gamma'"):
+        type("Slower", (SIR,), {"gama": "1/7"})
+
+
+def test_a_function_of_time_in_place_of_the_snapshot():
+    with pytest.raises(TypeError, match=r"f\(s.t\)"):
+        ef.simulate(SIR(beta=lambda t: 0.5 + 0 * t), 1)
+
+
+def test_a_label_of_the_wrong_type():
+    with pytest.raises(ef.ModelError, match="label '5'. Did you mean 5"):
+        SIR().stratify("age", {0: 10, 5: 10}).replace(old="I.sel(age='5')")

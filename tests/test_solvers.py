@@ -228,3 +228,20 @@ def test_a_rate_that_only_tends_to_zero_is_no_error():
 def test_bad_solvers_are_refused(make):
     with pytest.raises(ef.ModelError):
         make()
+
+
+@each([ef.RK4(0.3), ef.Heun(0.7), ef.Gillespie()])
+@pytest.mark.parametrize("rate", ["sqrt(1 - t / 10)", lambda s: math.sqrt(1 - s.t / 10)])
+def test_a_rate_need_not_exist_past_the_end(solver, rate):
+    model = DECAY.replace(X=200, k=rate, loss="0.1 * k")
+    result = ef.simulate(model, 10, solver=solver, seed=1)
+    assert result["X"].iloc[-1] == approx(200 * np.exp(-2 / 3), rel=0.15)
+    with pytest.raises((ef.SimulationError, ValueError)):
+        ef.simulate(model, 10.5, solver=solver, seed=1)
+
+
+def test_a_function_that_switches_endlessly_is_no_hang():
+    admission = ef.Flow(None, "X", total=lambda s: 200 if s.X < 20 else 0)
+    with pytest.raises(ef.SimulationError, match="switching endlessly") as failure:
+        ef.simulate(DECAY.replace(X=0, admission=admission), 100)
+    assert failure.value.result["X"].iloc[-1] == approx(20)

@@ -188,6 +188,101 @@ def test_a_cost_that_differs_by_group():
     assert found["all"] == approx(found["each"])
 
 
+UNEVEN = AGED.replace(
+    beta=0,
+    gamma={"old": 0.05},
+    cover=ef.Parameter({"young": 0, "old": 0.8}),
+    cost=ef.Parameter({"young": 1, "old": 100}),
+    doses=ef.Parameter({"young": 300, "old": 50}),
+    double=ef.Parameter(2),
+    I={"old": 4},
+)
+
+
+@pytest.mark.parametrize(
+    ("written", "built", "called", "expected"),
+    [
+        ("I / N", UNEVEN.I / ef.N, lambda s: s.I / s.N, 14 / 1004),
+        ("double * I", UNEVEN.double * UNEVEN.I, lambda s: s.double * s.I, 28),
+        ("2 * cost * I", 2 * UNEVEN.cost * UNEVEN.I, lambda s: 2 * s.cost * s.I, 820),
+        ("(1 - cover) * S", (1 - UNEVEN.cover) * UNEVEN.S, lambda s: (1 - s.cover) * s.S, 390),
+        ("cost * I / N", UNEVEN.cost * UNEVEN.I / ef.N, lambda s: s.cost * s.I / s.N, 410 / 1004),
+        (
+            "cost * I.sel(age='old')",
+            UNEVEN.cost * UNEVEN.I.sel(age="old"),
+            lambda s: s.cost * s.I.sel(age="old"),
+            400,
+        ),
+        (
+            "cost.sel(age='old')",
+            UNEVEN.cost.sel(age="old"),
+            lambda s: s["cost.sel(age='old')"],
+            100,
+        ),
+        ("cost", UNEVEN.cost, lambda s: s.cost, 75.25),
+    ],
+)
+def test_strings_objects_and_functions_read_groups_alike(written, built, called, expected):
+    for form in (written, built, called):
+        result = ef.simulate(UNEVEN, 0, outcomes={"x": ef.Final(form)})
+        assert [result[form].item(), result.outcomes["x"]] == approx([expected] * 2)
+
+
+@pytest.mark.parametrize(
+    ("action", "name", "expected"),
+    [
+        (ef.Move("S", "R", fraction="cover"), "R", [0, 600]),
+        (ef.Move("S", "R", fraction=lambda s: s.cover), "R", [0, 600]),
+        (ef.Move("S.sel(age='old')", "R", fraction="cover / 2"), "R", [0, 300]),
+        (ef.Move("S", "R", fraction="cover * 99 / S"), "R", [0, 60]),
+        (ef.Move("S", "R", count="doses"), "R", [240, 50]),
+        (ef.Move(None, "R", count="doses"), "R", [300, 50]),
+        (ef.Set("R", "doses"), "R", [300, 50]),
+        (ef.Set("I", "I + 8"), "I", [12, 10]),
+        (ef.Set("I", "I / 2"), "I", [5, 2]),
+        (ef.Set("gamma", "gamma * 2"), "gamma", [0.2, 0.1]),
+        (ef.Set("gamma.sel(age='old')", "gamma * 4"), "gamma", [0.1, 0.2]),
+        (ef.Scale("double", "1 - cover"), "double", [2, 0.4]),
+        (ef.Scale("double", "I / 7"), "double", [4, 4]),
+    ],
+    ids=repr,
+)
+@each([ef.Adaptive(), ef.Gillespie()])
+def test_an_action_gives_each_group_its_own_amount(action, name, expected, solver):
+    result = ef.simulate(UNEVEN, 0, [ef.Intervention(action)], solver=solver, seed=1)
+    assert list(result.by("age")[name].iloc[0]) == approx(expected)
+
+
+def test_an_amount_is_checked_only_for_the_groups_that_it_reaches():
+    ef.simulate(UNEVEN, 0, [ef.Intervention(ef.Move("S.sel(age='young')", "R", fraction="cost"))])
+    with pytest.raises(ef.ModelError, match="100 for age='old'"):
+        ef.simulate(UNEVEN, 0, [ef.Intervention(ef.Move("S", "R", fraction="cost"))])
+
+
+def test_setting_a_staged_compartment_restarts_nobodys_wait():
+    model = ef.Model(E=ef.Compartment(1000), onset=ef.Flow("E", None, rate=0.2, stages=3))
+    left = ef.simulate(model, 10, [ef.Intervention(ef.Set("E", "E / 2"), start=4)])["E"].iloc[-1]
+    assert left == approx(500 * np.exp(-6) * (1 + 6 + 18))
+
+
+def test_a_layer_can_be_named_in_a_string():
+    by_string, by_object = (
+        ef.simulate(AGED, 20, [ef.Intervention(ef.Scale(layer, 0))]).states
+        for layer in ("contacts('school')", ef.contacts("school"))
+    )
+    assert by_string.equals(by_object)
+
+
+@each([ef.Adaptive(), ef.LSODA(), ef.RK4(0.1), ef.Gillespie(), ef.ChainBinomial(0.5)])
+def test_an_empty_group_changes_nothing(solver):
+    contacts = np.pad(CONTACTS, (0, 1), constant_values=3)
+    with_empty = SIR(beta=0.05, I=20).stratify("age", PEOPLE | {"none": 0}, contacts)
+    without = SIR(beta=0.05, I=20).stratify("age", PEOPLE, CONTACTS)
+    found, expected = (ef.simulate(m, 30, solver=solver, seed=1) for m in (with_empty, without))
+    np.testing.assert_allclose(found.states, expected.states, rtol=1e-6)
+    assert with_empty.r0() == approx(without.r0())
+
+
 def test_a_function_in_a_rate_sees_its_group():
     by_function = AGED.replace(recovery=lambda s: s.gamma * (1 + s.R / s.N))
     plain, called = (

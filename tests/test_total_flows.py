@@ -95,3 +95,40 @@ def test_a_loop_that_fills_from_nothing_and_one_that_drains_to_nothing(solver):
     )
     draining = ef.Model(**empty | {"C": Compartment(5)}, **loop, out=Flow("C", None, total=2))
     assert list(ef.simulate(draining, 100, solver=solver).states.iloc[-1]) == [0, 0, 0]
+
+
+@each([ef.Adaptive(), ef.LSODA(), ef.Euler(0.3), ef.RK4(0.3), ef.RK4(0.5)])
+def test_doses_shared_among_sources_that_run_dry(solver):
+    parts = {name: ef.Compartment(people) for name, people in (("A", 300), ("B", 100), ("V", 0))}
+    doses = {f"to_{x}": ef.Flow(x, "V", total=f"50 * {x} / (A + B)") for x in "AB"}
+    result = ef.simulate(ef.Model(**parts, **doses), 12, solver=solver)
+    assert list(result["V"].iloc[[7, 9, 12]]) == approx([350, 400, 400])
+
+
+@each(ACCURATE)
+def test_a_share_that_stays_whole_as_its_source_empties(solver):
+    model = ef.Model(
+        **{"A": Compartment(20), "B": Compartment(), "V": Compartment()},
+        **{"arrive": Flow(None, "A", total=1), "doses": Flow("A", "V", total="5 * A / (A + B)")},
+    )
+    for variant in (model, model.stratify("age", {"young": 5, "old": 15})):
+        final = ef.simulate(variant, 30, solver=solver).states.iloc[-1]
+        assert final.to_dict() == approx({"A": 0, "B": 0, "V": 50}, abs=1e-6)
+
+
+@each(DETERMINISTIC)
+def test_a_demand_that_dies_away_on_an_empty_source(solver):
+    flows = {
+        "arrive": Flow(None, "A", total=1),
+        "out": Flow("A", None, total="maximum(9 - 20 * t, 0)"),
+    }
+    result = ef.simulate(ef.Model(A=Compartment(), **flows), 10, solver=solver)
+    assert result["A"].iloc[-1] == approx(9.575, abs=getattr(solver, "dt", 1e-6))
+
+
+@each(ACCURATE)
+def test_a_crossing_among_the_smallest_floats_is_no_hang(solver):
+    people = {"B": Compartment(5), "A": Compartment(), "C": Compartment()}
+    flows = {"on": Flow("A", "C", rate=1), "back": Flow("C", "A", total="10 * C / 35")}
+    model = ef.Model(**people, **flows, pulses=Flow("B", "A", total="3 * maximum(0, sin(t))"))
+    assert ef.simulate(model, 30, solver=solver)["C"].iloc[-1] == approx(5 * 35 / 45)

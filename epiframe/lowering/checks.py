@@ -57,7 +57,8 @@ def number_problems(checks: list[Check], values: Evaluator, strata: Strata) -> d
 
 def _is_wrong(check: Check, found: NDArray[np.float64]) -> NDArray[np.bool_]:
     is_right = np.isfinite(found) & (found >= check.low) & (found <= check.high)
-    return ~(is_right & (found == np.round(found)) if check.is_whole else is_right)
+    is_wrong = ~(is_right & (found == np.round(found)) if check.is_whole else is_right)
+    return is_wrong if check.groups is None or len(found) == 1 else is_wrong & check.groups[:, None]
 
 
 def _complaint(check: Check, found: float) -> str:

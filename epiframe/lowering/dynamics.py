@@ -7,12 +7,22 @@ from typing import cast
 import numpy as np
 
 from epiframe.dates import Calendar
-from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation, over_groups, ratio
+from epiframe.engine.graph import (
+    ONE,
+    ZERO,
+    Node,
+    fold,
+    in_order,
+    operation,
+    over_groups,
+    ratio,
+    rewrite,
+)
 from epiframe.engine.records import OUTSIDE
 from epiframe.lowering.layout import Passage
 from epiframe.lowering.scope import EACH, TOTAL, Check, View
 from epiframe.lowering.slots import Grip, Target
-from epiframe.lowering.supply import Source, supplies
+from epiframe.lowering.supply import Source, Supply, supplies
 from epiframe.lowering.traits import degrees
 from epiframe.lowering.values import Values
 from epiframe.modeling.assembly import describe
@@ -22,6 +32,7 @@ from epiframe.modeling.parts import Flow, Infection
 from epiframe.modeling.strata import Floats
 
 _ROUNDING = 1e-12
+_NEARLY_EMPTY = 1e-100
 
 
 class Dynamics(Values):
@@ -35,8 +46,10 @@ class Dynamics(Values):
     ) -> None:
         super().__init__(definition, calendar, grips or {})
         self.declared_rates: dict[str, Node] = {}  # by flow, before any Scale or prevalence
+        self.shared_out: set[str] = set()  # total flows like `doses * S / (S + R)`
         self._pressures: dict[str, Node] = {}
-        self._supplies: dict[str, Node] = {}
+        self._stage_shares: dict[str, list[Node]] = {}
+        self._supplies: dict[str, Supply] = {}
         self._passage_rates: dict[Passage, Node] = {}
 
     def lower_everything(self) -> None:
@@ -49,6 +62,7 @@ class Dynamics(Values):
                 self.named(name, view)
             done.add(view)
             views |= {call.view for call in self.calls}
+            views |= {EACH} if self.calls else set()  # a function can select groups
 
     @functools.cached_property
     def state_read_by_names(self) -> set[int]:
@@ -93,10 +107,31 @@ class Dynamics(Values):
     def _demand(self, flow: Flow, total: Expression) -> Node:
         mask = self.layout.ends[str(flow.name)].mask
         if mask is None:
-            node = self._headcount(self.value(total, EACH))
+            node = self.headcount(self.value(total, EACH))
         else:
             node = self.value(total) * self.slots.weights(self.strata.shares_within(mask))
+        source = self.layout.ends[str(flow.name)].source
+        if source is not None and self._is_share_of_few(node, source):
+            node = self._just_above_empty(node, source)
+            self.shared_out.add(str(flow.name))
         return self._checked(flow, f"total, {total},", node)
+
+    def _is_share_of_few(self, demand: Node, source: str) -> bool:
+        """Tell whether a demand divides by people who can run out, as `S / (S + R)` does."""
+        first, everyone = self.cells(self.layout.stages[source][0]).index, self.named("N", EACH)
+        divisors = [node.operands[1] for node in in_order([demand]) if node.op == "ratio"]
+        reads = [in_order([divisor]) for divisor in divisors if divisor is not everyone]
+        return any(node.op == "state" and node.index == first for nodes in reads for node in nodes)
+
+    def _just_above_empty(self, demand: Node, source: str) -> Node:
+        """Give a demand its limit as its source empties. Were it 0, running dry would go unseen."""
+        first = self.cells(self.layout.stages[source][0]).index
+
+        def floored(node: Node, rebuilt: Node) -> Node:
+            lowest = _NEARLY_EMPTY if node.index == first else 0.0
+            return operation("maximum", node, lowest) if node.op == "state" else rebuilt
+
+        return rewrite([demand], floored)[0]
 
     def _prevalence(self, flow: Infection) -> Node:
         """Return the share of a person's contacts that are infectious."""
@@ -104,7 +139,7 @@ class Dynamics(Values):
         population = self._checked(flow, "population", self.value(flow.population, EACH))
         if not self.is_stratified:
             return ratio(by, population)
-        by, pooled = self._headcount(by), self._headcount(population)
+        by, pooled = self.headcount(by), self.headcount(population)
         if not self.strata.layer_names:
             return ratio(over_groups(by), over_groups(pooled))
         if isinstance(flow.population, Number) and flow.population.value == 1:
@@ -141,7 +176,7 @@ class Dynamics(Values):
         arriving = (moves / np.where(leaving > 0, leaving, 1)[:, None]).T
         return self.slots.weights(leaving), self._matrix(arriving)
 
-    def _headcount(self, root: Node) -> Node:
+    def headcount(self, root: Node) -> Node:
         """Turn a number of people into each group's own.
 
         A term that grows with the group, such as `mu * N`, is its own already. Any other, such as
@@ -176,14 +211,22 @@ class Dynamics(Values):
     def _share_of(self, node: Node) -> Node:
         """Return each group's part in a whole. A group given its own value gets all of that."""
         shares = self.slots.weights(self.strata.shares)
-        named = [self.has_own_value[x] for x in in_order([node]) if x in self.has_own_value]
-        return operation("where", fold("maximum", named), ONE, shares) if named else shares
+        named = self.groups_named_in(node)
+        return shares if named is ZERO else operation("where", named, ONE, shares)
+
+    def groups_named_in(self, root: Node) -> Node:
+        """Mark the groups that were given their own value of any parameter under a node."""
+        flags = [self.has_own_value[x] for x in in_order([root]) if x in self.has_own_value]
+        return fold("maximum", flags)
 
     def _passage_rate(self, passage: Passage) -> Node:
         if passage not in self._passage_rates:
-            rate = self.unlimited_rate(passage)
             if passage.is_total and passage.source != OUTSIDE:
-                rate = rate * self._supply(str(self.layout.ends[str(passage.flow)].source))
+                flow = str(passage.flow)
+                supply = self._supply(str(self.layout.ends[flow].source))
+                rate = self._from_stage(passage, supply.met(self.pressure(flow)))
+            else:
+                rate = self.unlimited_rate(passage)
             self._passage_rates[passage] = rate
         return self._passage_rates[passage]
 
@@ -198,18 +241,27 @@ class Dynamics(Values):
         """Return the people per day along a block of channels, were its source never empty."""
         if not passage.is_total:
             return self.rate_per_person(passage) * self.cells(passage.source)
-        flow = str(passage.flow)
-        pressure, source = self.pressure(flow), self.layout.ends[flow].source
-        if source is None or len(self.layout.stages[source]) == 1:
-            return pressure
-        # Drawn from each stage in proportion. A trial step past empty must not make that wild.
-        stages = self.layout.stages[source]
-        held = {block: operation("maximum", self.cells(block), ZERO) for block in stages}
-        everyone, is_first = fold("+", held.values()), passage.source == stages[0]
-        return pressure * operation("where", everyone, held[passage.source] / everyone, is_first)
+        return self._from_stage(passage, self.pressure(str(passage.flow)))
 
-    def _supply(self, source: str) -> Node:
-        """Return the share of their demand that the total flows out of a compartment get."""
+    def _from_stage(self, passage: Passage, total: Node) -> Node:
+        """Return a block's part in a total flow, which draws on each stage in proportion."""
+        source = self.layout.ends[str(passage.flow)].source
+        if source is None:
+            return total
+        return total * self.stage_shares(source)[self.layout.stages[source].index(passage.source)]
+
+    def stage_shares(self, compartment: str) -> list[Node]:
+        """Return the share of a compartment in each stage. If it is empty, the first has all."""
+        if compartment not in self._stage_shares:
+            # A trial step past empty must not make the shares wild.
+            blocks = self.layout.stages[compartment]
+            held = [operation("maximum", self.cells(block), ZERO) for block in blocks]
+            everyone = fold("+", held)
+            shares = [operation("where", everyone, x / everyone, x is held[0]) for x in held]
+            self._stage_shares[compartment] = shares if len(blocks) > 1 else [ONE]
+        return self._stage_shares[compartment]
+
+    def _supply(self, source: str) -> Supply:
         if source not in self._supplies:
             loop = self.layout.loop_of_totals(source)
             found = supplies([self._source(name, loop) for name in loop])
@@ -234,9 +286,7 @@ class Dynamics(Values):
         ]
         return Source(
             held=self.people_in(name),
-            demand=fold(
-                "+", [self.pressure(f) for f, ends in totals.items() if ends.source == name]
-            ),
+            demands=[self.pressure(flow) for flow, ends in totals.items() if ends.source == name],
             arriving=fold("+", [self._arrivals(p, self._passage_rate(p)) for p in entering]),
             owed=owed,
         )

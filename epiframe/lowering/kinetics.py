@@ -156,7 +156,8 @@ class Kinetics:
         )
         nodes = in_order(self.rates)
         plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_pulse(nodes) else _LONGEST_STEP
-        if self.scheme.family == Family.FOREIGN and any(node.is_opaque for node in nodes):
+        plan.has_functions = any(node.is_opaque for node in nodes)
+        if self.scheme.family == Family.FOREIGN and plan.has_functions:
             plan.longest_step /= 4  # LSODA looks once in a step, where DOP853 looks a dozen times
         if self.scheme.is_stochastic:
             rates = self._by_group(self.rates)

@@ -30,10 +30,11 @@ from epiframe.engine.schemes import Scheme, sampling, ziggurat
 from epiframe.errors import ModelError
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.grips import grips_of
 from epiframe.lowering.kinetics import Kinetics
 from epiframe.lowering.measuring import Measuring
 from epiframe.lowering.memo import Memo
-from epiframe.lowering.policies import Policies, Policy, grips_of
+from epiframe.lowering.policies import Policies, Policy
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.slots import Grip, Target
 from epiframe.lowering.snapshots import evaluator, stacked
@@ -92,7 +93,9 @@ class Program:
     def __init__(self, setup: Setup, width: int, keeps_flows: bool) -> None:
         self.setup, self.width = setup, width
         self.spare_drivers: list[Any] = []
-        self.grips = grips_of(setup.policies, setup.definition, setup.earlier_grips)
+        self.grips = grips_of(
+            {p.title: p.intervention for p in setup.policies}, setup.definition, setup.earlier_grips
+        )
         self.scope = scope = Dynamics(setup.definition, setup.calendar, self.grips)
         self.layout = scope.layout
         scope.lower_everything()
@@ -187,7 +190,7 @@ class Program:
             records.Tally(-math.inf if measure.kind == Gauge.PEAK else 0.0, 0.0)
             for measure in self.measuring.measures
         ]
-        effects = self.policies.effect_capacity + self.setup.lasting_effects
+        effects = self.policies.actions.effect_capacity + self.setup.lasting_effects
         scratch = {
             "context.scratch": routines.module.scratch,
             **{"piece.change": entries, "piece.bending": entries},
@@ -254,6 +257,8 @@ class Program:
         tapering = [
             p.is_total and self.scope.pressure(str(p.flow)).uses_state for p in layout.passages
         ]
+        shares = [passage.flow in self.scope.shared_out for passage in layout.passages]
+        channels["is_share"] = np.repeat(shares, layout.groups)
         channels["can_taper"] = np.repeat(tapering, layout.groups)
         changes = self._changes()
         plan.cells, plan.channel_count, plan.tracked = layout.cells, layout.channels, self.tracked
@@ -276,8 +281,8 @@ class Program:
             **{"channels": channels, "routes": routes, "drainable": drainable, "peak_of": peak_of},
             "inputs": np.array(self.routines.inputs, dtype=np.int64),
             "rules": array_of(records.Rule, self.policies.rules),
-            "actions": array_of(records.Action, self.policies.actions),
-            "entries": array_of(records.Entry, self.policies.entries),
+            "actions": array_of(records.Action, self.policies.actions.records),
+            "entries": array_of(records.Entry, self.policies.actions.entries),
             "controls": array_of(records.Control, slots.controls),
             "changes": changes,
             "ziggurat": ziggurat(),

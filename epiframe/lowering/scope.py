@@ -10,7 +10,17 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from epiframe.engine.graph import TIME, TRUTHS, ZERO, Node, fold, nudged, operation, over_groups
+from epiframe.engine.graph import (
+    TIME,
+    TRUTHS,
+    ZERO,
+    Node,
+    fold,
+    in_order,
+    nudged,
+    operation,
+    over_groups,
+)
 from epiframe.errors import ModelError, blaming
 from epiframe.lowering.layout import Layout
 from epiframe.lowering.slots import Grip, Slots, Target
@@ -25,6 +35,7 @@ from epiframe.modeling.expressions import (
     Number,
     Operation,
     Selection,
+    substitute,
     walk,
 )
 from epiframe.modeling.outcomes import Outcome
@@ -43,9 +54,11 @@ class View:
 
     is_each: bool = False
     mask: bytes | None = None  # None is every group
+    totals_people: bool = False  # with `is_each`: only parameters are the group's own
 
 
 EACH, TOTAL = View(is_each=True), View()
+OWN_PARAMETERS = View(is_each=True, totals_people=True)
 
 
 @attrs.define(eq=False)
@@ -76,6 +89,7 @@ class Check:
     low: float = -math.inf
     high: float = math.inf
     is_whole: bool = False
+    groups: Mask | None = None  # those whose values count, if not all
 
 
 class Scope(abc.ABC):
@@ -93,6 +107,7 @@ class Scope(abc.ABC):
         self.headcounts: set[Node] = set()  # counts of people that are not the state itself
         self.lower_outcome: Callable[[Outcome], Node] | None = None
         self._known: dict[tuple[str, View], Node] = {}
+        self._degrees: dict[Node, int] = {}
         self._path: list[str] = []
         self._depth = 0
 
@@ -143,6 +158,12 @@ class Scope(abc.ABC):
         """Return a compartment's people by group, over all its stages."""
         return fold("+", map(self.cells, self.layout.stages[compartment]))
 
+    def degree_of(self, node: Node) -> int:
+        """Return the power of a group's size that a node grows with."""
+        if node not in self._degrees:
+            self._degrees[node] = degrees(node, self.headcounts)[node]
+        return self._degrees[node]
+
     def view_of(self, mask: Mask | None) -> View:
         """Return the view that totals the marked groups."""
         return TOTAL if mask is None or mask.all() else View(mask=mask.tobytes())
@@ -153,7 +174,7 @@ class Scope(abc.ABC):
 
     def totalled(self, node: Node, view: View) -> Node:
         """Add up a count of people over the groups in view."""
-        if view.is_each:
+        if view == EACH:
             return node
         if view.mask is not None:
             node = operation("where", self.slots.mask(self.mask_of(view)), node, ZERO)
@@ -199,8 +220,8 @@ class Scope(abc.ABC):
         op, arguments = expression.operator, expression.operands
         if op in ("cumulative", "recent"):
             return self._passed(expression, view)
-        if op in ("*", "/") and (by_group := self._product_by_group(expression, view)):
-            return self.totalled(by_group, view)
+        if op in ("*", "/") and (summed := self._sum_of_products(expression, view)):
+            return summed
         conditions = len(arguments) if op in CONNECTIVES else int(op == "where")
         operands = []
         for place, argument in enumerate(arguments):
@@ -209,27 +230,36 @@ class Scope(abc.ABC):
             return _compare(op, *operands)
         if op == "/" and self._is_population(arguments[1], operands[1]):
             return operation("ratio", *operands)
-        if op == "%":
-            return operands[0] - operands[1] * operation("floor", operands[0] / operands[1])
+        if op in ("//", "%"):
+            times = operation("floor", operands[0] / operands[1])
+            return times if op == "//" else operands[0] - operands[1] * times
         return operation(op, *operands)
 
     def _is_population(self, expression: Expression, node: Node) -> bool:
         """Tell whether a divisor is people who may be none, so that a share of them is 0."""
         is_everyone = isinstance(expression, Name) and expression.name == "N"
-        return is_everyone or (node.is_grouped and degrees(node, self.headcounts)[node] > 0)
+        is_several = node.op == "+" and all(x.op in ("+", "state") for x in in_order([node]))
+        return is_everyone or is_several or (node.is_grouped and self.degree_of(node) > 0)
 
-    def _product_by_group(self, expression: Operation, view: View) -> Node | None:
-        """Read `cost * I` as a sum over groups when the cost differs between them."""
-        if view.is_each or not self.is_stratified:
+    def _sum_of_products(self, expression: Operation, view: View) -> Node | None:
+        """Read `cost * I` or `cost * I.sel(...)` as a sum over groups, if the cost differs."""
+        if view == EACH or not self.is_stratified:
             return None
-        inner = [self.definition.name_for(x) or x for x in walk(expression)]
-        names = {x.name for x in inner if isinstance(x, Name)} & self.definition.parameters.keys()
-        if any(isinstance(x, (Function, Outcome, Selection)) for x in inner):
+        inner = list(walk(expression))
+        if any(isinstance(x, (Function, Outcome)) for x in inner):
             return None
-        if not any(self.named(name, EACH).is_grouped for name in sorted(names)):
+        names = {x.name for x in self.definition.reach_of(expression) if isinstance(x, Name)}
+        parameters = sorted(names & self.definition.parameters.keys())
+        if not any(self.named(name, EACH).is_grouped for name in parameters):
             return None
-        node = self.value(expression, EACH)
-        return node if degrees(node, self.headcounts)[node] == 1 else None
+        chosen = {x.labels for x in inner if isinstance(x, Selection)}
+        if chosen:
+            outside = self.value(substitute(expression, _without_selections), EACH)
+            if len(chosen) > 1 or outside.uses_state:
+                return None
+            view = self.view_of(self.strata.mask(chosen.pop()) & self.mask_of(view))
+        node = self.value(substitute(expression, _unselected), EACH)
+        return self.totalled(node, view) if self.degree_of(node) == 1 else None
 
     def _passed(self, expression: Operation, view: View) -> Node:
         flow, labels = self.definition.find_subject(expression.operands[0], Flow)
@@ -258,7 +288,7 @@ class Scope(abc.ABC):
             living = [n for n, part in self.definition.compartments.items() if part.alive]
             return self.totalled(fold("+", [self.named(n, EACH) for n in living]), view)
         part = self.definition.find(name)
-        is_by_group = view.is_each or not self.is_stratified
+        is_by_group = view == EACH or not self.is_stratified
         if isinstance(part, (Compartment, Flow)) and not is_by_group:
             return self.totalled(self.named(name, EACH), view)
         if isinstance(part, Compartment):
@@ -278,7 +308,7 @@ class Scope(abc.ABC):
         """Reduce a parameter to one number: its mean over people, if groups differ."""
         if name == "N":
             return self.totalled(node, view)
-        if not node.is_grouped:
+        if view.is_each or not node.is_grouped:
             return node
         weights = self.slots.weights(self.strata.shares_within(self.mask_of(view)))
         return over_groups(weights * node)
@@ -290,6 +320,14 @@ class Scope(abc.ABC):
             return node
         self.headcounts.add(by_group := node * self.slots.weights(self.strata.shares))
         return self.totalled(by_group, view)
+
+
+def _unselected(inner: Expression) -> Expression | None:
+    return substitute(inner.operand, _unselected) if isinstance(inner, Selection) else None
+
+
+def _without_selections(inner: Expression) -> Expression | None:
+    return Number(1.0) if isinstance(inner, Selection) else None
 
 
 def _compare(op: str, left: Node, right: Node) -> Node:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import Node
 from epiframe.errors import ModelError, unknown
 from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.scope import Call
+from epiframe.lowering.grouped_numbers import Groups, grouped
+from epiframe.lowering.scope import EACH, Call
 from epiframe.lowering.tracing import traced
-from epiframe.lowering.traits import degrees
-from epiframe.modeling.expressions import is_number
+from epiframe.modeling.definition import unselected
+from epiframe.modeling.expressions import Name, as_expression, is_number
 
 _LEAST_GAP = 1e-300
 
@@ -37,7 +38,23 @@ class Snapshot:
         return self._reader.read(name)
 
     def __getitem__(self, name: str) -> float:
-        return self._reader.read(name)
+        if name.isidentifier():
+            return self._reader.read(name)
+        inner, labels = unselected(as_expression(name))
+        if not isinstance(inner, Name):
+            raise ModelError(f"A snapshot is read by name, not by the expression {name!r}.")
+        value: Any = self._reader.read(inner.name)
+        return float(value.sel(**dict(labels)) if labels else value)
+
+    def _refuse_arithmetic(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "A function in a model is given a snapshot, not the time. Read its values by name, "
+            "as in lambda s: f(s.t)."
+        )
+
+    __float__ = __array__ = __neg__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse_arithmetic
+    __add__ = __sub__ = __mul__ = __truediv__ = __mod__ = __pow__ = _refuse_arithmetic
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = _refuse_arithmetic
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A snapshot is read-only. To change the run, use an intervention.")
@@ -61,13 +78,28 @@ class _Reader:
     def read(self, name: str) -> float:
         definition = self.scope.definition
         if name not in definition.parts and name not in ("t", "N"):
-            raise UnknownNameError(unknown("name", name, definition.quantities, definition.title))
+            complaint = unknown("name", name, definition.quantities, definition.title)
+            raise UnknownNameError(f"{complaint} Time is t, in days.")
         node = self.scope.named(name, self.call.view)
         if self.call.is_headcount:
-            self.has_read_people |= degrees(node, self.scope.headcounts)[node] > 0
+            self.has_read_people |= self.scope.degree_of(node) > 0
         value, (group, point) = self.values(node), self.place
         number = value.item(group % value.shape[0], point % value.shape[1])
+        if self.scope.is_stratified:
+            return grouped(number, self._groups(name), self.gaps)
         return traced(number, self.gaps) if self.call.is_condition else number
+
+    def _groups(self, name: str) -> Groups:
+        scope, view, node = self.scope, self.call.view, self.scope.named(name, EACH)
+        values = self.values(node)
+        return Groups(
+            scope.strata,
+            np.broadcast_to(values[:, self.place[1] % values.shape[1]], scope.strata.count),
+            scope.degree_of(node),
+            node.uses_state,
+            node.is_grouped and name in scope.definition.parameters,
+            None if view.is_each else scope.mask_of(view),
+        )
 
 
 class _Caller:

@@ -13,6 +13,7 @@ from epiframe.engine.graph import ONE, ZERO, Node, fold, operation, ratio
 
 # An empty source stays empty until arrivals exceed demand by more than rounding could explain.
 _SURELY_MORE = 1 + 1e-9
+_LEAST_DEMAND = 1e-120
 
 
 @attrs.frozen(eq=False)
@@ -20,39 +21,62 @@ class Source:
     """A compartment with total flows out of it, among others that it may form a loop with."""
 
     held: Node
-    demand: Node
+    demands: Sequence[Node]
     arriving: Node  # from all but the total flows of those others
     owed: Mapping[int, Node]  # the demand of the total flows to it, by the place of their source
 
 
-def supplies(sources: Sequence[Source]) -> list[Node]:
-    """Return, for each source, the share of its demand that is met."""
+@attrs.frozen(eq=False)
+class Supply:
+    """Whether a source falls short, and if so the share of its demand that is met."""
+
+    is_short: Node
+    share: Node
+
+    def met(self, demand: Node) -> Node:
+        """Return how much of one flow's demand is met."""
+        return operation("where", self.is_short, _some(demand) * self.share, demand)
+
+
+def _some(demand: Node) -> Node:
+    """Keep a demand from vanishing, so that a source stays empty while it is held short."""
+    return operation("maximum", demand, _LEAST_DEMAND)
+
+
+def supplies(sources: Sequence[Source]) -> list[Supply]:
+    """Work out how much of each source's demand is met."""
     shares = [ONE] * len(sources)
     for remaining in reversed(range(len(sources))):
         short = [_is_short(source, shares) for source in sources]
-        shares = _solve(sources, short if remaining else [operation("latch", x) for x in short])
-    if len(sources) == 1:
-        return shares
-    # A loop with nobody in it could otherwise clear by sending round people who do not exist.
-    is_idle = operation(
-        ">=", ZERO, fold("+", [source.held + source.arriving for source in sources])
-    )
-    return [operation("where", operation("latch", is_idle), ZERO, share) for share in shares]
+        short = short if remaining else [operation("latch", x) for x in short]
+        shares = _solve(sources, short)
+    if len(sources) > 1:
+        # A loop with nobody in it could otherwise clear by sending round people who do not exist.
+        people = fold("+", [source.held + source.arriving for source in sources])
+        is_idle = operation("latch", operation(">=", ZERO, people))
+        shares = [operation("where", is_idle, ZERO, share) for share in shares]
+    return [Supply(*pair) for pair in zip(short, shares, strict=True)]
+
+
+def _owed(is_short: Node, demand: Node) -> Node:
+    return operation("where", is_short, _some(demand), demand)
 
 
 def _is_short(source: Source, shares: list[Node]) -> Node:
     arriving = fold("+", [source.arriving, *[owed * shares[k] for k, owed in source.owed.items()]])
     is_empty = operation(">=", ZERO, source.held)
-    return operation("and", is_empty, operation(">", source.demand * _SURELY_MORE, arriving))
+    is_wanted = operation(">", fold("+", source.demands) * _SURELY_MORE, arriving)
+    return operation("and", is_empty, is_wanted)
 
 
 def _solve(sources: Sequence[Source], short: list[Node]) -> list[Node]:
     """Solve: one that is short passes on what it gets, and the share of any other is 1."""
-    pivots = [operation("where", x, s.demand, ONE) for s, x in zip(sources, short, strict=True)]
+    demands = [fold("+", map(_some, source.demands)) for source in sources]
+    pivots = [operation("where", x, demand, ONE) for demand, x in zip(demands, short, strict=True)]
     given = [operation("where", x, s.arriving, ONE) for s, x in zip(sources, short, strict=True)]
     # Row i says: pivots[i] * share[i] = given[i] + the sum of rows[i][k] * share[k].
     rows = [
-        {k: operation("where", x, owed, ZERO) for k, owed in source.owed.items()}
+        {k: operation("where", x, _owed(short[k], owed), ZERO) for k, owed in source.owed.items()}
         for source, x in zip(sources, short, strict=True)
     ]
     for done, pivot_row in enumerate(rows):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from epiframe.dates import Calendar
 from epiframe.engine.graph import ZERO, Node, fold, in_order, operation
 from epiframe.errors import ModelError, blaming
-from epiframe.lowering.scope import EACH, Check, Scope
+from epiframe.lowering.scope import EACH, TOTAL, Check, Scope, View
 from epiframe.lowering.series import Steps, read_steps
 from epiframe.lowering.slots import Grip, Target
 from epiframe.modeling.assembly import describe
@@ -106,6 +106,12 @@ class Values(Scope):
         node = self.slots.variable(float(steps.values[0]))
         self.series[int(node.index)] = steps
         return node
+
+    def amount(self, declared: Any, view: View = TOTAL) -> Node:
+        """Lower a number, a date or an expression that was given to an intervention."""
+        if isinstance(declared, Expression):
+            return self.value(declared, view)
+        return self.slots.variable(self.number(declared))
 
     def number(self, declared: Any) -> float:
         """Return a declared number, or a declared date's day number."""

@@ -1,5 +1,6 @@
 """What an intervention can do."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,6 +12,13 @@ from epiframe.modeling.declared import Declared
 from epiframe.modeling.expressions import Expression, as_expression
 from epiframe.modeling.parts import as_optional_expression, as_value
 from epiframe.modeling.syntax import Syntax
+
+_CONTACTS = re.compile(r"""(?:ef\.)?contacts\((?:(['"])(?P<layer>.*)\1)?\)""")
+
+
+def _as_target(value: object) -> Expression:
+    written = _CONTACTS.fullmatch(value.strip()) if isinstance(value, str) else None
+    return contacts(written["layer"]) if written else as_expression(value)
 
 
 class Action(Declared):
@@ -46,7 +54,7 @@ class Scale(Action):
         Evaluated when the intervention starts. In a stratified model, may be a dict by label.
     """
 
-    target: Expression = attrs.field(converter=as_expression)
+    target: Expression = attrs.field(converter=_as_target)
     factor: Any = attrs.field(converter=as_value)
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """Builds a definition from class bodies and keywords: the naming rule."""
 
-import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,11 +14,12 @@ from epiframe.modeling.expressions import (
     Expression,
     Name,
     as_expression,
+    is_function_of_snapshot,
     is_number,
     substitute,
     walk,
 )
-from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.interventions import Intervention, check_initialised
 from epiframe.modeling.parts import (
     ByGroup,
     Compartment,
@@ -38,6 +39,7 @@ RESERVED = {
     **dict.fromkeys(("r0", "herd_immunity_threshold", "equilibrium"), "a model's method"),
 }
 _SURELY_MISSPELT = 0.75
+_ARITHMETIC = re.compile(r"[\d.e+\-*/() ]+")
 
 
 def describe(part: Part | Intervention) -> str:
@@ -88,16 +90,14 @@ def _refuse_lost_part(name: str, value: object, body: Mapping[str, object]) -> N
 
 
 def _is_plain_value(value: object) -> bool:
-    return is_number(value) or isinstance(value, pd.Series) or value is None
+    is_arithmetic = isinstance(value, str) and _ARITHMETIC.fullmatch(value) is not None
+    return is_arithmetic or is_number(value) or isinstance(value, pd.Series) or value is None
 
 
 def _is_formula(value: object, known: set[str]) -> bool:
     """Tell a named expression from a method or a description."""
-    if inspect.isfunction(value):
-        arguments = list(inspect.signature(value).parameters)
-        return bool(arguments) and arguments[0] != "self"
     if not isinstance(value, str):
-        return False
+        return is_function_of_snapshot(value)
     try:
         return bool(_names_in(as_expression(value)) & known)
     except ModelError:
@@ -150,6 +150,8 @@ def _follows(value: object, replaced: object) -> bool:
 
 
 def _checked_name(name: str, value: object) -> str:
+    if isinstance(value, Intervention):
+        check_initialised(value)
     if name in RESERVED:
         raise ModelError(f"The name {name!r} clashes with {RESERVED[name]}. Choose another.")
     if name.startswith("_") or not (name.isidentifier() or isinstance(value, Intervention)):

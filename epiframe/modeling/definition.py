@@ -84,6 +84,17 @@ class Definition(Declared):
         names = [name for name in self.parts if name not in self.interventions]
         return names if "N" in names else [*names, "N"]
 
+    def reach_of(self, expression: Expression) -> list[Expression]:
+        """List all that is inside an expression, and inside the values and formulas it names."""
+        found, pending, seen = list[Expression](), [self.by_name(expression)], set[str]()
+        while pending:
+            found += (inside := list(walk(pending.pop())))
+            for name in [x.name for x in inside if isinstance(x, Name)]:
+                if name not in seen and (name in self.parameters or name in self.derived):
+                    seen.add(name)
+                    pending += expressions_in(self.parts[name])
+        return found
+
     def find(self, name: str) -> Part:
         """Look up a name, or say which one was probably meant."""
         part = self.parts.get(name)

@@ -24,7 +24,7 @@ MAX_TERMS = 10_000
 _UFUNCS = {
     **{name: name for name in ("exp", "log", "sqrt", "sin", "cos", "minimum", "maximum")},
     **{"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**"},
-    **{"remainder": "%", "negative": "negative", "absolute": "abs"},
+    **{"floor_divide": "//", "remainder": "%", "negative": "negative", "absolute": "abs"},
     **{"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="},
     **{"equal": "==", "not_equal": "!=", "bitwise_and": "and", "bitwise_or": "or"},
     **{"logical_and": "and", "logical_or": "or", "logical_not": "not", "invert": "not"},
@@ -52,6 +52,7 @@ class Expression(Declared):
     __mul__, __rmul__ = _forward("*"), _reflected("*")
     __truediv__, __rtruediv__ = _forward("/"), _reflected("/")
     __pow__, __rpow__ = _forward("**"), _reflected("**")
+    __floordiv__, __rfloordiv__ = _forward("//"), _reflected("//")
     __mod__, __rmod__ = _forward("%"), _reflected("%")
     __and__, __rand__ = _forward("and"), _reflected("and")
     __or__, __ror__ = _forward("or"), _reflected("or")
@@ -299,6 +300,12 @@ def is_number(value: object) -> bool:
     return isinstance(value, (float, int, numbers.Real, np.bool_)) and not isinstance(
         value, np.timedelta64
     )
+
+
+def is_function_of_snapshot(value: object) -> bool:
+    """Tell a function in a class body that is a formula from one that is a method."""
+    arguments = list(inspect.signature(value).parameters) if inspect.isfunction(value) else []
+    return bool(arguments) and arguments[0] != "self"
 
 
 def as_float(number: Any) -> float:

@@ -1,18 +1,21 @@
 """Interventions: actions, and when to take them."""
 
 import functools
+import inspect
 import math
 import re
+import warnings
 from collections.abc import Callable
 from datetime import date, timedelta
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import attr
 import attrs
+import numpy as np
 import pandas as pd
 
 from epiframe.dates import LENGTH_TYPES, looks_like_date, to_days, to_timestamp
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, blaming
 from epiframe.modeling.actions import Action, Move, Scale, Set
 from epiframe.modeling.declared import Declared
 from epiframe.modeling.expressions import (
@@ -21,11 +24,13 @@ from epiframe.modeling.expressions import (
     Number,
     as_expression,
     as_float,
+    is_function_of_snapshot,
     is_number,
 )
 
 Moment: TypeAlias = "ExpressionLike | date"
 Length: TypeAlias = "ExpressionLike | timedelta"
+Initialiser = TypeVar("Initialiser", bound=Callable[..., None])
 
 _SHORTEST_INTERVAL = 1e-5
 
@@ -37,12 +42,30 @@ DEFAULTS = {
 }
 
 
+def _with_own_defaults(initialise: Initialiser) -> Initialiser:
+    """Let a subclass's attributes stand in for the arguments that were left out."""
+
+    @functools.wraps(initialise)
+    def initialise_with_them(self: Any, *actions: Any, **given: Any) -> None:
+        roles = [role for role in attrs.fields_dict(Intervention) if hasattr(self, role)]
+        own = {role: _attribute(self, role) for role in roles}
+        listed = own.pop("actions", ())
+        initialise(self, *(actions or (listed if np.iterable(listed) else [listed])), **own | given)
+
+    return cast(Initialiser, initialise_with_them)
+
+
+def _attribute(holder: object, name: str) -> Any:
+    as_written = inspect.getattr_static(holder, name)
+    return as_written if is_function_of_snapshot(as_written) else getattr(holder, name)
+
+
 @attr.s(auto_attribs=True, eq=False, repr=False, init=False)
 class Intervention(Declared):
     """Actions that start on a date, or when a condition is met.
 
     Times are day numbers or dates, and lengths are days or timedeltas. Every number may be an
-    expression of parameters.
+    expression of parameters. A subclass may give any argument as a class attribute.
 
     Parameters
     ----------
@@ -94,6 +117,7 @@ class Intervention(Declared):
     cost_per_day: Any
     cost_once: Any
 
+    @_with_own_defaults
     def __init__(  # noqa: PLR0913 (each is a rule of its own)
         self,
         *actions: Action | Callable[[Any], object],
@@ -116,24 +140,23 @@ class Intervention(Declared):
     ) -> None:
         if name is not None and not (isinstance(name, str) and name):
             raise ModelError(f"An intervention's name must be text, not {name!r}.")
-        self.name = name
-        self.actions = actions
-        try:
+        lengths = {"duration": duration, "min_duration": min_duration, "delay": delay, "ramp": ramp}
+        repeats = {"max_times": max_times, "cooldown": cooldown, "period": period}
+        others = {
+            "review_every": review_every,
+            "cost_per_day": cost_per_day,
+            "cost_once": cost_once,
+        }
+        fields = self.__dict__  # not by assignment, which a subclass may forbid
+        fields.update(name=name, actions=actions)
+        with blaming(f"Intervention {name or self._default_name!r}"):
             _check_actions(actions, repeat)
-            self.repeat = bool(repeat)
-            self.when, self.until = _condition(when, "when"), _condition(until, "until")
-            self.start, self.end = _moment(start, "start"), _moment(end, "end")
-            self.duration = _number(duration, "duration")
-            self.min_duration = _number(min_duration, "min_duration")
-            self.delay, self.ramp = _number(delay, "delay"), _number(ramp, "ramp")
-            self.max_times = _number(max_times, "max_times")
-            self.cooldown, self.period = _number(cooldown, "cooldown"), _number(period, "period")
-            self.review_every = _number(review_every, "review_every")
-            self.cost_per_day = _number(cost_per_day, "cost_per_day")
-            self.cost_once = _number(cost_once, "cost_once")
+            fields.update(when=_condition(when, "when"), until=_condition(until, "until"))
+            fields.update(start=_moment(start, "start"), end=_moment(end, "end"))
+            for role, value in (lengths | repeats | others).items():
+                fields[role] = _number(value, role)
+            fields["repeat"] = bool(repeat)
             _check_plain_numbers(self)
-        except ModelError as error:
-            raise ModelError(f"Intervention {name or self._default_name!r}: {error}") from None
 
     @functools.cached_property
     def _default_name(self) -> str:
@@ -149,6 +172,12 @@ class Intervention(Declared):
             if value is not None and not (is_number(value) and value == 0):
                 arguments.append(f"{field.name}={value if is_number(value) else str(value)!r}")
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def check_initialised(intervention: Intervention) -> None:
+    """Refuse an instance of a subclass whose own `__init__` left the intervention's out."""
+    if "cost_once" not in vars(intervention) or "actions" not in vars(intervention):
+        raise ModelError(f"{type(intervention).__name__}.__init__ must call super().__init__().")
 
 
 def _describe(action: object) -> str:
@@ -186,8 +215,6 @@ def _window_problem(numbers: dict[str, float], has_when: bool, now: float) -> st
         return f"max_times must be a whole number, not {times:g}."
     if end <= start:
         return f"its end (day {end:g}) is not after its start (day {start:g})."
-    if numbers["min_duration"] > numbers["duration"]:
-        return "min_duration is longer than duration."
     earliest = max(start, now)
     if has_when and (review := numbers["review_every"]):
         earliest = math.ceil(earliest / review - 1e-9) * review
@@ -204,6 +231,9 @@ def _check_plain_numbers(intervention: Intervention) -> None:
     dated = isinstance(start, pd.Timestamp) and isinstance(end, pd.Timestamp)
     if dated and (start.tz is None) == (end.tz is None) and end <= start:
         raise ModelError(f"its end ({end}) is not after its start ({start}).")
+    is_once = not intervention.repeat and given["period"] is None
+    if is_once and isinstance(given["max_times"], float) and given["max_times"] > 1:
+        warnings.warn("max_times has no effect without repeat=True or period.", stacklevel=4)
     plain = {role: value for role, value in given.items() if isinstance(value, float)}
     if problem := timing_problem(plain, has_when=intervention.when is not None):
         raise ModelError(problem)

@@ -9,7 +9,7 @@ from epiframe.modeling.syntax import COMPARISONS, Syntax
 
 _BINDING = {
     **{"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4)},
-    **{"+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "negative": 7, "**": 8},
+    **{"+": 5, "-": 5, "*": 6, "/": 6, "//": 6, "%": 6, "negative": 7, "**": 8},
 }
 _TIGHTEST = 9
 _FURTHER_TERMS = {"then +": "+ %s", "then -": "- %s"}
@@ -65,7 +65,7 @@ def _binds_looser(parent: Syntax, place: int) -> bool:
         return inner < outer
     if parent.kind == "**" or parent.kind in COMPARISONS:
         return True
-    return place == 1 and (parent.kind in ("-", "/", "%") or operand.kind == "%")
+    return place == 1 and (parent.kind in ("-", "/", "//", "%") or operand.kind in ("//", "%"))
 
 
 def _plain_number(value: float) -> str:
@@ -108,6 +108,7 @@ LATEX = Notation(
         **{"and": r"%s \land %s", "or": r"%s \lor %s", "not": r"\lnot %s", "negative": "-%s"},
         **{"*": r"%s \, %s", "/": r"\frac{%s}{%s}", "**": "{%s}^{%s}", "%": r"%s \bmod %s"},
         **{"sqrt": r"\sqrt{%s}", "abs": r"\left|%s\right|"},
+        "//": r"\left\lfloor \frac{%s}{%s} \right\rfloor",
     },
-    self_bracketing=frozenset({"/"}),
+    self_bracketing=frozenset({"/", "//"}),
 )

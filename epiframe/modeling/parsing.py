@@ -14,16 +14,16 @@ MAX_LENGTH = 10_000
 _OPERATORS: dict[type[ast.AST], str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
-    **{ast.And: "and", ast.Or: "or", ast.Not: "not", ast.USub: "negative"},
+    **{ast.And: "and", ast.Or: "or", ast.Not: "not", ast.USub: "negative", ast.FloorDiv: "//"},
 }
 _SYNONYMS = {"min": "minimum", "max": "maximum"}
 _MODULES = ("ef", "np")
 # Read as words, these bind loosely, so "I > 5 & t > 3" means what it appears to.
 _WORDS = {"&": " and ", "|": " or ", "~": " not ", "\n": " ", "\r": " "}
 _QUOTE_OR_SYMBOL = re.compile(r"""'[^']*'|"[^"]*"|[&|~\n\r#]""")
-_DATE = r"(?<![\w.'\"])\d{4}-\d\d-\d\d"
+_DATE = r"(?<![\w.'\"])(\d{4}-\d\d-\d\d|[0-3]?\d/[0-3]?\d/(19|20)\d\d\b)"
 _SLIPS = {
-    r"\d{4}-\d\d-\d\d": "give a date as an intervention's start or end, or as a Parameter.",
+    _DATE: "give a date as an intervention's start or end, or as a Parameter.",
     r"\d,\d{3}\b": "write numbers without commas, as 1000 or 1_000.",
     r"\d *%(?! *[\w(.])": "write a percentage as a share, as in I / N > 0.05.",
     r"^[^(]*[^<>=!]=(?!=)": "compare with ==, >= or <=, not with =.",
@@ -102,7 +102,7 @@ def _operator(node: ast.AST) -> str:
     if isinstance(node, ast.BitXor):
         raise _UnreadableError("write a power as x ** 2, not x ^ 2.")
     if type(node) not in _OPERATORS:
-        raise _UnreadableError("the operators are + - * / ** %, comparisons, and, or, not.")
+        raise _UnreadableError("the operators are + - * / // ** %, comparisons, and, or, not.")
     return _OPERATORS[type(node)]
 
 

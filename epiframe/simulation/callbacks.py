@@ -41,6 +41,12 @@ class Callback:
                 self.error, self.run.status = error, Status.FUNCTION_RAISED
         ctypes.memmove(out, answer.tobytes(), answer.nbytes)
 
+    def forgive(self) -> None:
+        """Forget what a function raised, unless it was Ctrl-C or the like."""
+        if not isinstance(self.error, Exception):
+            self.raise_any_error()
+        self.error = None
+
     def raise_any_error(self) -> None:
         """Raise what a function raised, with its own traceback."""
         error, self.error = self.error, None

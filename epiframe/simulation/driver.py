@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from epiframe.engine.entry import engine, note_uncompiled_work
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Block, Record, address_of, point
-from epiframe.engine.records import Family, Status
+from epiframe.engine.records import Family, PieceIs, Status
+from epiframe.engine.times import just_after
 from epiframe.limits import check_memory
 from epiframe.lowering.program import Program
 from epiframe.lowering.snapshots import evaluator
@@ -83,7 +84,7 @@ class Driver:
     def hand_back(self) -> None:
         """Let a later run use this memory. The table and the events stay with their result."""
         program = self.program
-        if self.callback is None and self._lsoda is None and not program.policies.callables:
+        if self.callback is None and self._lsoda is None and not program.policies.actions.callables:
             self.block.words[:] = self._fresh
             self.table, self.times, self.daily = _NO_ROWS, _NO_ROWS, None
             self.log.clear()
@@ -140,12 +141,31 @@ class Driver:
                 current.advance(run, self.stepper.record)
             else:
                 self._advance_through_python()
-            status: int = run.status
-            if status != Status.OUT_OF_BUDGET and not (
-                status == Status.NEEDS_ROOM and self.log.grow()
-            ):
-                return status
+            if not self._can_go_on():
+                if self.callback is not None:
+                    self.callback.raise_any_error()
+                return int(run.status)
             run.status = Status.RUNNING
+
+    def _can_go_on(self) -> bool:
+        """Give the engine what it stopped for, if that needs nothing of the simulator."""
+        status = self.run.status
+        if status in (Status.BAD_RATE, Status.FUNCTION_RAISED):
+            return self._retake_up_to_pause()
+        return status == Status.OUT_OF_BUDGET or (status == Status.NEEDS_ROOM and self.log.grow())
+
+    def _retake_up_to_pause(self) -> bool:
+        """Cut short a step that failed while reaching past the end, where no rate need exist."""
+        run, scheme = self.run, self.program.setup.scheme
+        is_proposing = run.is_settled and run.piece.phase == PieceIs.CLOSED
+        can_overshoot = scheme.family == Family.GILLESPIE or run.pause < run.time + scheme.dt
+        is_untried = just_after(run.time) < run.pause < run.course.retake_until
+        if not (is_proposing and can_overshoot and is_untried):
+            return False
+        run.course.retake_until = run.pause
+        if self.callback is not None:
+            self.callback.forgive()
+        return True
 
     def _advance_through_python(self) -> None:
         run, current, began = self.run, engine(), time.perf_counter()
@@ -158,8 +178,6 @@ class Driver:
                 current.advance(run, self.stepper.record)
         if not current.is_compiled:
             note_uncompiled_work(seconds=time.perf_counter() - began)
-        if self.callback is not None:
-            self.callback.raise_any_error()
 
     def values(self, time: float, state: Floats) -> Evaluator:
         """Evaluate the model's names at a time and state, with the values now in force."""

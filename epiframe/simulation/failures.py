@@ -60,8 +60,13 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
     fastest = max(rates, key=lambda name: rates[name].max())
     stuck = f"The solver cannot get past {day}, where flow {fastest!r} has a rate of "
     stuck += f"{rates[fastest].max():.3g} a day."
+    if run.plan.has_functions:
+        stuck += (
+            " If a Python function jumps at a threshold there, it may be switching endlessly: make "
+            "it smooth, or use an intervention with a gap between its thresholds."
+        )
     if program.setup.scheme.family == Family.ADAPTIVE:
-        return f"{stuck} The model is stiff, or grows without bound. Try solver=ef.LSODA()."
+        return f"{stuck} The model may be stiff, or grow without bound. Try solver=ef.LSODA()."
     return f"{stuck} The model may grow without bound there."
 
 

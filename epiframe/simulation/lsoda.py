@@ -19,6 +19,7 @@ _SMALLEST_ATOL = 1e-130
 # An empty cell has no size for an error to be relative to. Until it has filled to this share of
 # the smallest other cell, that share stands in.
 _NEWLY_FILLED = 1e-9
+_AS_GOOD_AS_EMPTY = 1e-200
 _DRY = 1e-14  # of the population
 _MOST_INNER_STEPS = 10_000
 
@@ -65,8 +66,9 @@ class Lsoda:
     def _restart(self, stop: float) -> None:
         run, method = self.run, self.run.method
         cells = self.state[: run.plan.cells]
-        self.filling = (cells == 0) & (method.atol == 0)
-        self.filled = _NEWLY_FILLED * np.min(cells[cells > 0], initial=1.0)
+        is_empty = cells < _AS_GOOD_AS_EMPTY
+        self.filling = is_empty & (method.atol == 0)
+        self.filled = _NEWLY_FILLED * np.min(cells[~is_empty], initial=1.0)
         # The running totals of flows follow from the cells, so they need no care of their own.
         atol = np.full(len(self.state), method.rtol * max(cells.sum(), 1.0))
         atol[: len(cells)] = np.where(self.filling, method.rtol * self.filled, method.atol)

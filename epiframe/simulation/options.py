@@ -16,7 +16,7 @@ from epiframe.lowering.program import Setup
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.modeling.expressions import Expression, is_number
-from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.interventions import Intervention, check_initialised
 from epiframe.simulation.solvers import Adaptive, Solver
 
 _DEFAULT_SOLVER = Adaptive()
@@ -128,6 +128,7 @@ def as_interventions(given: Any) -> tuple[Intervention, ...]:
             elif callable(intervention):
                 advice = "If it makes one, call it."
             raise ModelError(f"{intervention!r} is not an intervention. {advice}")
+        check_initialised(intervention)
     return interventions
 
 

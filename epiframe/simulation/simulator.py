@@ -240,7 +240,7 @@ class Simulator:
         index = run.plan.rules[run.culprit].first_action + run.progress[run.culprit].next_action - 1
         was_in_action, self._is_in_action = self._is_in_action, True
         try:
-            program.policies.callables[index](self)
+            program.policies.actions.callables[index](self)
         finally:
             self._is_in_action = was_in_action
 

@@ -84,7 +84,7 @@ class Experiment:
 
     def _check(self, scenario: _Scenario) -> None:
         """Refuse what no sample could mend. A fault in some samples costs only their runs."""
-        with blaming(f"Scenario {scenario.name!r}"):
+        with blaming(f"Scenario {scenario.name!r}", always=len(self._scenarios) > 1):
             runner = Runner(Design(scenario.origin, tuple(scenario.knobs.values()), 0.0))
             every = -(-len(self._values) // _SAMPLES_CHECKED_AT_ONCE)
             values = self._values[::every, list(scenario.knobs)]

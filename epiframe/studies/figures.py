@@ -91,13 +91,14 @@ def _paths(scenario: Gathered, wanted: ExpressionLike, groups: Breakdown) -> Flo
     """Return an expression by group shown, run and row. What was not kept is run again."""
     design, name = scenario.design, name_of(wanted)
     if name in design.origin.setup.definition.compartments and name in kept_names(design):
-        return frames.on_shared_days(scenario, frames.trajectories(scenario, [name], groups))
+        return frames.held_after_stops(frames.trajectories(scenario, [name], groups), scenario.rows)
     observed = tuple(Selection(as_expression(wanted), labels) for labels in groups.selections)
     runner = Runner(attrs.evolve(design, keep=Keep.ALL, observed=observed))
     jobs = jobs_for(len(scenario.values), scenario.replicates)
     jobs = jobs[_evenly(len(jobs), _MOST_RUN_AGAIN)]
     jobs["values"] = np.arange(len(jobs))
-    return runner.run(scenario.values[jobs["sample"]], jobs).observed
+    harvest = runner.run(scenario.values[jobs["sample"]], jobs)
+    return frames.held_after_stops(harvest.observed, harvest.rows)
 
 
 def heatmap(

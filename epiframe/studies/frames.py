@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import Event
-from epiframe.engine.times import is_same_instant, just_after, tidy_days
+from epiframe.engine.times import is_same_instant, tidy_days
 from epiframe.simulation.tables import Breakdown, event_table
 from epiframe.studies.chunks import Gathered, kept_names
 
@@ -145,7 +145,7 @@ def quantile_table(
     setup = scenario.design.origin.setup
     names = list(setup.definition.flows if flows else setup.definition.compartments)
     breakdown = Breakdown(setup.definition.strata, axes)
-    values = on_shared_days(scenario, trajectories(scenario, names, breakdown))
+    values = held_after_stops(trajectories(scenario, names, breakdown), scenario.rows, flows=flows)
     found = quantiles_over_runs(values[:, :, int(flows) :], shares)
     dates = setup.calendar.dates(scenario.days[: found.shape[2]])
     index = pd.MultiIndex.from_product([dates, shares], names=["date", "quantile"])
@@ -153,16 +153,20 @@ def quantile_table(
     return pd.DataFrame(found.transpose(2, 0, 1).reshape(len(index), -1), index, columns)
 
 
-def on_shared_days(scenario: Gathered, values: Floats) -> Floats:
-    """Blank the rows of failed runs, and those after a stop."""
-    is_reached = scenario.days <= just_after(scenario.ends[:, None])
-    is_reached &= np.arange(len(scenario.days)) < scenario.rows[:, None]
-    return values if is_reached.all() else np.where(is_reached, values, np.nan)
+def held_after_stops(values: Floats, counts: Integers, *, flows: bool = False) -> Floats:
+    """Blank the rows of failed runs. A stopped run stays as it ended, and nothing flows in it."""
+    places, rows = np.arange(values.shape[2]), counts[:, None]
+    if (rows == len(places)).all():
+        return values
+    held = np.take_along_axis(values, np.minimum(places, rows - 1)[None], axis=2)
+    if flows:
+        held[:, places >= rows] = 0.0
+    return np.where(rows > 0, held, np.nan)
 
 
 def quantiles_over_runs(values: Floats, shares: Floats) -> Floats:
     """Take quantiles along the second axis, ignoring blanks."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # on a day that no run reached
+        warnings.simplefilter("ignore", RuntimeWarning)  # if every run failed
         take = np.nanquantile if np.isnan(values).any() else np.quantile
         return np.asarray(take(values, shares, axis=1))

@@ -6,6 +6,7 @@ stored experiment, so it needs a new format number and a migration.
 
 import functools
 import hashlib
+import inspect
 import json
 import pickle
 import types
@@ -23,6 +24,7 @@ from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.studies.design import Design
 
 _DEEPEST_FUNCTION = 6
+_NAMESPACES = (types.ModuleType, type)
 _NO_BEARING = ("_identity", "label", "doc")
 
 
@@ -93,16 +95,17 @@ def _plain(value: Any, depth: int = 0) -> Any:
 
 def _foreign(value: Any, depth: int) -> Any:
     """Describe a user's function by its code and the values that it refers to."""
-    if isinstance(value, (types.ModuleType, type)) or depth > _DEEPEST_FUNCTION:
+    if isinstance(value, _NAMESPACES) or depth > _DEEPEST_FUNCTION:
         return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, types.CodeType):
         return [value.co_code.hex(), value.co_names, _plain(value.co_consts, depth)]
     if isinstance(value, types.FunctionType):
-        names = _names_in(value.__code__)
+        names = list(_names_in(value.__code__))
         referred = {name: value.__globals__[name] for name in names if name in value.__globals__}
         enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
         held = [value.__code__, value.__defaults__, value.__kwdefaults__, enclosed, referred]
-        return _plain(held, depth + 1)
+        settings = [s for owner in [*enclosed, *referred.values()] for s in _settings(owner, names)]
+        return _plain(held + settings, depth + 1)
     if isinstance(value, functools.partial):
         return _plain([value.func, value.args, value.keywords], depth + 1)
     if isinstance(value, types.MethodType):
@@ -117,6 +120,16 @@ def _foreign(value: Any, depth: int) -> Any:
         return hashlib.sha256(pickle.dumps(value, protocol=4)).hexdigest()
     except (pickle.PicklingError, TypeError):
         return type(value).__qualname__
+
+
+def _settings(owner: Any, names: list[str], room: int = 3) -> Iterator[tuple[str, Any]]:
+    """Yield the values that a function may read from a class or a module, as `config.beta`."""
+    for name in names if isinstance(owner, _NAMESPACES) and room else ():
+        value = inspect.getattr_static(owner, name, None)
+        if isinstance(value, _NAMESPACES):
+            yield from _settings(value, names, room - 1)
+        elif not (value is None or callable(value) or hasattr(value, "__get__")):
+            yield name, value
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:

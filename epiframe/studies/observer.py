@@ -3,7 +3,6 @@
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.times import just_after
 from epiframe.lowering.program import Program
 from epiframe.simulation.history import evaluate_rows, scope_for_rows
 from epiframe.studies.design import Design, Harvest
@@ -23,7 +22,7 @@ class Observer:
         return bool(self.scope.calls or self.scope.recents)
 
     def observe(self, values: Floats, harvest: Harvest) -> None:
-        """Fill `harvest.observed`, given each run's varied values. It is NaN after a stop."""
+        """Fill `harvest.observed`, given each run's varied values."""
         overrides = {
             slot: np.repeat(column, len(self.days))
             for knob, column in zip(self.knobs, values.T, strict=True)
@@ -33,4 +32,3 @@ class Observer:
             points = evaluate_rows(self.scope, self.days, harvest.table.copy(), overrides)
         for out, node in zip(harvest.observed, self.nodes, strict=True):
             out.ravel()[:] = points(node)[0]
-        harvest.observed[:, self.days > just_after(harvest.ends[:, None])] = np.nan

@@ -13,7 +13,6 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import Event, Family, Job, Overdraw, Status
-from epiframe.engine.times import just_after
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.scope import Check
@@ -36,12 +35,15 @@ class Runner:
         self.columns = (0, program.layout.cells, program.columns)[design.keep]
         self._knob_slots = [program.scope.knobs[knob.name, knob.label] for knob in design.knobs]
         self._observer = Observer(design, program) if design.observed else None
-        needs_python = program.scope.calls or program.policies.callables
+        needs_python = program.scope.calls or program.policies.actions.callables
         self.is_compiled = not (
             needs_python
             or program.setup.scheme.family == Family.FOREIGN
             or (self._observer is not None and self._observer.needs_result)
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runner, (self.design,)
 
     def problems(self, values: Floats) -> dict[int, str]:
         """Say why any of some samples cannot be run."""
@@ -172,7 +174,6 @@ class Runner:
             harvest.table[:, place, : history.count] = history.rows(slice(self.columns))
         if self.design.observed:
             harvest.observed[:, place, : history.count] = result._evaluate(self.design.observed)[0]
-            harvest.observed[:, place, self.days > just_after(history.end)] = np.nan
 
 
 def jobs_for(samples: int, replicates: int, span: range | None = None) -> NDArray[Any]:

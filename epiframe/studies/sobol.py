@@ -19,14 +19,22 @@ _RESAMPLES = 400
 _KINDS = ("first_order", "total_order")
 
 
-class Sensitivity(pd.DataFrame):
-    """Sobol indices: a DataFrame whose `plot` draws them with their intervals."""
-
-    def plot(self, ax: Any = None) -> Any:  # type: ignore[override]
-        """Draw the indices as bars. Return the Axes."""
+class _Plots(pd.plotting.PlotAccessor):
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if arguments or options.keys() - {"ax"}:
+            return super().__call__(*arguments, **options)
         from epiframe.plots.studies import draw_sensitivity  # noqa: PLC0415 (slow to import)
 
-        return draw_sensitivity(self, ax)
+        return draw_sensitivity(self._parent, options.get("ax"))  # type: ignore[attr-defined]
+
+
+class Sensitivity(pd.DataFrame):
+    """Sobol indices, as a DataFrame."""
+
+    @property
+    def plot(self) -> Any:
+        """``plot(ax=None)`` draws the indices with their intervals. The rest is as in pandas."""
+        return _Plots(self)
 
 
 def sensitivity(  # noqa: PLR0913

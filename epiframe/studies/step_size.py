@@ -227,9 +227,12 @@ def _reference(trials: Trials, chosen: Solver | None) -> tuple[Trial, float]:
     check = trials.run((LSODA if isinstance(solver, LSODA) else Adaptive)(_CHECK_RTOL))
     doubt = max(check.error_from(reference), 1e-15)
     if not doubt < 1e-6:
+        cause = "The model may be chaotic, or a threshold may be barely reached."
+        if chosen is not None:
+            cause = f"solver={chosen} made it. The solvers to study go in solvers=[...]."
         warnings.warn(
             f"The reference is itself uncertain by {doubt:.2g} of the population, so smaller "
-            "errors say nothing. The model may be chaotic, or a threshold may be barely reached.",
+            f"errors say nothing. {cause}",
             UserWarning,
             stacklevel=3,
         )

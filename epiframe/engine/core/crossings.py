@@ -117,7 +117,7 @@ def _close_in(run: Run, probe: Probe) -> float:
     The cluster tightens for as long as it catches the change.
     """
     tightness, is_first = 1e-7, True
-    right = run.sample_times[LAST]
+    right, width = run.sample_times[LAST], NEVER
     while run.status < Status.BAD_RATE:
         changes = _changes(run, probe)
         if changes == 0:  # only a Python function that answers at random can do this
@@ -125,9 +125,11 @@ def _close_in(run: Run, probe: Probe) -> float:
         place = lowest_bit(changes)
         left, right = run.sample_times[place], run.sample_times[place + 1]
         estimate = 0.5 * (left + right)
-        if not left < estimate < right:
-            break
-        if is_first or 0 < place < LAST - 1:
+        is_caught = 0 < place < LAST - 1
+        if not left < estimate < right or (is_caught and right - left == width):
+            break  # floats, or the cluster's, are no closer together than this
+        width = right - left
+        if is_first or is_caught:
             tightness = max(tightness * tightness, 1e-14)
             estimate = left + (right - left) * _estimate(run, probe, place, is_first)
         elif tightness < 1e-12:  # the estimate was close, but not as close as that

@@ -16,15 +16,25 @@ def perform(run: Run, index: int, action: Action) -> None:
     elif kind == Act.CALL:
         run.status, run.culprit = Status.NEEDS_CALL, index
     else:
-        amount = run.moved if kind == Act.ADD_MOVED else read(run, action.amount)
-        lowest = -NEVER if kind == Act.SET else 0.0
-        highest = 1.0 if kind == Act.MOVE_FRACTION else NEVER
+        ramp = read(run, run.plan.rules[index].ramp)
+        _read_amounts(run, index, action)
+        if run.status != Status.RUNNING:
+            return
+        if kind <= Act.SCALE:
+            _put_in_force(run, index, action, ramp)
+        else:
+            _move(run, action)
+
+
+def _read_amounts(run: Run, index: int, action: Action) -> None:
+    """Put an action's amounts in `run.out`, or refuse one that makes no sense."""
+    run.out[0] = run.moved if action.kind == Act.ADD_MOVED else read(run, action.amount)
+    lowest = -NEVER if action.kind == Act.SET else 0.0
+    highest = 1.0 if action.kind == Act.MOVE_FRACTION else NEVER
+    for place in range(action.first_entry, action.last_entry):
+        amount = run.out[run.plan.entries[place].amount]
         if not (math.isfinite(amount) and lowest <= amount <= highest):
             refuse(run, index, amount)
-        elif kind <= Act.SCALE:
-            _put_in_force(run, index, action, amount)
-        else:
-            _move(run, action, amount)
 
 
 def refuse(run: Run, index: int, number: float) -> None:
@@ -33,13 +43,11 @@ def refuse(run: Run, index: int, number: float) -> None:
     fail(run, Status.BAD_NUMBER, index)
 
 
-def _put_in_force(run: Run, index: int, action: Action, value: float) -> None:
-    rule = run.plan.rules[index]
-    ramp = read(run, rule.ramp)
+def _put_in_force(run: Run, index: int, action: Action, ramp: float) -> None:
     for place in range(action.first_entry, action.last_entry):
-        effect = run.effects[run.course.effect_count]
-        effect.owner, effect.control = rule.identity, run.plan.entries[place].target
-        effect.is_set, effect.value = action.kind == Act.SET, value
+        entry, effect = run.plan.entries[place], run.effects[run.course.effect_count]
+        effect.owner, effect.control = run.plan.rules[index].identity, entry.target
+        effect.is_set, effect.value = action.kind == Act.SET, run.out[entry.amount]
         effect.began, effect.ramp = run.time, ramp
         run.course.effect_count += 1
     run.course.controlled_at = run.time
@@ -116,29 +124,20 @@ def control_at(run: Run, control: Control, first: int, time: FloatOrPack) -> Flo
     return value
 
 
-def _move(run: Run, action: Action, amount: float) -> None:
-    state, entries = run.state, run.plan.entries
-    is_adding = action.kind >= Act.ADD
-    if action.kind == Act.MOVE_COUNT:
-        available = 0.0
-        for place in range(action.first_entry, action.last_entry):
-            available += state[entries[place].source]
-        amount = min(amount, available)
-    else:
-        available = 1.0
+def _move(run: Run, action: Action) -> None:
+    state, entries, is_adding = run.state, run.plan.entries, action.kind >= Act.ADD
     # Whole people: one draw rounds every share up or down, without bias and keeping the total.
-    carried = uniform(run.course.random) if is_stochastic(run) and amount > 0.0 else 0.0
+    carried, whole = -1.0, _whole_amount(run, action)
     run.moved = 0.0
     for place in range(action.first_entry, action.last_entry):
-        entry = entries[place]
-        held = NEVER if is_adding else state[entry.source]
-        people = 0.0
-        if amount > 0.0:
-            people = amount * (entry.share if is_adding else held / available)
-        if not is_adding and amount == available:
-            people = held
-        if is_stochastic(run):
-            carried += people
+        entry, amount = entries[place], run.out[entries[place].amount]
+        if is_adding:
+            held, people = NEVER, amount * entry.share
+        else:
+            held = state[entry.source]
+            people = held if amount >= whole else amount * (held / whole)
+        if is_stochastic(run) and people > 0.0:
+            carried = people + (uniform(run.course.random) if carried < 0.0 else carried)
             people = floor(carried)
             carried -= people
         people = min(people, held)
@@ -147,3 +146,13 @@ def _move(run: Run, action: Action, amount: float) -> None:
         if entry.target != OUTSIDE:
             state[entry.target] = people + (0.0 if action.kind == Act.FILL else state[entry.target])
         run.moved += people
+
+
+def _whole_amount(run: Run, action: Action) -> float:
+    """Return the amount that would move everyone in an action's sources."""
+    if action.kind != Act.MOVE_COUNT:
+        return 1.0
+    people = 0.0
+    for place in range(action.first_entry, action.last_entry):
+        people += run.state[run.plan.entries[place].source]
+    return people

@@ -73,7 +73,8 @@ def _wait_at_steady_rate(run: Run) -> None:
         _jump_quietly(run, next_stop - 2.0 * slack(next_stop))
     else:
         run.total_rate = _total_rate(run)
-    _end_wait(run, _next_jump(run, run.total_rate), min(run.next_due, run.time + _LONGEST_WAIT))
+    stop = min(run.next_due, run.course.retake_until, run.time + _LONGEST_WAIT)
+    _end_wait(run, _next_jump(run, run.total_rate), stop)
 
 
 def _next_jump(run: Run, total: float) -> float:
@@ -119,11 +120,12 @@ def _hazard(run: Run, stop: float) -> float:
 def _wait_at_moving_rate(run: Run) -> None:
     """Find when the total rate has added up to the hazard that is left."""
     wanted, rate = run.course.hazard_left, _total_rate(run)
-    width = min(run.plan.total_rate.span, 1.0, run.next_due - run.time)
+    limit = min(run.next_due, run.course.retake_until)
+    width = min(run.plan.total_rate.span, 1.0, limit - run.time)
     if rate * width > 2.0 * wanted:
         width = max(2.0 * wanted / rate, slack(run.time))
     while True:
-        stop = min(run.time + width, run.next_due)
+        stop = min(run.time + width, limit)
         run.piece.reach = stop
         hazard = _hazard(run, stop)
         doubt = mean_and_doubt(run, 0)[1]

@@ -107,9 +107,8 @@ def _find_exit_rates(run: Run, stepper: Stepper, lane: int) -> None:
             continue
         does_count = not channel.is_total
         for stage in range(1, run.method.stages if channel.can_taper else 0):
-            does_count |= (
-                abs(_stage_rate(run, stepper, lane, index, stage) - first) > 0.5 * first > 0.0
-            )
+            fall = first - _stage_rate(run, stepper, lane, index, stage)
+            does_count |= (fall if channel.is_share else abs(fall)) > 0.5 * first > 0.0
         if does_count:
             run.exit_rates[channel.source] += first / run.state[channel.source]
 

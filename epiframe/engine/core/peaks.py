@@ -22,12 +22,15 @@ from epiframe.engine.records import Measure, Run, Status, Tally
 
 _SMOOTH_ENOUGH = 1e-7
 _ROUNDING = 1e-13
+_FLAT = 4e-15  # a smaller rise is rounding, and leaves the time of the peak where it is
 
 
 def note_value(tally: Tally, value: float, time: float) -> None:
     """Keep a value if it is the highest so far. A NaN is kept for good."""
     if value > tally.value or value != value:  # noqa: PLR0124
-        tally.value, tally.time = value, time
+        if not value - tally.value <= _FLAT * abs(value):
+            tally.time = time
+        tally.value = value
 
 
 def could_raise_peak(run: Run, measure: Measure, tally: Tally) -> bool:

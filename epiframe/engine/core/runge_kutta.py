@@ -28,6 +28,8 @@ _HUGE = 1e100  # stands for any error too large to square, and for NaN
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.88, 5.0, 0.2
 # A model is stiff if this many steps in a row cover fewer days than this.
 STRETCH_STEPS, STRETCH_DAYS = 50_000, 50.0
+# Python functions make steps slow, so one that switches endlessly must be noticed sooner.
+_SLOW_STEPS, _SLOW_DAYS = 2_000, 0.01
 
 
 def next_grid_stop(run: Run) -> float:
@@ -198,6 +200,10 @@ def count_step(run: Run) -> None:
     """Give up on a run whose steps stay too short to get anywhere."""
     course = run.course
     course.stretch_steps += 1
+    if run.plan.has_functions and course.stretch_steps % _SLOW_STEPS == 0:
+        if run.time - course.slow_stretch_began < _SLOW_DAYS:
+            fail(run, Status.STALLED, -1)
+        course.slow_stretch_began = run.time
     if course.stretch_steps >= STRETCH_STEPS:
         if run.time - course.stretch_began < STRETCH_DAYS:
             fail(run, Status.STALLED, -1)

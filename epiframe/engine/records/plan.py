@@ -41,6 +41,7 @@ class Channel(Record):
     last_route: int
     is_total: bool
     can_taper: bool  # a total flow whose demand depends on the state
+    is_share: bool  # one like A / (A + B), which may leap once others are empty
 
 
 @record
@@ -91,7 +92,8 @@ class Entry(Record):
 
     source: int
     target: int
-    share: float
+    share: float  # of the amount, where people are added
+    amount: int  # which of the action's amounts is its own
 
 
 @record
@@ -179,6 +181,7 @@ class Plan(Record):
     only_peaks_of_cells: bool  # no other measure needs to see each piece
     outcomes: int  # the routine that combines the measures
     longest_step: float
+    has_functions: bool  # in its rates
     nodes: Array[float]  # where in [0, 1] an interval is sampled
     to_bernstein: Array[float]
     to_summary: Array[float]

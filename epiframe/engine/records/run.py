@@ -144,6 +144,7 @@ class Course(Record):
     evaluations: int
     stretch_began: float
     stretch_steps: int
+    slow_stretch_began: float
     last_flip: float
     rapid_flips: int
     jumps: int

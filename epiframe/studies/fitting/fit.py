@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError, SimulationError, listing
+from epiframe.errors import ModelError, SimulationError, check_format, listing
 from epiframe.model import Model, definition_of
 from epiframe.modeling.definition import expressions_in
 from epiframe.modeling.expressions import Name, is_number
@@ -26,6 +26,7 @@ from epiframe.studies.samples import as_count
 # Unknowns cannot be told apart if some blend of them is this much less certain than each alone.
 _ENTANGLED = 1e-6
 _DRAWS_IN_BAND = 1000
+_FORMAT = 1  # of a pickled fit
 
 
 class Fit:
@@ -53,6 +54,13 @@ class Fit:
         self.converged: bool = summit.is_converged
         origin = likelihood.shown.origin_of(values[: likelihood.knobs])
         self.model, self.result = origin.model, start_from(origin).run(likelihood.shown.until)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "fields": vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state["format"], _FORMAT, "fit")
+        vars(self).update(state["fields"])
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Return each estimate's profile-likelihood interval, as `low` and `high`.

@@ -1,6 +1,7 @@
 """The likelihood as a function on the unit cube, with a coordinate for each unknown."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
+from epiframe.engine.times import just_after
 from epiframe.errors import ModelError
-from epiframe.modeling.expressions import Expression, Number, Operation
+from epiframe.modeling.expressions import Expression, Number, Operation, Selection
 from epiframe.simulation.simulator import Origin
+from epiframe.simulation.tables import Breakdown
 from epiframe.studies.design import Design, Keep
 from epiframe.studies.fitting.data import Observed
 from epiframe.studies.runner import Runner
@@ -62,10 +65,23 @@ class _Source:
     series: Observed
     rows: Any
     rows_before: Any
-    value: int  # these three are places among the observed expressions
-    reporting: int | float
+    # An integer here is a place among the observed expressions.
+    terms: list[tuple[int, int | float]]  # values to add up, each times the share reported
     spread: int | float
     unknown: int | None  # the coordinate of the spread, if it is estimated
+
+    def prediction(self, observed: Floats, values: Floats) -> tuple[Floats, Floats]:
+        def at_rows(place: int | float) -> Floats:
+            return (
+                observed[place][:, self.rows] if isinstance(place, int) else np.full((1, 1), place)
+            )
+
+        def reported(value: int, share: int | float) -> Floats:
+            before = 0.0 if self.rows_before is None else observed[value][:, self.rows_before]
+            return (at_rows(value) - before) * at_rows(share)
+
+        mean = functools.reduce(np.add, itertools.starmap(reported, self.terms))
+        return mean, at_rows(self.spread) if self.unknown is None else values[:, [self.unknown]]
 
 
 class Likelihood:
@@ -80,6 +96,7 @@ class Likelihood:
         ranges = {
             name_of(name): as_range(name, ends, setup.calendar) for name, ends in estimate.items()
         }
+        self._strata = setup.definition.strata
         self.first_spreads: list[float] = []
         self._expressions: list[Expression] = []
         self._sources = [self._source(one, days, ranges) for one in series]
@@ -95,8 +112,21 @@ class Likelihood:
     def _place(self, expression: Expression | None) -> int | float:
         if expression is None or isinstance(expression, Number):
             return 1.0 if expression is None else expression.value
+        return self._observe(expression)
+
+    def _observe(self, expression: Expression) -> int:
         self._expressions.append(expression)
         return len(self._expressions) - 1
+
+    def _terms(self, value: Expression, series: Observed) -> list[tuple[Expression, Expression]]:
+        """Pair a value with the share of it that is reported, group by group if that may differ."""
+        reporting = series.observation.reporting
+        if isinstance(reporting, Number) or not self._strata.axes:
+            return [(value, reporting)]
+        if series.since is None:
+            return [(reporting * value, Number(1.0))]
+        groups = Breakdown.by_every_axis(self._strata).selections
+        return [(Selection(value, labels), Selection(reporting, labels)) for labels in groups]
 
     def _source(
         self, series: Observed, days: Floats, ranges: dict[str, tuple[float, float]]
@@ -114,15 +144,12 @@ class Likelihood:
             ranges[name] = _DISPERSIONS if role == "dispersion" else (1e-9 * size, 1e3 * size)
             self.first_spreads.append(_FIRST_DISPERSION if role == "dispersion" else size)
         is_count = series.since is not None
-        self._expressions.append(
-            Operation("cumulative", (observation.x,)) if is_count else observation.x
-        )
+        value = Operation("cumulative", (observation.x,)) if is_count else observation.x
         return _Source(
             series,
             rows=np.searchsorted(days, series.until),
             rows_before=None if series.since is None else np.searchsorted(days, series.since),
-            value=len(self._expressions) - 1,
-            reporting=self._place(observation.reporting),
+            terms=[(self._observe(x), self._place(y)) for x, y in self._terms(value, series)],
             spread=self._place(given),
             unknown=unknown,
         )
@@ -130,22 +157,10 @@ class Likelihood:
     def predictions(self, points: Floats) -> list[tuple[Floats, Floats]]:
         """Return each series' mean and spread, by point and datum."""
         values = self.box.values(points)
-        observed = self.runner.run(values[:, : self.knobs]).observed
-        found = []
-        for source in self._sources:
-            mean = observed[source.value][:, source.rows]
-            if source.rows_before is not None:
-                mean = mean - observed[source.value][:, source.rows_before]
-            reporting, spread = [
-                observed[place][:, source.rows]
-                if isinstance(place, int)
-                else np.full((1, 1), place)
-                for place in (source.reporting, source.spread)
-            ]
-            if source.unknown is not None:
-                spread = values[:, [source.unknown]]
-            found.append((mean * reporting, spread))
-        return found
+        harvest = self.runner.run(values[:, : self.knobs])
+        observed = harvest.observed
+        observed[:, self.runner.days > just_after(harvest.ends[:, None])] = np.nan  # after a Stop
+        return [source.prediction(observed, values) for source in self._sources]
 
     def costs(self, points: Floats) -> Floats:
         """Return the cost at each point."""

@@ -1,0 +1,193 @@
+"""Lowers actions to the engine's records.
+
+An amount is one number, of totals. But if it uses a parameter that differs between groups, each
+group gets its own: a value, factor or fraction from its own parameters, and a count of people as
+it would for a total flow.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiframe.engine import records
+from epiframe.engine.graph import ONE, ZERO, Node, operation, over_groups, ratio
+from epiframe.engine.records import OUTSIDE, Act, Entry, Reading
+from epiframe.errors import ModelError
+from epiframe.lowering.grips import Change, by_label, changes_of, differs_by_group, has_companion
+from epiframe.lowering.routines import Routines
+from epiframe.lowering.scope import EACH, OWN_PARAMETERS, TOTAL, Check
+from epiframe.lowering.slots import Target
+from epiframe.modeling.actions import Move, Scale, Set, Stop
+from epiframe.modeling.expressions import Expression
+from epiframe.modeling.parts import Compartment, Parameter
+from epiframe.modeling.strata import Mask
+
+Bounds = tuple[float, float]
+_ANY, _NOT_NEGATIVE, _SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+
+
+class Actions:
+    """The actions of a plan, and their entries."""
+
+    def __init__(self, routines: Routines, declared: Sequence[object]) -> None:
+        self.routines, self.scope, self.layout = routines, routines.scope, routines.scope.layout
+        self.records: list[records.Action] = []
+        self.entries: list[Entry] = []
+        self.callables: dict[int, Callable[[Any], object]] = {}  # by action
+        self.effect_capacity = 0
+        changes = [c for action in declared for c in changes_of(action, self.scope.definition)]
+        self._set_targets = {change.target for change in changes if isinstance(change.action, Set)}
+
+    def lower(self, action: Any, owner: str) -> None:
+        """Add one action of the intervention with some title."""
+        if isinstance(action, (Set, Scale)):
+            for change in changes_of(action, self.scope.definition):
+                is_fill = isinstance(change.subject, Compartment)
+                (self._fill if is_fill else self._control)(change, f"{owner}: {action!r}")
+        elif isinstance(action, Move):
+            self._move(action, f"{owner}: {action!r}")
+        elif isinstance(action, Stop):
+            self._add(Act.STOP, [], [])
+        else:
+            self.callables[len(self.records)] = action
+            self._add(Act.CALL, [], [])
+
+    def _add(self, kind: Act, amounts: list[Node], entries: list[Entry]) -> None:
+        reading = Reading()
+        if self.routines.count(amounts) > 1:
+            reading.routine = self.routines.add(amounts)
+        elif amounts:
+            reading = self.routines.reading(amounts[0])
+        first = len(self.entries)
+        self.entries += entries
+        self.records.append(records.Action(kind, reading, first, len(self.entries)))
+        if kind <= Act.SCALE:
+            self.effect_capacity += len(entries)
+
+    def _differs(self, declared: Any, *, or_function: bool) -> bool:
+        selective = [target for target, grip in self.scope.slots.grips.items() if grip.is_selective]
+        return differs_by_group(declared, self.scope.definition, selective, or_function=or_function)
+
+    def _checked(self, node: Node, mask: Mask, subject: str, bounds: Bounds) -> Node:
+        if node.is_steady:
+            self.scope.checks.append(Check(subject, node, bounds[0], bounds[1], groups=mask))
+        return node
+
+    def _value(self, declared: Any) -> Node:
+        differs = self._differs(declared, or_function=True)
+        return self.scope.amount(declared, OWN_PARAMETERS if differs else TOTAL)
+
+    def _count(self, declared: Any) -> Node:
+        if self._differs(declared, or_function=False):
+            return self.scope.headcount(self.scope.value(declared, EACH))
+        return self.scope.amount(declared)
+
+    def _where_they_are(self, total: Node, declared: Expression) -> Node:
+        """Share a total such as `I + 10` among groups as each group's own value of it says."""
+        own = self.scope.headcount(self.scope.value(declared, EACH))
+        own, by_size = (
+            operation("maximum", own, ZERO),
+            self.scope.slots.weights(self.scope.strata.shares),
+        )
+        everyone = over_groups(own)
+        return operation("where", everyone, own * (total / everyone), total * by_size)
+
+    def _control(self, change: Change, title: str) -> None:
+        scope, subject, amount = self.scope, change.subject, self._value(change.amount)
+        mask = scope.strata.mask(change.labels)
+        bounds = (subject.bounds if isinstance(subject, Parameter) else None) or _ANY
+        if isinstance(change.action, Set):
+            self._put(Act.SET, change.target, mask, self._checked(amount, mask, title, bounds))
+            if has_companion(change, scope.definition):
+                is_named = ONE if change.labels else scope.groups_named_in(amount)
+                self._put(Act.SET, ("named", subject.name), mask, is_named)
+            return
+        self._checked(amount, mask, f"{title}: the factor", _NOT_NEGATIVE)
+        self._put(Act.SCALE, change.target, mask, amount)
+        if bounds != _ANY and change.target not in self._set_targets:
+            scaled = scope.named(subject.name, EACH) * amount
+            self._checked(scaled, mask, f"{title}: the result", bounds)
+
+    def _put(self, kind: Act, target: Target, mask: Mask, amount: Node) -> None:
+        first = self.scope.slots.first_control[target]
+        entries = [Entry(OUTSIDE, first + g, 1, _own(amount, g)) for g in _marked(mask)]
+        self._add(kind, [amount], entries)
+
+    def _cell(self, block: int, group: int) -> int:
+        return OUTSIDE if block == OUTSIDE else block * self.layout.groups + group
+
+    def _shares(self, count: Node, mask: Mask) -> dict[int, float]:
+        """Give each marked group its share of a count: by size, unless it has its own."""
+        shares = mask if count.is_grouped else self.scope.strata.shares_within(mask)
+        return {group: float(shares[group]) for group in _marked(mask)}
+
+    def _fill(self, change: Change, title: str) -> None:
+        """Set a compartment. Its stages keep their proportions, and `I + 10` adds to each group."""
+        name, mask = str(change.subject.name), self.scope.strata.mask(change.labels)
+        count = self._checked(self._count(change.amount), mask, title, _NOT_NEGATIVE)
+        if self.scope.is_stratified and mask.all() and count.uses_state and not count.is_grouped:
+            count = self._where_they_are(count, change.amount)
+        blocks, shares = self.layout.stages[name], self._shares(count, mask)
+        amounts = [count * share for share in self.scope.stage_shares(name)]
+        size = self.routines.count(amounts[:1])
+        entries = [
+            Entry(OUTSIDE, self._cell(block, group), share, stage * size + _own(amounts[0], group))
+            for stage, block in enumerate(blocks)
+            for group, share in shares.items()
+        ]
+        self._add(Act.FILL, amounts, entries)
+
+    def _move(self, move: Move, title: str) -> None:
+        definition, strata = self.scope.definition, self.scope.strata
+        (source, from_labels), (target, to_labels) = [
+            (None, ()) if end is None else definition.find_subject(end, Compartment)
+            for end in (move.source, move.target)
+        ]
+        changes_group = bool(from_labels and to_labels) and from_labels != to_labels
+        if source is target and not changes_group:
+            raise ModelError(f"{move!r} has the same source and target.")
+        entrance = OUTSIDE if target is None else self.layout.stages[str(target.name)][0]
+        declared = move.count if move.fraction is None else move.fraction
+        for labels, value in by_label(declared, from_labels or to_labels, definition):
+            mask = strata.mask(labels)
+            if move.fraction is None:
+                kind, amount, bounds = Act.MOVE_COUNT, self._count(value), _NOT_NEGATIVE
+            else:
+                kind, amount, bounds = Act.MOVE_FRACTION, self._value(value), _SHARE
+            self._checked(amount, mask, title, bounds)
+            if source is None:
+                self._bring_in(Act.ADD, amount, entrance, mask)
+            elif changes_group:
+                self._take(kind, amount, (str(source.name), OUTSIDE), mask)
+                self._bring_in(Act.ADD_MOVED, ZERO, entrance, strata.mask(to_labels))
+            else:
+                self._take(kind, amount, (str(source.name), entrance), mask)
+
+    def _bring_in(self, kind: Act, count: Node, block: int, mask: Mask) -> None:
+        shares = self._shares(count, mask).items()
+        entries = [Entry(OUTSIDE, self._cell(block, g), x, _own(count, g)) for g, x in shares]
+        self._add(kind, [count], entries)
+
+    def _take(self, kind: Act, amount: Node, path: tuple[str, int], mask: Mask) -> None:
+        """Move people from every stage of a compartment to one block, each in their group."""
+        source, entrance = path
+        if kind == Act.MOVE_COUNT and amount.is_grouped:
+            share = ratio(amount, self.scope.people_in(source))
+            kind, amount = Act.MOVE_FRACTION, operation("minimum", share, ONE)
+        entries = [
+            Entry(self._cell(block, group), self._cell(entrance, group), 1, _own(amount, group))
+            for block in self.layout.stages[source]
+            for group in _marked(mask)
+        ]
+        self._add(kind, [amount], entries)
+
+
+def _own(amount: Node, group: int) -> int:
+    """Say which of an amount's values is a group's."""
+    return group if amount.is_grouped else 0
+
+
+def _marked(mask: Mask) -> list[int]:
+    return [int(group) for group in np.flatnonzero(mask)]

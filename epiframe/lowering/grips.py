@@ -1,0 +1,120 @@
+"""Works out what interventions change, which must be known before a model is lowered."""
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import attrs
+
+from epiframe.errors import ModelError, blaming, unknown
+from epiframe.lowering.slots import Grip, Target
+from epiframe.modeling.actions import Contacts, Scale, Set
+from epiframe.modeling.definition import Definition, unselected
+from epiframe.modeling.expressions import Expression, Function, Name
+from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.parts import ByGroup, Compartment, Flow, Parameter
+from epiframe.modeling.syntax import Labels
+
+
+@attrs.frozen(eq=False)
+class Change:
+    """A `Set` or `Scale` of one target, for some groups."""
+
+    action: Set | Scale
+    subject: Any  # a part, or None for a layer of contacts
+    target: Target
+    labels: Labels
+    amount: Any
+
+
+def by_label(amount: Any, labels: Labels, definition: Definition) -> list[tuple[Labels, Any]]:
+    """Pair each of an action's amounts with the groups that it is for."""
+    if not isinstance(amount, dict):
+        return [(labels, amount)]
+    return [(labels + definition.strata.labels_of(key), value) for key, value in amount.items()]
+
+
+def changes_of(action: object, definition: Definition) -> Iterator[Change]:
+    """Yield the changes that an action makes, if it is a `Set` or a `Scale`."""
+    if not isinstance(action, (Set, Scale)):
+        return
+    reference = action.parameter if isinstance(action, Set) else action.target
+    amount = action.value if isinstance(action, Set) else action.factor
+    inner, labels = unselected(reference)
+    subject: Any = None
+    if isinstance(inner, Contacts) and isinstance(action, Scale):
+        targets: list[Target] = [("layer", layer) for layer in _layers(inner, definition)]
+    else:
+        kinds = (Parameter, Compartment) if isinstance(action, Set) else (Parameter, Flow)
+        subject, labels = definition.find_subject(reference, *kinds)
+        targets = [("part", subject.name)]
+    for target in targets:
+        for chosen, value in by_label(amount, labels, definition):
+            yield Change(action, subject, target, chosen, value)
+
+
+def _layers(contacts: Contacts, definition: Definition) -> list[Any]:
+    known = definition.strata.layer_names
+    if not known:
+        raise ModelError("the model has no contacts to scale. Give some to stratify().")
+    if contacts.layer is None:
+        return list(next(axis.layers for axis in definition.strata.axes if axis.layers))
+    if contacts.layer not in known:
+        raise ModelError(unknown("layer", contacts.layer, [x for x in known if x is not None]))
+    return [contacts.layer]
+
+
+def has_companion(change: Change, definition: Definition) -> bool:
+    """Tell whether a change must also record which groups now have a value of their own."""
+    has_totals = any(flow.total is not None for flow in definition.flows.values())
+    return isinstance(change.action, Set) and has_totals and bool(definition.strata.axes)
+
+
+def differs_by_group(
+    amount: Any, definition: Definition, selective: Collection[Target], *, or_function: bool = True
+) -> bool:
+    """Tell whether an amount uses a parameter that differs by group, or a function that may."""
+    differing = {
+        name
+        for name, parameter in definition.parameters.items()
+        if isinstance(parameter.value, ByGroup) or ("part", name) in selective
+    }
+    if not (differing and isinstance(amount, Expression)):
+        return False
+    inside = definition.reach_of(amount)
+    if or_function and any(isinstance(inner, Function) for inner in inside):
+        return True
+    return any(isinstance(inner, Name) and inner.name in differing for inner in inside)
+
+
+def grips_of(
+    interventions: Mapping[str, Intervention],
+    definition: Definition,
+    earlier: Mapping[Target, Grip],
+) -> dict[Target, Grip]:
+    """Work out what interventions, by title, change, after the targets that were changed before."""
+    ramps, changed = dict.fromkeys(earlier, 0), list[tuple[Target, Change]]()
+    for title, intervention in interventions.items():
+        is_ramped = isinstance(intervention.ramp, Expression) or bool(intervention.ramp)
+        with blaming(title):
+            changes = [c for action in intervention.actions for c in changes_of(action, definition)]
+        for change in changes:
+            for target in _targets(change, definition):
+                ramps[target] = ramps.get(target, 0) + is_ramped
+                changed.append((target, change))
+    selective = {target for target, grip in earlier.items() if grip.is_selective}
+    # One parameter that differs by group can pass that on to another.
+    while more := {
+        target
+        for target, change in changed
+        if target not in selective
+        and (change.labels or differs_by_group(change.amount, definition, selective))
+    }:
+        selective |= more
+    return {target: Grip(target in selective, count) for target, count in ramps.items()}
+
+
+def _targets(change: Change, definition: Definition) -> list[Target]:
+    if isinstance(change.subject, Compartment):
+        return []
+    companion: Target = ("named", change.target[1])
+    return [change.target, companion] if has_companion(change, definition) else [change.target]

@@ -1,9 +1,11 @@
 """Seven workloads on one core, each beside its fastest peer and beside SciPy.
 
 Name some to run only those, as in `python benchmarks/workloads.py W2 W3`. A peer that is not
-installed is left out. epiframe runs at the loosest tolerance that is as accurate as the peer.
+installed is left out. epiframe runs at the quickest tolerances that are as accurate as the peer,
+and also at its default ones.
 """
 
+import functools
 import sys
 
 import numpy as np
@@ -13,10 +15,12 @@ from timing import race, show, use_one_core
 import epiframe as ef
 from epiframe.engine.entry import engine
 
-TOLERANCES = (1e-7, 5e-8, 3e-8, 2e-8, 1e-8, 5e-9, 3e-9, 2e-9, 1e-9, 3e-10, 1e-10, 1e-11)
+ATOLS = (None, 1e-8, 1e-6, 1e-4)  # people. Every peer has one, and epiframe by default has none
+RTOLS = (1e-7, 5e-8, 3e-8, 2e-8, 1e-8, 5e-9, 3e-9, 2e-9, 1e-9, 3e-10, 1e-10, 1e-11)
 LOCKDOWN = ef.Intervention(ef.Scale("beta", 0.3), when="I > 20000", until="I < 5000", repeat=True)
 BETAS = np.linspace(0.3, 0.8, 10_000)
 CHECKED = range(0, len(BETAS), 100)
+NO_OUTCOMES = ()  # the peers keep only the rows, where epiframe by default also finds the peaks
 
 
 def grouped(groups):
@@ -39,22 +43,25 @@ def available(make_peer):
         return None
 
 
-def as_accurate(error_at, wanted):
-    """Return the first solver whose error is within what is wanted, and that error."""
-    for rtol in TOLERANCES if wanted else (1e-8,):
-        found = error_at(solver := ef.Adaptive(rtol))
-        if not wanted or found <= wanted:
-            break
-    return solver, found
+def as_accurate(simulate, error_at, wanted):
+    """Return the quickest solver whose error is within what is wanted, or else the default."""
+    grids = [[ef.Adaptive(rtol, atol) for rtol in RTOLS] for atol in ATOLS] if wanted else []
+    loosest = [next((s for s in grid if error_at(s) <= wanted), None) for grid in grids]
+    solvers = list(filter(None, loosest)) or [ef.Adaptive()]
+    times = race(*[functools.partial(simulate, solver) for solver in solvers])
+    return solvers[np.argmin(times)]
 
 
-def row(name, times, errors, rtol=np.nan):
-    """Describe a race between epiframe, a peer and SciPy. Times are in seconds."""
-    ours, peer, scipy = times
+def row(name, times, errors=(np.nan,) * 3, solver=None):
+    """Describe a race of epiframe, a peer, SciPy and epiframe's defaults. Times are in seconds."""
+    ours, peer, scipy, by_default = times
     return {
-        **{"workload": name, "rtol": rtol, "µs": 1e6 * ours, "error": errors[0]},
+        "workload": name,
+        **({"rtol": solver.rtol, "atol": solver.atol or 0.0} if solver else {}),
+        **{"µs": 1e6 * ours, "error": errors[0]},
         **{"peer µs": 1e6 * peer, "peer error": errors[1], "× peer": peer / ours},
         **{"SciPy µs": 1e6 * scipy, "SciPy error": errors[2], "× SciPy": scipy / ours},
+        "× peer by default": peer / by_default,
     }
 
 
@@ -71,10 +78,12 @@ def single(name, simulate, make_peer, scipy):
         result = simulate(solver)
         return error((result if exact.shape[1] == 4 else result.by()).states, exact)
 
-    solver, our_error = as_accurate(error_at, peer_error)
-    times = race_available(lambda: simulate(solver), peer, lambda: scipy(peers.LSODA))
-    errors = our_error, peer_error or np.nan, error(scipy(peers.LSODA), exact)
-    return row(name, times, errors, solver.rtol)
+    solver = as_accurate(simulate, error_at, peer_error)
+    times = race_available(
+        lambda: simulate(solver), peer, lambda: scipy(peers.LSODA), lambda: simulate(None)
+    )
+    errors = error_at(solver), peer_error or np.nan, error(scipy(peers.LSODA), exact)
+    return row(name, times, errors, solver)
 
 
 def w1():
@@ -106,20 +115,14 @@ def w2_with_table():
 
     exact = peers.scipy_lockdown(0.5, peers.EXACT)
     errors = error(ours(), exact), np.nan, error(scipy(), exact)
-    return row("W2 to .states", race_available(ours, None, scipy), errors, 1e-8)
+    return row("W2 to .states", race_available(ours, None, scipy, None), errors, ef.Adaptive())
 
 
 def w3():
-    def ours(solver):
-        options = {
-            "vary": {"beta": BETAS},
-            "interventions": [LOCKDOWN],
-            "solver": solver,
-            "outcomes": {},
-        }
-        return (
-            ef.Experiment(ef.models.SEIRS(), **options).run(730, workers=1, progress=False).states
-        )
+    def ours(solver, betas=BETAS[CHECKED], outcomes=NO_OUTCOMES):
+        options = {"interventions": [LOCKDOWN], "solver": solver, "outcomes": outcomes}
+        experiment = ef.Experiment(ef.models.SEIRS(), vary={"beta": betas}, **options)
+        return experiment.run(730, workers=1, progress=False).states
 
     def scipy(options=peers.LSODA, every=10):
         return [peers.scipy_lockdown(BETAS[k], options) for k in CHECKED[::every]]
@@ -127,12 +130,11 @@ def w3():
     exact, peer = scipy(peers.EXACT, 1), available(lambda: peers.heyoka_lockdowns(BETAS))
     batches = peer and peer()
     peer_error = peer and error([batches[k // 8][:, :, k % 8] for k in CHECKED], exact)
-    solver, our_error = as_accurate(
-        lambda s: error(ours(s).to_numpy().reshape(len(BETAS), -1)[CHECKED], exact), peer_error
-    )
-    times = np.array(race_available(lambda: ours(solver), peer, scipy, rounds=15))
-    errors = our_error, peer_error or np.nan, error(scipy(every=1), exact)
-    return row("W3 (heyoka), a run", times / [len(BETAS), len(BETAS), 10], errors, solver.rtol)
+    solver = as_accurate(ours, lambda solver: error(ours(solver), exact), peer_error)
+    contenders = lambda: ours(solver, BETAS), peer, scipy, lambda: ours(None, BETAS, None)
+    times = np.divide(race_available(*contenders), [len(BETAS), len(BETAS), 10, len(BETAS)])
+    errors = error(ours(solver), exact), peer_error or np.nan, error(scipy(every=1), exact)
+    return row("W3 (heyoka), a run", times, errors, solver)
 
 
 def w4(groups=16, name="W4 (heyoka)", make_peer=peers.heyoka_grouped):
@@ -150,28 +152,29 @@ def w4l():
 
 
 def replicated(model, solver, days):
-    """Return a function that makes 1,000 replicates, and like the peers keeps only the rows."""
-    experiment = ef.Experiment(model, replicates=1000, solver=solver, seed=1, outcomes={})
-    return lambda: experiment.run(days, workers=1, progress=False).states
+    """Return functions that make 1,000 replicates: without outcomes, and with the default ones."""
+
+    def run(outcomes):
+        options = {"replicates": 1000, "solver": solver, "seed": 1, "outcomes": outcomes}
+        return ef.Experiment(model, **options).run(days, workers=1, progress=False).states
+
+    return functools.partial(run, NO_OUTCOMES), functools.partial(run, None)
 
 
 def w5():
-    ours = replicated(ef.models.SIR(S=9990, I=10, beta=0.5, gamma=0.25), ef.Gillespie(), 200)
+    model = ef.models.SIR(S=9990, I=10, beta=0.5, gamma=0.25)
+    ours, by_default = replicated(model, ef.Gillespie(), 200)
     peer, ends = available(lambda: peers.rebop_sir(1000)), ours().iloc[200::201]
-    events = [(9990 - ends["S"] + ends["R"]).sum(), np.nan, np.nan]
+    events = np.full(4, (9990 - ends["S"] + ends["R"]).sum())
     if peer:
         events[1] = sum(9990 - run["S"][-1] + run["R"][-1] for run in peer())
-    times = np.array(race_available(ours, peer, None, rounds=9)) / events
-    return row("W5 (rebop), an event", times, [np.nan] * 3)
+    return row("W5 (rebop), an event", race_available(ours, peer, None, by_default) / events)
 
 
 def w6():
-    ours, peer = (
-        replicated(grouped(16), ef.ChainBinomial(1), 365),
-        peers.numpy_chain_binomial(16, 1000),
-    )
-    times = np.array(race_available(ours, peer, None, rounds=7)) / 1000
-    return row("W6 (NumPy), a run", times, [np.nan] * 3)
+    ours, by_default = replicated(grouped(16), ef.ChainBinomial(1), 365)
+    times = race_available(ours, peers.numpy_chain_binomial(16, 1000), None, by_default, rounds=9)
+    return row("W6 (NumPy), a run", np.divide(times, 1000))
 
 
 WORKLOADS = {

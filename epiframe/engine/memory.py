@@ -7,6 +7,7 @@ would cost more than a whole run.
 import ctypes
 import functools
 import inspect
+import struct
 import typing
 from collections.abc import Mapping
 from typing import Any, Generic, Protocol, TypeVar
@@ -17,6 +18,7 @@ from numpy.typing import NDArray
 Item = TypeVar("Item")
 _WORD = 8
 _WORDS_PER_CACHE_LINE = 8
+_write_word = struct.Struct("q").pack_into
 _SCALARS: dict[object, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
 
 
@@ -73,7 +75,7 @@ def aligned(size: int, dtype: Any) -> NDArray[Any]:
 
 def point(holder: Record, field: str, address: int) -> None:
     """Aim a pointer field at an address. The caller keeps what is there alive."""
-    ctypes.c_int64.from_buffer(holder, getattr(type(holder), field).offset).value = address
+    _write_word(holder, getattr(type(holder), field).offset, address)
 
 
 class Template(Generic[AnyRecord]):

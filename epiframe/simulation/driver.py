@@ -141,7 +141,7 @@ class Driver:
                 current.advance(run, self.stepper.record)
             else:
                 self._advance_through_python()
-            if not self._can_go_on():
+            if run.status == Status.PAUSED or not self._can_go_on():
                 if self.callback is not None:
                     self.callback.raise_any_error()
                 return int(run.status)

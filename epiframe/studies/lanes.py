@@ -50,7 +50,6 @@ class Lanes:
             point(lane, "fresh", address_of(fresh))
         self.batch = Batch(words=self.fresh.shape[1], seed=engine_seed(design.origin.seed))
         self.batch.varied_count, self.batch.rows_per_job = len(self.slots), len(row_days)
-        self.batch.outcome_count = len(program.setup.outcomes)
         point(self.batch, "lanes", ctypes.addressof(self.lanes))
         point(self.batch, "stepper", self.stepper.address)
         point(self.batch, "varied_slots", address_of(self.slots))

@@ -118,10 +118,10 @@ def _binomial_by_rejection(random: Random, trials: float, chance: float) -> floa
         u, height = uniform(random) - 0.5, uniform(random)
         margin = 0.5 - abs(u)
         count = floor((2.0 * a / margin + b) * u + trials * chance + 0.5)
+        if (margin >= 0.07) & (height <= surely_under):  # one branch to mispredict, and not two
+            return count
         if count < 0.0 or count > trials:
             continue
-        if margin >= 0.07 and height <= surely_under:
-            return count
         hat = (2.83 + 5.1 / b) * spread / (a / (margin * margin) + b)
         if _is_under_binomial(height * hat, count, trials, chance):
             return count
@@ -129,18 +129,22 @@ def _binomial_by_rejection(random: Random, trials: float, chance: float) -> floa
 
 def _is_under_binomial(height: float, count: float, trials: float, chance: float) -> bool:
     """Tell whether a height is below a count's mass, relative to that of the mode."""
-    mode, odds = floor((trials + 1.0) * chance), chance / (1.0 - chance)
-    distance, variance = abs(count - mode), trials * chance * (1.0 - chance)
+    mode, variance = floor((trials + 1.0) * chance), trials * chance * (1.0 - chance)
+    distance, level, inverse = abs(count - mode), math.log(height), 1.0 / variance
+    # Mostly the normal curve settles it, with Kachitvichyanukul and Schmeiser's bound on its error.
+    normal = -0.5 * distance * distance * inverse
+    cubic = (distance * (1 / 3) + 0.625) * distance + 1 / 6
+    if (
+        abs(level - normal) > distance * inverse * (cubic * inverse + 0.5)
+        and 2 * distance + 2 < variance
+    ):
+        return level < normal
+    odds = chance / (1.0 - chance)
     if distance <= _NEAR_MODE:
         gains, losses, step = 1.0, 1.0, min(mode, count)
         for _ in range(int(distance)):
             gains, losses, step = gains * odds * (trials - step), losses * (step + 1.0), step + 1.0
         return height * losses <= gains if count > mode else height * gains <= losses
-    level = math.log(height)
-    normal = -distance * distance / (2.0 * variance)
-    leeway = distance / variance * (((distance / 3 + 0.625) * distance + 1 / 6) / variance + 0.5)
-    if abs(level - normal) > leeway and distance < 0.5 * variance - 1.0:
-        return level < normal
     ways = _log_factorial_ratio(mode, count) + _log_factorial_ratio(trials - mode, trials - count)
     return level <= ways + (count - mode) * math.log(odds)
 

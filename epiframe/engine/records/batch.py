@@ -48,7 +48,6 @@ class Batch(Record):
     table: Array[float]
     stride: int
     rows_per_job: int
-    outcome_count: int
     outcomes: Array[float]
     budget: int
     status: int

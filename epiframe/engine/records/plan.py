@@ -179,6 +179,7 @@ class Plan(Record):
     measures: Array[Measure]
     peak_of: Array[int]  # by cell: the measure of its peak, or -1
     only_peaks_of_cells: bool  # no other measure needs to see each piece
+    outcome_count: int
     outcomes: int  # the routine that combines the measures
     longest_step: float
     has_functions: bool  # in its rates

@@ -1,0 +1,147 @@
+"""Lays out the engine's memory for a lowered model: its plan, a fresh run, and room for a step."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from epiframe.engine import records
+from epiframe.engine.evaluation import Floats
+from epiframe.engine.memory import Template, array_of, dtype_of
+from epiframe.engine.primitives import PACK
+from epiframe.engine.records import FIRST_BEND, MAX_BENDS, Gauge, Plan, Run, Stepper
+from epiframe.engine.schemes import sampling, ziggurat
+from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.measuring import Measuring
+from epiframe.lowering.routines import Routines
+
+Arrays = dict[str, NDArray[Any]]
+_FIRST_STEP = 1.0  # days; the error control shortens it at once if need be
+_JUMPS_BEFORE_FORECAST = 10_000_000
+
+
+def whole_packs(floats: int) -> int:
+    """Round a number of floats up to whole packs."""
+    return -(-floats // PACK) * PACK
+
+
+def plan_template(plan: Plan, measuring: Measuring) -> Template[Plan]:
+    """Complete a plan. This may add routines and slots, so it comes before compiling."""
+    scope, routines, policies = measuring.scope, measuring.routines, measuring.policies
+    arrays = _wiring(plan, scope) | _instants(plan, routines) | _measures(plan, measuring)
+    plan.slot_count, plan.control_time_slot = len(scope.slots.values), scope.slots.control_time
+    plan.rule_count, plan.control_count = len(policies.rules), len(scope.slots.controls)
+    points = sampling()
+    arrays |= {
+        "inputs": np.array(routines.inputs, dtype=np.int64),
+        "rules": array_of(records.Rule, policies.rules),
+        "actions": array_of(records.Action, policies.actions.records),
+        "entries": array_of(records.Entry, policies.actions.entries),
+        "controls": array_of(records.Control, scope.slots.controls),
+        "ziggurat": ziggurat(),
+        "nodes": points.nodes,
+    }
+    for matrix in ("to_slope", "to_powers", "to_bernstein", "to_summary"):
+        arrays[matrix] = getattr(points, matrix).T
+    return Template(plan, arrays)
+
+
+def _wiring(plan: Plan, scope: Dynamics) -> Arrays:
+    layout = scope.layout
+    plan.cells, plan.channel_count = layout.cells, layout.channels
+    plan.has_totals = bool(layout.totals)
+    channels, routes = layout.wiring()
+    for block, passage in zip(channels.reshape(-1, layout.groups), layout.passages, strict=True):
+        block["can_taper"] = passage.is_total and scope.pressure(str(passage.flow)).uses_state
+        block["is_share"] = passage.flow in scope.shared_out
+    drainable = np.zeros(layout.cells, np.int64)
+    drainable[channels["source"][channels["is_total"] & (channels["source"] >= 0)]] = 1
+    return {"channels": channels, "routes": routes, "drainable": drainable}
+
+
+def _instants(plan: Plan, routines: Routines) -> Arrays:
+    """List the steps of every series in order, and the windows that move at each midnight."""
+    scope, groups = routines.scope, routines.groups
+    windows = [
+        records.Window(routines.reading(recent.days), recent.block * groups, groups, recent.slot)
+        for recent in scope.recents
+    ]
+    parts = [np.zeros(0, dtype_of(records.Change))]
+    for slot, steps in scope.series.items():
+        parts.append(part := np.zeros(len(steps.days) - 1, dtype_of(records.Change)))
+        part["time"], part["slot"], part["value"] = steps.days[1:], slot, steps.values[1:]
+    changes = np.concatenate(parts)
+    plan.change_count, plan.window_count = len(changes), len(windows)
+    in_order = changes[np.argsort(changes["time"], kind="stable")]
+    return {"changes": in_order, "windows": array_of(records.Window, windows)}
+
+
+def _measures(plan: Plan, measuring: Measuring) -> Arrays:
+    measures, peak_of = measuring.measures, np.full(measuring.scope.layout.cells, -1)
+    peaks = {
+        m.subject: k for k, m in enumerate(measures) if m.kind == Gauge.PEAK and m.subject >= 0
+    }
+    peak_of[list(peaks)] = list(peaks.values())
+    of_rules = sum(measure.kind >= Gauge.DAYS_ACTIVE for measure in measures)
+    plan.only_peaks_of_cells = len(peaks) + of_rules == len(measures)
+    plan.measure_count, plan.activity_slot = len(measures), measuring.activity_slot
+    return {"measures": array_of(records.Measure, measures), "peak_of": peak_of}
+
+
+def run_template(
+    run: Run, measuring: Measuring, slots: list[float], cells: Floats, effects: int
+) -> Template[Run]:
+    """Lay out a run that starts from some slots and cells, with room for so many effects."""
+    run.course.next_length, run.course.jump_limit = _FIRST_STEP, _JUMPS_BEFORE_FORECAST
+    run.course.retake_until = run.course.last_ideal = run.piece.reach = math.inf
+    run.course.last_flip, run.piece.is_still = -math.inf, True
+    progress = [records.Progress(not_before=policy.added) for policy in measuring.policies.policies]
+    tallies = [
+        records.Tally(-math.inf if measure.kind == Gauge.PEAK else 0.0, 0.0)
+        for measure in measuring.measures
+    ]
+    arrays = {
+        "context.slots": np.array(slots),
+        "state": np.concatenate([cells, np.zeros(run.plan.channel_count)]),
+        "progress": array_of(records.Progress, progress),
+        "effects": np.zeros(effects, dtype_of(records.Effect)),
+        "tallies": array_of(records.Tally, tallies),
+        "reported_tally": np.zeros(1, dtype_of(records.Tally)),
+    }
+    return Template(run, arrays | _scratch(run.plan, measuring.routines))
+
+
+def _scratch(plan: Plan, routines: Routines) -> Arrays:
+    entries = plan.cells + plan.channel_count
+    sizes = {
+        **dict.fromkeys(("piece.change", "piece.bending", "instant"), entries),
+        **dict.fromkeys(("inflow", "outflow", "exit_rates"), plan.cells),
+        **dict.fromkeys(("summary", "sample_times"), PACK),
+        "context.scratch": routines.module.scratch,
+        "rows.unrecorded": plan.channel_count,
+        "outcomes": plan.outcome_count,
+        "now": 1,
+        "out": routines.most_outputs,
+        "sample_states": entries * PACK,
+        "samples": routines.most_samples * PACK,
+    }
+    return {path: np.zeros(size) for path, size in sizes.items()}
+
+
+def stepper_template(stepper: Stepper, routines: Routines, is_fed_back: bool) -> Template[Stepper]:
+    """Lay out room for a step. The totals of flows are fed back only if some rate reads them."""
+    size, cells = stepper.size, routines.scope.layout.cells * stepper.width
+    stepper.cell_size = whole_packs(cells)
+    stepper.fed_back = size if is_fed_back else stepper.cell_size
+    sizes = {
+        **dict.fromkeys(("time", "reach", "length", "stage_time", "errors", "growths"), PACK),
+        **dict.fromkeys(("state", "stage_state", "zeros"), size),
+        "context.slots": len(routines.scope.slots.values) * stepper.width,
+        "context.scratch": routines.module.scratch,
+        "slopes": size * stepper.method.stages,
+        "curves": size * (FIRST_BEND + MAX_BENDS),
+        "estimates": 2 * stepper.cell_size,
+    }
+    is_cell = (np.arange(stepper.cell_size) < cells) * 1.0
+    return Template(stepper, {"is_cell": is_cell} | {k: np.zeros(n) for k, n in sizes.items()})

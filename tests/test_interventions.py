@@ -309,3 +309,16 @@ def test_a_subclass_may_be_a_frozen_dataclass_if_it_initialises_the_intervention
 def test_duration_ends_it_before_a_longer_min_duration():
     rule = ef.Intervention(ef.Scale("beta", 0.5), until="I > 0", duration=3, min_duration=9)
     assert list(ef.simulate(BASE, 20, [rule]).events["time"]) == [0, 3]
+
+
+@pytest.mark.parametrize(
+    ("when", "until"), [("I > 100", "I < 100"), ("I > 100", None), ("I / N > 1e-4", "I / N < 1e-4")]
+)
+def test_equal_thresholds_are_endless_behind_a_latent_stage_too(when, until):
+    def run(**cure):
+        rule = ef.Intervention(ef.Scale("beta", 0.05), when=when, until=until, repeat=True, **cure)
+        return ef.simulate(ef.models.SEIR(), 100, [rule])
+
+    with pytest.raises(ef.SimulationError, match="endlessly"):
+        run()
+    assert len(run(min_duration=0.001).events) > 1000

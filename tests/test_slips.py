@@ -104,3 +104,9 @@ def test_a_function_of_time_in_place_of_the_snapshot():
 def test_a_label_of_the_wrong_type():
     with pytest.raises(ef.ModelError, match="label '5'. Did you mean 5"):
         SIR().stratify("age", {0: 10, 5: 10}).replace(old="I.sel(age='5')")
+
+
+def test_an_intervention_that_was_over_before_the_run():
+    rule = ef.Intervention(ef.Scale("beta", 0.5), start="2020-03-01", duration=20)
+    with pytest.warns(UserWarning, match="over before the run"):
+        ef.simulate(SIR(), 30, [rule], start="2021-01-01")

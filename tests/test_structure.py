@@ -219,6 +219,25 @@ UNEVEN = AGED.replace(
             lambda s: s["cost.sel(age='old')"],
             100,
         ),
+        ("I / N * cost", UNEVEN.I / ef.N * UNEVEN.cost, lambda s: s.I / s.N * s.cost, 410 / 1004),
+        (
+            "(I > 12) * cost * I",
+            (UNEVEN.I > 12) * UNEVEN.cost * UNEVEN.I,
+            lambda s: (s.I > 12) * s.cost * s.I,
+            410,
+        ),
+        (
+            "cost * maximum(I - 12, 0)",
+            UNEVEN.cost * ef.maximum(UNEVEN.I - 12, 0),
+            lambda s: s.cost * max(s.I - 12, 0),
+            150.5,
+        ),
+        (
+            "(I + S) / cost",
+            (UNEVEN.I + UNEVEN.S) / UNEVEN.cost,
+            lambda s: (s.I + s.S) / s.cost,
+            257.54,
+        ),
         ("cost", UNEVEN.cost, lambda s: s.cost, 75.25),
     ],
 )
@@ -251,6 +270,23 @@ def test_strings_objects_and_functions_read_groups_alike(written, built, called,
 def test_an_action_gives_each_group_its_own_amount(action, name, expected, solver):
     result = ef.simulate(UNEVEN, 0, [ef.Intervention(action)], solver=solver, seed=1)
     assert list(result.by("age")[name].iloc[0]) == approx(expected)
+
+
+def test_a_function_cannot_give_a_count_by_group():
+    doses = ef.Intervention(ef.Move("S", "R", count=lambda s: s.cover * s.S))
+    with pytest.raises(ef.ModelError, match="one count for all groups"):
+        ef.simulate(UNEVEN, 0, [doses])
+
+
+@pytest.mark.parametrize("size", [{}, {"N": ef.Parameter(1000)}])
+def test_initial_values_follow_each_groups_own_parameters(size):
+    people = "N" if size else "1000"
+    parts = {"cover": ef.Parameter(0.2), "S": f"{people} * (1 - cover)", "R": f"cover * {people}"}
+    model = SIR(I=0, **parts, **size).stratify("age", PEOPLE).replace(cover={"old": 0.8})
+    first = ef.simulate(model, 0).by("age").states.iloc[0]
+    assert [*first["S"], *first["R"]] == approx([200, 150, 50, 600])
+    runs = ef.Experiment(model, vary={"cover.sel(age='old')": [0, 1]}).run(0)
+    np.testing.assert_allclose(runs.by("age").states["R"], [[50, 0], [50, 750]])
 
 
 def test_an_amount_is_checked_only_for_the_groups_that_it_reaches():
@@ -383,3 +419,8 @@ def test_the_ages_of_the_united_kingdom():
     assert [result["R / N"].iloc[-1] for result in (without, with_closure)] == approx(
         [0.7538, 0.6755], abs=5e-5
     )
+
+
+def test_circular_products_by_group():
+    with pytest.raises(ef.ModelError, match="circular"):
+        UNEVEN.replace(a="cost * b", b=UNEVEN.cost * "a")

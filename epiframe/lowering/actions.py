@@ -82,7 +82,9 @@ class Actions:
     def _count(self, declared: Any) -> Node:
         if self._differs(declared, or_function=False):
             return self.scope.headcount(self.scope.value(declared, EACH))
-        return self.scope.amount(declared)
+        if (node := self.scope.amount(declared)).op == "call":
+            self.scope.calls[int(node.index)].is_one_count = True
+        return node
 
     def _where_they_are(self, total: Node, declared: Expression) -> Node:
         """Share a total such as `I + 10` among groups as each group's own value of it says."""

@@ -1,6 +1,6 @@
 """Numbers that know their value in each group, for a Python function of a stratified model.
 
-They let it do what an expression can: select groups, and add up `cost * I` group by group.
+They let it do what an expression can: select groups, and add up a product as `products` says.
 """
 
 import operator
@@ -11,20 +11,20 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError
-from epiframe.lowering.tracing import Traced
+from epiframe.lowering.tracing import Traced, traced
 from epiframe.modeling.expressions import as_labels
 from epiframe.modeling.strata import Mask, Strata
+
+Operator = Callable[[Any, Any], Any]
 
 
 @attrs.frozen(eq=False)
 class Groups:
-    """The values of a number in each group."""
+    """Each group's own value of some people, or of something made of parameters alone."""
 
     strata: Strata
     values: Floats
-    degree: int  # 1 for people, and 0 for what does not grow with them
-    uses_people: bool
+    is_people: bool
     has_own_parameter: bool
     in_view: Mask | None  # the groups that the number stands for, or None within a rate
 
@@ -40,13 +40,11 @@ class GroupedNumber(Traced):
         groups = self.groups
         mask = groups.strata.mask(as_labels(labels))
         mask = mask if groups.in_view is None else mask & groups.in_view
-        if groups.degree == 1:
-            value = groups.values[mask].sum()
-        elif groups.uses_people and mask.sum() > 1:
-            raise ModelError("In a function, select the compartments before dividing them.")
-        else:
-            value = groups.values[mask] @ groups.strata.shares_within(mask)[mask]
-        return grouped(value, attrs.evolve(groups, in_view=mask), self.gaps)
+        if not groups.is_people:
+            shares = groups.strata.shares_within(mask)
+            return traced(float(groups.values[mask] @ shares[mask]), self.gaps)
+        in_view = None if groups.in_view is None else mask
+        return grouped(groups.values[mask].sum(), attrs.evolve(groups, in_view=in_view), self.gaps)
 
 
 def grouped(value: float, groups: Groups, gaps: list[float]) -> GroupedNumber:
@@ -56,36 +54,31 @@ def grouped(value: float, groups: Groups, gaps: list[float]) -> GroupedNumber:
     return number
 
 
-def _groups_of(number: Any, like: Groups) -> Groups:
-    if isinstance(number, GroupedNumber):
-        return number.groups
-    return attrs.evolve(
-        like, values=np.array(float(number)), degree=0, uses_people=False, has_own_parameter=False
-    )
+def _staying_by_group(operate: Operator, a: Groups | None, b: Groups | None) -> list[Groups | None]:
+    """Choose which operands of some arithmetic stay by group. The others count as plain numbers."""
+    a_counts, b_counts = (x is not None and x.is_people for x in (a, b))
+    if operate in (operator.mul, operator.truediv):
+        return [a, None if b_counts and (a_counts or operate is operator.truediv) else b]
+    if a and b and a_counts and b_counts and np.array_equal(a.in_view, b.in_view):  # type: ignore[arg-type]
+        return [a, b]
+    return [None, None] if a_counts or b_counts else [a, b]
 
 
-def _combined(operate: Callable[[Any, Any], Any], left: Any, right: Any, own: GroupedNumber) -> Any:
+def _combined(operate: Operator, left: Any, right: Any, own: GroupedNumber) -> Any:
     if not (isinstance(left, (int, float)) and isinstance(right, (int, float))):
         return NotImplemented
     value = operate(float(left), float(right))
-    a, b = _groups_of(left, own.groups), _groups_of(right, own.groups)
-    views = [x.in_view for x in (a, b) if x.uses_people] or [own.groups.in_view]
-    if views[0] is None or views[-1] is None or not np.array_equal(views[0], views[-1]):
-        views = [None]  # within a rate, or of different groups: there is nothing to add up
-    degrees = {operator.mul: a.degree + b.degree, operator.truediv: a.degree - b.degree}
+    a, b = _staying_by_group(operate, getattr(left, "groups", None), getattr(right, "groups", None))
+    kept = [groups for groups in (a, b) if groups is not None]
+    if not kept or own.groups.in_view is None:
+        return traced(value, own.gaps)
     with np.errstate(all="ignore"):
-        groups = Groups(
-            a.strata,
-            operate(a.values, b.values),
-            degrees.get(operate, max(a.degree, b.degree)),
-            a.uses_people or b.uses_people,
-            a.has_own_parameter or b.has_own_parameter,
-            views[0],
-        )
-    is_sum_of_products = operate in degrees and groups.degree == 1 and groups.has_own_parameter
-    if is_sum_of_products and groups.in_view is not None:
-        value = np.nansum(groups.values[groups.in_view])  # an empty group has no share
-    return grouped(value, groups, own.gaps)
+        values = operate(a.values if a else float(left), b.values if b else float(right))
+    lead = max(kept, key=lambda groups: groups.is_people)
+    differs = any(groups.has_own_parameter for groups in kept)
+    if lead.is_people and differs:
+        value = values[lead.in_view].sum()
+    return grouped(value, attrs.evolve(lead, values=values, has_own_parameter=differs), own.gaps)
 
 
 def _define(name: str) -> None:

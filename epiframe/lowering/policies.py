@@ -7,15 +7,20 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Evaluator
-from epiframe.engine.graph import Node, in_order, operation
+from epiframe.engine.graph import Node, fold, in_order, operation
 from epiframe.engine.records import Act, Probe, Reading, Rule
 from epiframe.errors import ModelError, blaming
 from epiframe.lowering.actions import Actions
 from epiframe.lowering.routines import Routines
+from epiframe.modeling.declared import fingerprint
+from epiframe.modeling.definition import Definition
+from epiframe.modeling.expressions import Expression, Operation
 from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
+from epiframe.modeling.syntax import COMPARISONS
 
 # These are read once, when the run begins. The others are read each time they are needed.
 _READ_ONCE = ("start", "end", "max_times", "period", "review_every")
+_WAITS = ("min_duration", "delay", "cooldown", "period", "review_every")
 
 
 @attrs.frozen
@@ -77,11 +82,22 @@ class Policies:
         self.numbers.append({})
         for role in DEFAULTS:
             setattr(rule, role, self._number(role, getattr(intervention, role)))
+        rule.leeway = self.routines.reading(self._leeway(intervention, when))
         rule.first_action = len(self.actions.records)
         for action in intervention.actions:
             self.actions.lower(action, policy.title)
         rule.last_action = len(self.actions.records)
         return rule
+
+    def _leeway(self, intervention: Intervention, when: Node | None) -> Node:
+        """Add up the gap between the thresholds, where that can be told, and every wait."""
+        levels = _thresholds(intervention, self.scope.definition)
+        can_chatter = when and when.uses_state and intervention.repeat
+        if not can_chatter or intervention.duration is not None or levels is None:
+            return self.scope.slots.fixed(1.0)
+        gaps = [operation("abs", self.scope.value(on - off)) for on, off in levels]
+        waits = [node for role, node in self.numbers[-1].items() if role in _WAITS]
+        return fold("+", gaps + waits)
 
     def _number(self, role: str, declared: Any) -> Reading:
         node = self.scope.amount(DEFAULTS[role] if declared is None else declared)
@@ -110,3 +126,17 @@ class Policies:
                     for wrong in [point] if len(columns[0]) > 1 else range(values.points):
                         problems.setdefault(wrong, f"{policy.title}: {problem}")
         return problems
+
+
+def _thresholds(
+    intervention: Intervention, definition: Definition
+) -> list[tuple[Expression, Expression]] | None:
+    """Pair the levels that `when` and `until` compare one thing with, or return None."""
+    if intervention.when is None or intervention.until is None:
+        return []
+    on, off = definition.by_name(intervention.when), definition.by_name(intervention.until)
+    if not (isinstance(on, Operation) and isinstance(off, Operation)):
+        return None
+    is_comparing = {on.operator, off.operator} <= COMPARISONS
+    is_alike = is_comparing and fingerprint(on.operands[0]) == fingerprint(off.operands[0])
+    return [(on.operands[1], off.operands[1])] if is_alike else None

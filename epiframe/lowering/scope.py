@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.engine.graph import (
+    ONE,
     TIME,
     TRUTHS,
     ZERO,
@@ -23,6 +24,7 @@ from epiframe.engine.graph import (
 )
 from epiframe.errors import ModelError, blaming
 from epiframe.lowering.layout import Layout
+from epiframe.lowering.products import Factor, factors_of, is_of_parameters, is_people, selection_in
 from epiframe.lowering.slots import Grip, Slots, Target
 from epiframe.lowering.traits import degrees
 from epiframe.modeling.assembly import describe
@@ -35,7 +37,6 @@ from epiframe.modeling.expressions import (
     Number,
     Operation,
     Selection,
-    substitute,
     walk,
 )
 from epiframe.modeling.outcomes import Outcome
@@ -69,6 +70,7 @@ class Call:
     view: View
     is_condition: bool = False
     is_headcount: bool = False  # if it ignores the group's people, it is shared among groups
+    is_one_count: bool = False  # of people for an action to share among groups
 
 
 @attrs.frozen(eq=False)
@@ -228,38 +230,51 @@ class Scope(abc.ABC):
             operands.append((self.condition if place < conditions else self.value)(argument, view))
         if op in COMPARISONS:
             return _compare(op, *operands)
-        if op == "/" and self._is_population(arguments[1], operands[1]):
-            return operation("ratio", *operands)
+        if op == "/":
+            return self._divided(operands[0], arguments[1], operands[1])
         if op in ("//", "%"):
             times = operation("floor", operands[0] / operands[1])
             return times if op == "//" else operands[0] - operands[1] * times
         return operation(op, *operands)
 
-    def _is_population(self, expression: Expression, node: Node) -> bool:
-        """Tell whether a divisor is people who may be none, so that a share of them is 0."""
+    def _divided(self, dividend: Node, expression: Expression, node: Node) -> Node:
+        """Divide by a lowered expression. A share of people who are none is 0."""
         is_everyone = isinstance(expression, Name) and expression.name == "N"
         is_several = node.op == "+" and all(x.op in ("+", "state") for x in in_order([node]))
-        return is_everyone or is_several or (node.is_grouped and self.degree_of(node) > 0)
+        may_be_none = is_everyone or is_several or (node.is_grouped and self.degree_of(node) > 0)
+        return operation("ratio" if may_be_none else "/", dividend, node)
 
     def _sum_of_products(self, expression: Operation, view: View) -> Node | None:
         """Read `cost * I` or `cost * I.sel(...)` as a sum over groups, if the cost differs."""
-        if view == EACH or not self.is_stratified:
+        if view.is_each or not self.is_stratified:
             return None
-        inner = list(walk(expression))
-        if any(isinstance(x, (Function, Outcome)) for x in inner):
+        for name in [x.name for x in walk(expression) if isinstance(x, Name)]:
+            self.named(name, EACH)  # which refuses a circular one, before it is spelt out below
+        own: list[tuple[Factor, Node]] = []  # the parameters that differ, and the first people
+        others, people_in = [], None
+        for factor in factors_of(expression):
+            inner, labels = selection_in(factor.expression)
+            if not labels and is_of_parameters(inner, self.definition):
+                if (node := self.value(inner, EACH)).is_grouped:
+                    own.append((factor, node))
+                else:
+                    others.append(factor)
+            elif people_in is None and not factor.is_divisor and is_people(inner, self.definition):
+                people_in = self.view_of(self.strata.mask(labels) & self.mask_of(view))
+                own.append((factor, self.value(inner, EACH)))
+            else:
+                others.append(factor)
+        if people_in is None or len(own) == 1:
             return None
-        names = {x.name for x in self.definition.reach_of(expression) if isinstance(x, Name)}
-        parameters = sorted(names & self.definition.parameters.keys())
-        if not any(self.named(name, EACH).is_grouped for name in parameters):
-            return None
-        chosen = {x.labels for x in inner if isinstance(x, Selection)}
-        if chosen:
-            outside = self.value(substitute(expression, _without_selections), EACH)
-            if len(chosen) > 1 or outside.uses_state:
-                return None
-            view = self.view_of(self.strata.mask(chosen.pop()) & self.mask_of(view))
-        node = self.value(substitute(expression, _unselected), EACH)
-        return self.totalled(node, view) if self.degree_of(node) == 1 else None
+        total = self.totalled(self._product(ONE, own), people_in)
+        return self._product(total, [(x, self.value(x.expression, view)) for x in others])
+
+    def _product(self, start: Node, factors: list[tuple[Factor, Node]]) -> Node:
+        for factor, node in factors:
+            start = (
+                self._divided(start, factor.expression, node) if factor.is_divisor else start * node
+            )
+        return start
 
     def _passed(self, expression: Operation, view: View) -> Node:
         flow, labels = self.definition.find_subject(expression.operands[0], Flow)
@@ -320,14 +335,6 @@ class Scope(abc.ABC):
             return node
         self.headcounts.add(by_group := node * self.slots.weights(self.strata.shares))
         return self.totalled(by_group, view)
-
-
-def _unselected(inner: Expression) -> Expression | None:
-    return substitute(inner.operand, _unselected) if isinstance(inner, Selection) else None
-
-
-def _without_selections(inner: Expression) -> Expression | None:
-    return Number(1.0) if isinstance(inner, Selection) else None
 
 
 def _compare(op: str, left: Node, right: Node) -> Node:

@@ -10,11 +10,12 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import Node
 from epiframe.errors import ModelError, unknown
 from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.grouped_numbers import Groups, grouped
+from epiframe.lowering.grouped_numbers import GroupedNumber, Groups, grouped
+from epiframe.lowering.products import is_of_parameters, is_people
 from epiframe.lowering.scope import EACH, Call
 from epiframe.lowering.tracing import traced
 from epiframe.modeling.definition import unselected
-from epiframe.modeling.expressions import Name, as_expression, is_number
+from epiframe.modeling.expressions import Expression, Name, as_expression, is_number
 
 _LEAST_GAP = 1e-300
 
@@ -85,19 +86,21 @@ class _Reader:
             self.has_read_people |= self.scope.degree_of(node) > 0
         value, (group, point) = self.values(node), self.place
         number = value.item(group % value.shape[0], point % value.shape[1])
-        if self.scope.is_stratified:
-            return grouped(number, self._groups(name), self.gaps)
+        if self.scope.is_stratified and (groups := self._groups(name)):
+            return grouped(number, groups, self.gaps)
         return traced(number, self.gaps) if self.call.is_condition else number
 
-    def _groups(self, name: str) -> Groups:
-        scope, view, node = self.scope, self.call.view, self.scope.named(name, EACH)
-        values = self.values(node)
+    def _groups(self, name: str) -> Groups | None:
+        scope, view = self.scope, self.call.view
+        counts_people = is_people(Name(name), scope.definition)
+        if not (counts_people or is_of_parameters(Name(name), scope.definition)):
+            return None
+        values = self.values(node := scope.named(name, EACH))
         return Groups(
             scope.strata,
             np.broadcast_to(values[:, self.place[1] % values.shape[1]], scope.strata.count),
-            scope.degree_of(node),
-            node.uses_state,
-            node.is_grouped and name in scope.definition.parameters,
+            counts_people,
+            node.is_grouped and not counts_people,
             None if view.is_each else scope.mask_of(view),
         )
 
@@ -130,15 +133,29 @@ class _Caller:
             if reader.read("N") != 0:
                 raise
             return 0.0  # a share of nobody, as in an expression
-        if not is_number(answer):
-            wanted = "True or False" if call.is_condition else "a number"
-            raise ModelError(f"{_name(call)} must return {wanted}, not {answer!r}.")
+        _check_answer(call, answer)
         if call.is_headcount and not reader.has_read_people:
             return float(answer * self.scope.strata.shares[place[0]])
         if call.is_condition:  # its sign is the answer, and its size how near that is to changing
             nearest = min((gap for gap in reader.gaps if gap < math.inf), default=1.0)
             return max(nearest, _LEAST_GAP) * (1 if answer else -1)
         return float(answer)
+
+
+def _check_answer(call: Call, answer: object) -> None:
+    if not is_number(answer):
+        wanted = "True or False" if call.is_condition else "a number"
+        advice = (
+            " Name that in the model, and read it as s.name."
+            if isinstance(answer, Expression)
+            else ""
+        )
+        raise ModelError(f"{_name(call)} must return {wanted}, not {answer!r}.{advice}")
+    if call.is_one_count and isinstance(answer, GroupedNumber) and answer.groups.has_own_parameter:
+        raise ModelError(
+            f"{_name(call)} gives one count for all groups, but uses a parameter that differs "
+            "between them. Write it as an expression, or give a fraction."
+        )
 
 
 def _name(call: Call) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from epiframe.dates import Calendar
 from epiframe.engine.graph import ZERO, Node, fold, in_order, operation
 from epiframe.errors import ModelError, blaming
-from epiframe.lowering.scope import EACH, TOTAL, Check, Scope, View
+from epiframe.lowering.scope import EACH, OWN_PARAMETERS, TOTAL, Check, Scope, View
 from epiframe.lowering.series import Steps, read_steps
 from epiframe.lowering.slots import Grip, Target
 from epiframe.modeling.assembly import describe
@@ -69,7 +69,7 @@ class Values(Scope):
         for place, (key, labels, value) in enumerate(entries):
             shares = self.strata.shares_within(self.strata.mask(labels)) * (owners == place)
             if isinstance(value, Expression):
-                terms.append(self.value(value) * slots.weights(shares))
+                terms.append(self.value(value, OWN_PARAMETERS) * slots.weights(shares))
             else:
                 self._add_knob((str(compartment.name), key), numbers, owners == place, value)
                 shares_of_numbers += shares

@@ -277,7 +277,7 @@ def _number(value: object, role: str) -> float | Expression | None:
         return to_days(value, role)
     if looks_like_date(value):
         raise ModelError(f"{role} is a number, not a date.")
-    if isinstance(value, str) and re.fullmatch(r"[\d.]+ *[A-Za-z]{3,}", value.strip()):
+    if isinstance(value, str) and re.fullmatch(r"[\d.]+ *[A-Za-z]+", value.strip()):
         example = "a date such as '2020-02-01'" if role in ("start", "end") else "a timedelta"
         raise ModelError(f"{role} is a number of days, or {example}, not {value!r}.")
     return as_float(value) if is_number(value) else as_expression(value)

@@ -79,3 +79,17 @@ def warn_if_dated_beyond(
                 stacklevel=3,
             )
             return
+
+
+def warn_if_already_over(interventions: Iterable[Intervention], calendar: Calendar) -> None:
+    """Warn of a start and a duration that lie wholly before the run, yet will apply from day 0."""
+    for x in interventions:
+        is_fixed = isinstance(x.duration, float) and x.when is None and x.period is None
+        is_dated = is_fixed and isinstance(x.start, pd.Timestamp)
+        if is_dated and calendar.day(x.start, "start") + x.duration <= 0:
+            warnings.warn(
+                f"An intervention from {x.start.date()} would be over before the run begins, but "
+                f"its {x.duration:g} days count from day 0. Leave it out, or give it an end.",
+                UserWarning,
+                stacklevel=4,
+            )

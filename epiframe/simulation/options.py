@@ -17,6 +17,7 @@ from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.modeling.expressions import Expression, is_number
 from epiframe.modeling.interventions import Intervention, check_initialised
+from epiframe.modeling.slips import warn_if_already_over
 from epiframe.simulation.solvers import Adaptive, Solver
 
 _DEFAULT_SOLVER = Adaptive()
@@ -66,6 +67,7 @@ class Options:
     def setup(self, definition: Definition, more: Iterable[Intervention] = ()) -> Setup:
         """Join these options to a model, and to any further interventions."""
         interventions = [*definition.interventions.values(), *self.interventions, *more]
+        warn_if_already_over(interventions, self.calendar)
         taken = {intervention.name for intervention in interventions}
         policies: dict[str, Policy] = {}
         for intervention in interventions:
@@ -84,7 +86,10 @@ def name_for(
     """Return an intervention's own name, or make it one that is not in use."""
     if intervention.name is not None:
         if intervention.name in used:
-            raise ModelError(f"Two interventions clash: both are named {intervention.name!r}.")
+            raise ModelError(
+                f"Two interventions clash: both are named {intervention.name!r}. Rename one, or "
+                "reset() a simulator that was given it before."
+            )
         return intervention.name
     stem = intervention._default_name
     if "<unnamed" in stem:

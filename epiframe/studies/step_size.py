@@ -14,6 +14,7 @@ from epiframe.errors import ModelError, SimulationError, listing
 from epiframe.model import Model, definition_of
 from epiframe.modeling.declared import changed
 from epiframe.modeling.expressions import Expression, is_number, substitute
+from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.outcomes import Integral
 from epiframe.simulation.options import Options, as_seed, as_solver
 from epiframe.simulation.result import Result
@@ -184,6 +185,8 @@ def _maker(given: Any) -> Callable[[float], Solver]:
         given = given()
     if isinstance(given, (RungeKutta, ChainBinomial)):
         return lambda dt: _with_step(given, dt)
+    if isinstance(given, Intervention):
+        raise ModelError("The third argument is solvers. Give interventions=[...] by keyword.")
     if given is RungeKutta:
         raise ModelError("RungeKutta needs its tableau: give ef.RungeKutta(a, b, c, dt=1).")
     if callable(given):

@@ -22,6 +22,8 @@ from epiframe.engine.records import Probe, Progress, Reading, Run, Status
 # Switching is endless after this many switches in a row, each this soon after the one before.
 RAPID_LIMIT = 100
 _RAPID_DAYS = 1e-6
+# With equal thresholds, a latent stage makes switches close in on each other only slowly.
+_CHATTER_DAYS = 0.1
 
 
 def is_rapid(run: Run, before: float) -> bool:
@@ -146,7 +148,9 @@ def _go_on_starting(run: Run, index: int) -> None:
 
 def _start(run: Run, index: int) -> None:
     rule, progress = run.plan.rules[index], run.progress[index]
-    progress.rapid_starts = progress.rapid_starts + 1 if is_rapid(run, progress.started) else 0
+    is_chattering = run.time - progress.started < _CHATTER_DAYS and read(run, rule.leeway) == 0.0
+    is_too_soon = is_rapid(run, progress.started) or (is_chattering and not is_stochastic(run))
+    progress.rapid_starts = progress.rapid_starts + 1 if is_too_soon else 0
     if progress.rapid_starts >= RAPID_LIMIT:
         fail(run, Status.ENDLESS_INTERVENTION, index)
     _log(run, rule.identity, True, progress.triggered)

@@ -72,6 +72,7 @@ class Rule(Record):
     review_every: Reading
     cost_per_day: Reading
     cost_once: Reading
+    leeway: Reading  # 0 if neither a gap between thresholds nor any wait keeps switches apart
     first_action: int
     last_action: int
 

@@ -15,6 +15,7 @@ from epiframe.lowering.snapshots import evaluator
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.strata import Strata
 
+_FEW = 32
 _scopes = Memo[Dynamics]()
 
 
@@ -43,7 +44,7 @@ def number_problems(checks: list[Check], values: Evaluator, strata: Strata) -> d
     problems: dict[int, str] = {}
     for check in checks:
         found = values(check.node)
-        if not _is_wrong(check, found).any():
+        if _is_surely_right(check, found):
             continue
         found = np.broadcast_to(found, (len(found), values.points))
         wrong = _is_wrong(check, found)
@@ -53,6 +54,13 @@ def number_problems(checks: list[Check], values: Evaluator, strata: Strata) -> d
             complaint = _complaint(check, found[group, point])
             problems.setdefault(point, f"{check.subject} {complaint}{where}.")
     return problems
+
+
+def _is_surely_right(check: Check, found: NDArray[np.float64]) -> bool:
+    """Pass the usual case quickly, as a fit makes these checks at each of its steps."""
+    if check.is_whole or found.size > _FEW:
+        return not _is_wrong(check, found).any()
+    return all(check.low <= x <= check.high and math.isfinite(x) for x in found.ravel().tolist())
 
 
 def _is_wrong(check: Check, found: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -129,9 +129,9 @@ def evaluate_rows(
     """Evaluate along a table by column, run and row, which is used up. `overrides` is added to."""
     cells, channels = scope.layout.cells, scope.layout.channels
     passed = table[cells : cells + channels]
-    np.cumsum(np.maximum(passed, 0.0), axis=2, out=passed)
+    np.maximum(passed, 0.0).cumsum(axis=2, out=passed)
     points = table.reshape(len(table), -1)
-    times = np.tile(times, table.shape[1])
+    times = times[None].repeat(table.shape[1], axis=0).ravel()
     overrides.update({slot: steps.at(times) for slot, steps in scope.series.items()})
     for index, control in enumerate(scope.slots.controls):
         first = cells + channels + 2 * index

@@ -24,7 +24,7 @@ class Observer:
     def observe(self, values: Floats, harvest: Harvest) -> None:
         """Fill `harvest.observed`, given each run's varied values."""
         overrides = {
-            slot: np.repeat(column, len(self.days))
+            slot: column.repeat(len(self.days))
             for knob, column in zip(self.knobs, values.T, strict=True)
             for slot in self.scope.knobs.get((knob.name, knob.label), ())
         }

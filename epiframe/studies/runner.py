@@ -34,6 +34,9 @@ class Runner:
         program = self.program
         self.columns = (0, program.layout.cells, program.columns)[design.keep]
         self._knob_slots = [program.scope.knobs[knob.name, knob.label] for knob in design.knobs]
+        self._knob_of_slot = np.repeat(
+            np.arange(len(design.knobs)), [*map(len, self._knob_slots)] or 0
+        )
         self._observer = Observer(design, program) if design.observed else None
         needs_python = program.scope.calls or program.policies.actions.callables
         self.is_compiled = not (
@@ -57,7 +60,7 @@ class Runner:
         if self._shared_start is None:
             return self.program.initial_state(points)
         cells, checks = self._shared_start
-        return np.repeat(cells, len(values), axis=1), number_problems(checks, points, scope.strata)
+        return cells.repeat(len(values), axis=1), number_problems(checks, points, scope.strata)
 
     @functools.cached_property
     def _shared_start(self) -> tuple[Floats, list[Check]] | None:
@@ -103,7 +106,8 @@ class Runner:
             events.append(self._run_alone(values[jobs["values"][job]], jobs[job], job, harvest))
         if len(events) > 1:
             harvest.events = np.concatenate(events)
-        harvest.events = harvest.events[np.argsort(harvest.events["job"], kind="stable")]
+        if len(harvest.events):
+            harvest.events = harvest.events[np.argsort(harvest.events["job"], kind="stable")]
         if failed := list(harvest.failures):
             harvest.outcomes[failed], harvest.rows[failed] = np.nan, 0
             harvest.observed[:, failed] = np.nan
@@ -124,16 +128,15 @@ class Runner:
         cells, problems = self._initial_state(values)
         if problems:
             jobs["status"][np.isin(jobs["values"], list(problems))] = Status.BAD_NUMBER
-        varied = np.repeat(values, [len(slots) for slots in self._knob_slots], axis=1)
+        varied = values[:, self._knob_of_slot]
         events = self._lanes.run(varied, cells.T, jobs, harvest, cancelled)
         harvest.rows[:], harvest.ends[:] = jobs["rows"], jobs["end"]
         harvest.evaluations[:] = jobs["evaluations"]
         if self._observer is not None:
             self._observer.observe(values[jobs["values"]], harvest)
-        unfinished = np.flatnonzero(jobs["status"] != Status.PAUSED).tolist()
+        unfinished = (jobs["status"] != int(Status.PAUSED)).nonzero()[0].tolist()
         harvest.events = events[~np.isin(events["job"], unfinished)] if unfinished else events
-        overdraws = jobs["overdraw"][jobs["overdraw"]["has_happened"]]
-        if len(overdraws):
+        if (overdraws := jobs["overdraw"])["has_happened"].any():
             worst = Overdraw(*overdraws[np.argmax(overdraws["fastest"])].item())
             harvest.overdraw = describe_overdraw(self.program, worst)
         alone = []

@@ -107,7 +107,7 @@ class Likelihood:
         self.runner = Runner(
             Design(bare, knobs, float(days[-1]), Keep.ALL, tuple(self._expressions), False)
         )
-        self.knobs = len(knobs)
+        self.knobs, self._nudges = len(knobs), _NUDGE * np.eye(len(ranges))
 
     def _place(self, expression: Expression | None) -> int | float:
         if expression is None or isinstance(expression, Number):
@@ -158,8 +158,9 @@ class Likelihood:
         """Return each series' mean and spread, by point and datum."""
         values = self.box.values(points)
         harvest = self.runner.run(values[:, : self.knobs])
-        observed = harvest.observed
-        observed[:, self.runner.days > just_after(harvest.ends[:, None])] = np.nan  # after a Stop
+        observed, days = harvest.observed, self.runner.days
+        if harvest.ends.min() < days[-1]:  # a Stop leaves the later data without a prediction
+            observed[:, days > just_after(harvest.ends[:, None])] = np.nan
         return [source.prediction(observed, values) for source in self._sources]
 
     def costs(self, points: Floats) -> Floats:
@@ -172,7 +173,7 @@ class Likelihood:
 
     def _stencil(self, point: Floats, free: Any) -> tuple[Floats, Floats]:
         """Return a point, those just above it, and those just below; and how far apart they are."""
-        nudges = _NUDGE * np.eye(len(point))[free]
+        nudges = self._nudges[free]
         above, below = np.minimum(point + nudges, 1), np.maximum(point - nudges, 0)
         return np.concatenate([point[None], above, below]), (above - below).sum(axis=1)
 

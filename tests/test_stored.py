@@ -58,3 +58,16 @@ def test_a_store_of_format_1(tmp_path, monkeypatch):
     for table in ("outcomes", "states", "flows", "failures"):
         pd.testing.assert_frame_equal(getattr(stored, table), getattr(fresh, table))
     np.testing.assert_allclose(stored.events["time"], fresh.events["time"])
+
+
+def fitted():
+    data = pd.Series([3.0, 9, 20, 35], [2, 4, 6, 8])
+    return ef.fit(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+
+
+@pytest.mark.filterwarnings("ignore:.*runs failed")
+def test_pickled_runs_and_fits_of_format_1():
+    stored = pickle.loads((STORED / "format_1_studies.pickle").read_bytes())
+    np.testing.assert_allclose(stored["runs"].states, experiment().run(8).states)
+    np.testing.assert_allclose(stored["runs"].result().states, stored["runs"].states)
+    np.testing.assert_allclose(stored["fit"].intervals(), fitted().intervals(), rtol=1e-4)

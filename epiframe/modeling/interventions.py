@@ -57,7 +57,11 @@ def _with_own_defaults(initialise: Initialiser) -> Initialiser:
 
 def _attribute(holder: object, name: str) -> Any:
     as_written = inspect.getattr_static(holder, name)
-    return as_written if is_function_of_snapshot(as_written) else getattr(holder, name)
+    if not inspect.isfunction(as_written):
+        return getattr(holder, name)
+    # A bound method would be pickled as the attribute of that name, which is about to hide it.
+    is_method = not is_function_of_snapshot(as_written)
+    return functools.partial(as_written, holder) if is_method else as_written
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False, init=False)

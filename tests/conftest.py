@@ -2,6 +2,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+import epiframe as ef
 from epiframe.engine.entry import engine
 
 matplotlib.use("agg")
@@ -26,3 +27,15 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read text as a series file."""
+
+    def write_and_read(text, **options):
+        path = tmp_path / "series.csv"
+        path.write_bytes(text.encode())
+        return ef.read_series(path, **options)
+
+    return write_and_read

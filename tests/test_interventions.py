@@ -273,7 +273,7 @@ def test_a_number_that_goes_wrong_during_the_run():
         run(ef.Intervention(ef.Scale("speed", "5 - X"), start=7, name="late"), model=GROWTH)
 
 
-class Declared(ef.Intervention):
+class ByAttributes(ef.Intervention):
     actions = ef.Scale("beta", 0.1)
     name, start, delay, duration = "lock", 5, 2, 14
 
@@ -288,11 +288,11 @@ def test_a_subclass_gives_arguments_as_class_attributes():
         return list(ef.simulate(BASE, 100, [intervention]).events["time"])
 
     plain = ef.Intervention(ef.Scale("beta", 0.1), when="I > 500", start=5, delay=2, duration=14)
-    assert Declared().name == "lock"
-    assert days(Declared()) == approx(days(plain))
-    restored = pickle.loads(pickle.dumps(BASE.replace(lock=Declared())))
+    assert ByAttributes().name == "lock"
+    assert days(ByAttributes()) == approx(days(plain))
+    restored = pickle.loads(pickle.dumps(BASE.replace(lock=ByAttributes())))
     assert list(ef.simulate(restored, 100).events["time"]) == approx(days(plain))
-    assert days(Declared(when=None, start=0, delay=0)) == [0, 14]
+    assert days(ByAttributes(when=None, start=0, delay=0)) == [0, 14]
 
 
 def test_a_subclass_may_be_a_frozen_dataclass_if_it_initialises_the_intervention():

@@ -18,16 +18,6 @@ PROVINCES = (
 )
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(text, **options):
-        path = tmp_path / "series.csv"
-        path.write_bytes(text.encode())
-        return read_series(path, **options)
-
-    return write_and_read
-
-
 LAYOUTS = {
     "clean": CLEAN,
     "no corner": CLEAN.removeprefix("area"),

@@ -27,16 +27,6 @@ EXPECTED = pd.DataFrame(
 )
 
 
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(text, **options):
-        path = tmp_path / "series.csv"
-        path.write_bytes(text.encode())
-        return read_series(path, **options)
-
-    return write_and_read
-
-
 def with_dates(*dates, heading="date"):
     return f"{heading};n\n" + "".join(f"{date};{n}\n" for n, date in enumerate(dates))
 

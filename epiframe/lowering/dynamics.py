@@ -111,27 +111,18 @@ class Dynamics(Values):
         else:
             node = self.value(total) * self.slots.weights(self.strata.shares_within(mask))
         source = self.layout.ends[str(flow.name)].source
-        if source is not None and self._is_share_of_few(node, source):
-            node = self._just_above_empty(node, source)
+        entrance = None if source is None else self.cells(self.layout.stages[source][0])
+        if entrance is not None and self._is_share_of_few(node, entrance):
+            node = _just_above_empty(node, entrance)
             self.shared_out.add(str(flow.name))
         return self._checked(flow, f"total, {total},", node)
 
-    def _is_share_of_few(self, demand: Node, source: str) -> bool:
+    def _is_share_of_few(self, demand: Node, source: Node) -> bool:
         """Tell whether a demand divides by people who can run out, as `S / (S + R)` does."""
-        first, everyone = self.cells(self.layout.stages[source][0]).index, self.named("N", EACH)
         divisors = [node.operands[1] for node in in_order([demand]) if node.op == "ratio"]
-        reads = [in_order([divisor]) for divisor in divisors if divisor is not everyone]
-        return any(node.op == "state" and node.index == first for nodes in reads for node in nodes)
-
-    def _just_above_empty(self, demand: Node, source: str) -> Node:
-        """Give a demand its limit as its source empties. Were it 0, running dry would go unseen."""
-        first = self.cells(self.layout.stages[source][0]).index
-
-        def floored(node: Node, rebuilt: Node) -> Node:
-            lowest = _NEARLY_EMPTY if node.index == first else 0.0
-            return operation("maximum", node, lowest) if node.op == "state" else rebuilt
-
-        return rewrite([demand], floored)[0]
+        everyone = self.named("N", EACH)
+        read = in_order([divisor for divisor in divisors if divisor is not everyone])
+        return any(node.op == "state" and node.index == source.index for node in read)
 
     def _prevalence(self, flow: Infection) -> Node:
         """Return the share of a person's contacts that are infectious."""
@@ -316,3 +307,13 @@ class Dynamics(Values):
                 net = operation("where", is_rounding, ZERO, net)
             changes.append(net)
         return changes
+
+
+def _just_above_empty(demand: Node, source: Node) -> Node:
+    """Give a demand its limit as its source empties. Were it 0, running dry would go unseen."""
+
+    def floored(node: Node, rebuilt: Node) -> Node:
+        lowest = _NEARLY_EMPTY if node.index == source.index else 0.0
+        return operation("maximum", node, lowest) if node.op == "state" else rebuilt
+
+    return rewrite([demand], floored)[0]

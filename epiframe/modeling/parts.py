@@ -24,7 +24,6 @@ from epiframe.modeling.syntax import Labels, Syntax
 MAX_STAGES = 100
 
 Reference: TypeAlias = "Expression | str"
-Value: TypeAlias = "ExpressionLike | pd.Series[Any] | Mapping[Any, Any]"
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)

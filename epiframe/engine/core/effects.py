@@ -127,7 +127,8 @@ def control_at(run: Run, control: Control, first: int, time: FloatOrPack) -> Flo
 def _move(run: Run, action: Action) -> None:
     state, entries, is_adding = run.state, run.plan.entries, action.kind >= Act.ADD
     # Whole people: one draw rounds every share up or down, without bias and keeping the total.
-    carried, whole = -1.0, _whole_amount(run, action)
+    carried = -1.0  # until that draw is needed
+    whole = _whole_amount(run, action)
     run.moved = 0.0
     for place in range(action.first_entry, action.last_entry):
         entry, amount = entries[place], run.out[entries[place].amount]

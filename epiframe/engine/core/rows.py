@@ -55,7 +55,7 @@ def report_rows(run: Run) -> None:
 def _write(run: Run, times: Pack, count: int, is_final: bool) -> None:
     rows, plan = run.rows, run.plan
     fractions = fraction_at(run, times)
-    if rows.has_cells and run.piece.is_still and count == 1:
+    if rows.has_cells and run.piece.is_still and count == 1:  # as after each stochastic step
         for cell in range(plan.cells):
             rows.table[cell * rows.stride + rows.count] = run.state[cell]
     elif rows.has_cells:

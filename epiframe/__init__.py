@@ -8,7 +8,14 @@ import importlib
 from typing import TYPE_CHECKING
 
 from epiframe import models
-from epiframe.errors import DataError, ModelError, SimulationError, StepSizeWarning
+from epiframe.errors import (
+    DataError,
+    DataWarning,
+    ModelError,
+    ModelWarning,
+    SimulationError,
+    StepSizeWarning,
+)
 from epiframe.model import Model
 from epiframe.modeling.actions import Move, Scale, Set, Stop, contacts
 from epiframe.modeling.functions import (
@@ -90,6 +97,7 @@ __all__ = [
     "ChainBinomial",
     "Compartment",
     "DataError",
+    "DataWarning",
     "DaysActive",
     "Duration",
     "Euler",
@@ -103,6 +111,7 @@ __all__ = [
     "Intervention",
     "Model",
     "ModelError",
+    "ModelWarning",
     "Move",
     "N",
     "NegativeBinomial",

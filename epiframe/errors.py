@@ -2,10 +2,14 @@
 
 import contextlib
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 _MOST_NAMES_LISTED = 30
+# Packages whose frames can stand between a user's line and a warning.
+_NOT_THE_USER = ("epiframe", "attr", "attrs", "contextlib", "functools")
 
 
 class ModelError(ValueError):
@@ -32,6 +36,46 @@ class SimulationError(RuntimeError):
 
 class StepSizeWarning(UserWarning):
     """A fixed step took more people out of a compartment than it held."""
+
+
+class ModelWarning(UserWarning):
+    """A model or an intervention can be read in two ways, or is more often a mistake than meant.
+
+    The message says which reading was taken, and what to write for each.
+
+    Examples
+    --------
+    To make every such doubt an error:
+
+    >>> import warnings
+    >>> import epiframe as ef
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ef.ModelWarning)
+    ...     result = ef.simulate(ef.models.SIR(), 10)
+    """
+
+
+class DataWarning(UserWarning):
+    """A file or table can be read in two ways, or does not agree with the model fitted to it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import epiframe as ef
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", ef.DataWarning)
+    """
+
+
+def warn(message: str, category: type[Warning] = ModelWarning) -> None:
+    """Issue a warning that points at the user's line, however deep inside epiframe it arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_back is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in _NOT_THE_USER and not frame.f_code.co_filename.startswith("<attrs"):
+            break
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextlib.contextmanager

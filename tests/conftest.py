@@ -4,6 +4,7 @@ from hypothesis import HealthCheck, settings
 
 import epiframe as ef
 from epiframe.engine.entry import engine
+from epiframe.studies.chunks import Chunk
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -39,3 +40,13 @@ def read(tmp_path):
         return ef.read_series(path, **options)
 
     return write_and_read
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """Note every chunk that is computed in this process."""
+    chunks, compute = [], Chunk.compute
+    monkeypatch.setattr(
+        Chunk, "compute", lambda chunk, *a: chunks.append(chunk) or compute(chunk, *a)
+    )
+    return chunks

@@ -7,6 +7,7 @@ import textwrap
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
@@ -52,6 +53,17 @@ def sir(beta=0.3, gamma=0.1):
 def events_of(result):
     table = result.events
     return list(zip(table["intervention"], table["kind"], table["time"].round(9), strict=True))
+
+
+def assert_same(one, other):
+    for table in ("outcomes", "states", "flows", "events", "failures"):
+        pd.testing.assert_frame_equal(
+            getattr(one.by(), table), getattr(other.by(), table), check_exact=True
+        )
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def python(program, *, cwd=None, **environment):

@@ -9,11 +9,10 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import python
+from helpers import assert_same, contents, python
 
 import epiframe as ef
 from epiframe.models import SIR
-from epiframe.studies.chunks import Chunk
 
 
 def experiment(**options):
@@ -36,27 +35,6 @@ def experiment(**options):
         "seed": 1,
     }
     return ef.Experiment(model, scenarios, **settings | options)
-
-
-def assert_same(one, other):
-    for table in ("outcomes", "states", "flows", "events", "failures"):
-        pd.testing.assert_frame_equal(
-            getattr(one.by(), table), getattr(other.by(), table), check_exact=True
-        )
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """Note every chunk that is computed in this process."""
-    chunks, compute = [], Chunk.compute
-    monkeypatch.setattr(
-        Chunk, "compute", lambda chunk, *a: chunks.append(chunk) or compute(chunk, *a)
-    )
-    return chunks
 
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
@@ -102,7 +80,7 @@ def test_a_store_is_plain_parquet_and_redoes_only_what_is_missing(tmp_path, comp
         check_index_type=False,
     )
     np.testing.assert_array_equal(pd.read_parquet(tmp_path / "states")[list("SIR")], first.states)
-    assert json.loads((tmp_path / "manifest.json").read_text())["format"] == 1
+    assert json.loads((tmp_path / "manifest.json").read_text())["format"] == 2
 
     sorted((tmp_path / "outcomes").iterdir())[1].unlink()
     sorted((tmp_path / "states").iterdir())[6].write_bytes(b"cut short")

@@ -121,6 +121,20 @@ class Schema:
         return harvest
 
 
+def agree(stored: Any, expected: Any) -> bool:
+    """Tell whether a table has the expected values, whichever pandas and NumPy wrote it."""
+    return len(stored) == len(expected) and all(
+        _columns_agree(stored[name], expected[name]) for name in expected.column_names
+    )
+
+
+def _columns_agree(stored: Any, expected: Any) -> bool:
+    stored = stored.cast(expected.type, safe=False)
+    if not pa.types.is_floating(expected.type):
+        return bool(stored.equals(expected))
+    return np.allclose(stored.to_numpy(), expected.to_numpy(), rtol=1e-13, atol=0, equal_nan=True)
+
+
 def _union(lists: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for names in lists for name in names))
 

@@ -1,23 +1,23 @@
 """A folder that keeps an experiment's finished chunks as Parquet, so that it can resume.
 
-Each file is written under a hidden name and then renamed. A chunk's outcomes are written last, so a
-chunk counts as finished only if all of it is there.
+A chunk's outcomes are written last, with the checksums of its other files, and are sealed for this
+experiment, seed and span of runs. So a chunk counts only if all of it is there, as it was written.
 """
 
 import contextlib
+import errno
 import functools
 import json
-import os
-import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import attrs
 import pandas as pd
 
-from epiframe.errors import DataError, ModelError, listing
-from epiframe.studies import identity
+from epiframe import atomic
+from epiframe.errors import ModelError
+from epiframe.studies import checksums, manifest
 from epiframe.studies.chunks import Chunk, Gathered
 from epiframe.studies.design import Harvest
 from epiframe.studies.frames import LEVELS
@@ -26,14 +26,14 @@ try:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from epiframe.studies.schema import Schema
+    from epiframe.studies.schema import Schema, agree
 except ImportError as missing:
     raise ModelError(
         "store= writes Parquet, which needs pyarrow: pip install pyarrow."
     ) from missing
 
-FORMAT = 1
-_MANIFEST, _KIND, _DRAFT = "manifest.json", "epiframe experiment", ".epiframe-draft-"
+_UNREADABLE = (OSError, pa.ArrowException, LookupError, ValueError, TypeError, OverflowError)
+_OTHER_FILES = b"checksums"
 
 
 class Store:
@@ -42,107 +42,116 @@ class Store:
     def __init__(
         self, folder: Any, scenarios: Sequence[Gathered], samples: pd.DataFrame, *, is_seeded: bool
     ) -> None:
-        self.folder, self.scenarios = Path(folder), scenarios
-        self.schema = Schema(scenarios)
-        manifest, found = self._manifest(), self._read_manifest()
-        if found is None:
-            self._put(
-                self.folder / _MANIFEST,
-                lambda file: file.write(json.dumps(manifest, indent=1).encode()),
-            )
-        else:
-            self._resume(manifest, found, is_seeded=is_seeded)
-        if not (path := self.folder / "samples.parquet").exists():
-            table = pa.Table.from_pandas(samples.rename(columns=str), preserve_index=True)
-            self._put(path, lambda file: pq.write_table(table, file))
-
-    def _manifest(self) -> dict[str, Any]:
-        first = self.scenarios[0]
-        facets = [identity.facets(scenario.design) for scenario in self.scenarios]
-        hashed = {name: identity.digest([own[name] for own in facets]) for name in facets[0]}
-        hashed["samples"] = identity.digest([scenario.values for scenario in self.scenarios])
-        names = [str(scenario.name) for scenario in self.scenarios]
-        return {
-            "kind": _KIND,
-            "format": FORMAT,
-            "experiment": {"scenarios": names, "replicates": first.replicates, **hashed},
-            "seed": first.design.origin.seed,
-            "chunk_sizes": [scenario.chunk_size for scenario in self.scenarios],
-        }
-
-    def _refuse(self, reason: str) -> DataError:
-        return DataError(f"The store {str(self.folder)!r} {reason} It was left as it is.")
-
-    def _read_manifest(self) -> dict[str, Any] | None:
-        if not self.folder.exists():
-            return None
-        if not self.folder.is_dir():
-            raise self._refuse("is a file, not a folder.")
-        if all(path.name.startswith(_DRAFT) for path in self.folder.iterdir()):
-            return None
-        try:
-            found = json.loads((self.folder / _MANIFEST).read_bytes())
-            is_ours = found["kind"] == _KIND and found["format"] >= 1
-        except (OSError, ValueError, KeyError, TypeError):
-            is_ours = False
-        if not is_ours:
-            raise self._refuse("holds something other than an experiment. Give an empty folder.")
-        if found["format"] > FORMAT:
-            raise self._refuse(f"has format {found['format']}, of a later epiframe. Upgrade.")
-        return dict(found)
-
-    def _resume(self, manifest: dict[str, Any], found: dict[str, Any], *, is_seeded: bool) -> None:
-        wanted, held = manifest["experiment"], found.get("experiment", {})
-        different = [name for name in wanted if wanted[name] != held.get(name)]
-        is_random = self.scenarios[0].design.origin.setup.scheme.is_stochastic
-        if is_random and is_seeded and manifest["seed"] != found.get("seed"):
-            different.append("seed")
-        if different or len(found.get("chunk_sizes", ())) != len(self.scenarios):
-            raise self._refuse(
-                f"holds a different experiment (it differs in: {listing(different)}). "
-                "Give another folder."
-            )
-        for scenario, size in zip(self.scenarios, found["chunk_sizes"], strict=True):
+        self.folder, self.schema = Path(folder), Schema(scenarios)
+        wanted = manifest.describe(scenarios)
+        with self._writing():
+            manifest.begin(self.folder, wanted)
+        self.manifest = found = manifest.read(self.folder)
+        is_random = scenarios[0].design.origin.setup.scheme.is_stochastic
+        manifest.check_same(self.folder, wanted, found, seed_matters=is_random and is_seeded)
+        for scenario, size in zip(scenarios, found["chunk_sizes"], strict=True):
             origin = attrs.evolve(scenario.design.origin, seed=found["seed"])
             scenario.design = attrs.evolve(scenario.design, origin=origin)
             scenario.chunk_size = size
+        self._keep_samples(samples)
+
+    def write(self, chunk: Chunk, harvest: Harvest) -> None:
+        """Keep a finished chunk."""
+        tables = self.schema.tables_of(chunk, harvest)
+        outcomes, others = tables.pop("outcomes"), {}
+        with self._writing():
+            if "failures" not in tables:
+                self._path("failures", chunk).unlink(missing_ok=True)
+            for name, table in tables.items():
+                atomic.write(self._path(name, chunk), content := _as_parquet(table))
+                others[name] = checksums.of_bytes(content)
+            outcomes = _with_metadata(outcomes, {_OTHER_FILES: json.dumps(others).encode()})
+            atomic.write(self._path("outcomes", chunk), _sealed(outcomes, self._place(chunk)))
+
+    def read(self, chunk: Chunk) -> Harvest | None:
+        """Return a chunk if it was finished, belongs here and is undamaged."""
+        with contextlib.suppress(*_UNREADABLE):
+            content = self._path("outcomes", chunk).read_bytes()
+            is_old = self._predates_checksums(content)
+            harvest = self._read_unsealed(chunk) if is_old else self._read_sealed(chunk, content)
+            # A stray file would mislead those who read the folder as Parquet.
+            if harvest.failures or not self._path("failures", chunk).exists():
+                return harvest
+        return None
+
+    def _read_sealed(self, chunk: Chunk, content: bytes) -> Harvest:
+        _require(checksums.is_intact(content, self._place(chunk)))
+        tables = {"outcomes": _as_table(content)}
+        for name, checksum in json.loads(tables["outcomes"].schema.metadata[_OTHER_FILES]).items():
+            other = self._path(name, chunk).read_bytes()
+            _require(checksums.of_bytes(other) == checksum)
+            tables[name] = _as_table(other)
+        return self.schema.harvest_of(chunk, tables.__getitem__)
+
+    def _read_unsealed(self, chunk: Chunk) -> Harvest:
+        """Check what format 1 allows: that the labels, dates and totals are those of these runs."""
+        load = functools.cache(lambda name: _as_table(self._path(name, chunk).read_bytes()))
+        harvest = self.schema.harvest_of(chunk, load)
+        expected = self.schema.tables_of(chunk, harvest)
+        _require(all(agree(load(name), table) for name, table in expected.items()))
+        return harvest
+
+    def _keep_samples(self, samples: pd.DataFrame) -> None:
+        """Write the samples, unless they are there. Only users read them, so they can be mended."""
+        path, place = self.folder / manifest.SAMPLES, self._place(None)
+        table = pa.Table.from_pandas(samples.rename(columns=str), preserve_index=True)
+        with contextlib.suppress(*_UNREADABLE):
+            content = path.read_bytes()
+            if self._predates_checksums(content):
+                _require(agree(_as_table(content), table))
+            else:
+                _require(checksums.is_intact(content, place))
+            return
+        with self._writing():
+            atomic.write(path, _sealed(table, place))
+
+    def _predates_checksums(self, content: bytes) -> bool:
+        return self.manifest["format"] == 1 and not checksums.has_seal(content)
+
+    def _place(self, chunk: Chunk | None) -> list[Any]:
+        runs = None if chunk is None else [chunk.scenario, chunk.span.start, chunk.span.stop]
+        return [self.manifest["experiment"], self.manifest["seed"], runs]
 
     def _path(self, table: str, chunk: Chunk) -> Path:
         return self.folder / table / f"{chunk.scenario:04d}-{chunk.span.start:012d}.parquet"
 
-    def _put(self, path: Path, write: Callable[[IO[bytes]], object]) -> None:
-        draft = path.with_name(f"{_DRAFT}{uuid.uuid4().hex}")
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                write(file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
+            yield
         except OSError as error:
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            remedy = "Make room on the disk" if is_full else "Put that right"
             raise OSError(
                 error.errno,
                 f"Cannot write to the store {str(self.folder)!r}: {error.strerror or error}. The "
-                "chunks already there are safe. Make room on the disk, and the same call resumes",
+                f"chunks already there are safe. {remedy}, and the same call resumes",
             ) from error
-        finally:
-            with contextlib.suppress(OSError):
-                draft.unlink()
 
-    def write(self, chunk: Chunk, harvest: Harvest) -> None:
-        """Keep a finished chunk."""
-        for name, table in self.schema.tables_of(chunk, harvest).items():
-            write = functools.partial(pq.write_table, table, use_dictionary=LEVELS)
-            self._put(self._path(name, chunk), write)
 
-    def read(self, chunk: Chunk) -> Harvest | None:
-        """Return a chunk if it was finished, and can still be read."""
+def _require(is_sound: bool) -> None:
+    if not is_sound:
+        raise ValueError("The file is damaged, or belongs elsewhere.")
 
-        def load(name: str) -> Any:
-            with self._path(name, chunk).open("rb") as file:
-                return pq.ParquetFile(file).read()
 
-        try:
-            return self.schema.harvest_of(chunk, load)
-        except (OSError, pa.ArrowException, KeyError, ValueError, IndexError, TypeError):
-            return None
+def _with_metadata(table: Any, more: dict[bytes, bytes]) -> Any:
+    return table.replace_schema_metadata(table.schema.metadata | more)
+
+
+def _sealed(table: Any, place: Any) -> bytes:
+    return checksums.sealed(_as_parquet(_with_metadata(table, checksums.BLANK_SEAL)), place)
+
+
+def _as_parquet(table: Any) -> bytes:
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, use_dictionary=LEVELS)
+    return bytes(sink.getvalue())
+
+
+def _as_table(content: bytes) -> Any:
+    return pq.ParquetFile(pa.BufferReader(content)).read()

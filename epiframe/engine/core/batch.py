@@ -59,6 +59,9 @@ def _begin(batch: Batch, lane: Lane) -> None:
         run.context.slots[batch.varied_slots[place]] = value
     for cell in range(run.plan.cells):
         run.state[cell] = batch.initial[job.values * run.plan.cells + cell]
+    # Each midnight clears the counts of the day that it begins, and the first day has none.
+    for channel in range(run.plan.channel_count if run.plan.window_count > 0 else 0):
+        run.daily[channel] = 0.0
     run.rows.table, run.rows.stride = at(batch.table, run.job * batch.rows_per_job), batch.stride
     seed_run(run, batch.seed, job.sample, job.replicate)
 

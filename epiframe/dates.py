@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, warn
 
 DATE_TYPES = (datetime.date, np.datetime64)
 LENGTH_TYPES = (datetime.timedelta, np.timedelta64)
@@ -176,11 +176,24 @@ class Calendar:
     def end_of_run(self, until: object) -> float:
         """Read the day or date that a run goes up to."""
         day = self.day(until, "The end of the run")
+        if day >= 0 and not self.is_dated and isinstance(until, _DATE_OR_TEXT):
+            warn(f"The run ends on a date, which is day {day:g}. {self.no_start()}")
         if day < 0:
             raise ModelError(
                 f"The run would end ({until}) before it starts ({self.dates([0])[0]})."
             )
         return day
+
+    def no_start(self, begins: object = None) -> str:
+        """Say what became of a run that was given no start, and what to write."""
+        default = str(self.dates([0])[0].date())
+        own = (
+            "" if begins is None else f"start={str(begins)!r}, where the model was fitted from, or "
+        )
+        return (
+            f"The run was given no start=, so it begins on {default}. Write {own}start={default!r} "
+            "if that is meant, or give the date that the initial values are for."
+        )
 
     def _instants(self, whole_days: NDArray[np.float64]) -> NDArray[np.datetime64]:
         return self._localize(self.wall_start + whole_days.astype(np.int64) * _DAY)

@@ -1,13 +1,14 @@
 """The class that users subclass and compose."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import pandas as pd
 
 from epiframe.analysis import equilibrium, reproduction
+from epiframe.analysis.roles import References
 from epiframe.errors import ModelError, check_format, unknown
 from epiframe.lowering.checks import check_definition
 from epiframe.modeling.assembly import with_class_body, with_entries
@@ -15,7 +16,7 @@ from epiframe.modeling.definition import Definition
 from epiframe.modeling.equations import Equations, equations, summary
 from epiframe.modeling.expressions import is_number
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.parts import Compartment, Flow, Parameter, Part, Reference
+from epiframe.modeling.parts import Compartment, Flow, Parameter, Part
 from epiframe.modeling.slips import (
     warn_if_only_the_exposed_infect,
     warn_if_shares,
@@ -57,6 +58,7 @@ class Model:
     _class_body: ClassVar[dict[str, object]] = {}
     _class_definition: ClassVar[Definition] = Definition("Model")
     _definition: Definition
+    _fitted_from: str | None = None  # the date of day 0 in the fit that made this model
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -198,26 +200,66 @@ class Model:
 
         return draw_contacts(self._definition.strata.contact_table(layer, axis), layer, ax)
 
-    def r0(self, infected: "Iterable[Reference] | str | None" = None, at: Any = None) -> float:
+    def r0(
+        self,
+        infected: References | None = None,
+        at: "Literal['start'] | Mapping[Hashable, float] | pd.Series[float] | None" = None,
+    ) -> float:
         """Return the basic reproduction number: the next-generation matrix's spectral radius.
+
+        It uses the parameters of day 0, and warns if any of those moves with time.
 
         Parameters
         ----------
         infected : list of compartments, optional
             By default they follow from the `Infection` flows.
-        at : dict or pandas.Series, optional
-            People by compartment; those left out are empty. By default each connected population
-            is wholly in its susceptible compartment.
+        at : "start", dict or pandas.Series, optional
+            By default everyone is susceptible. "start" is day 0's state, with the infected back
+            among the susceptibles. A dict gives people by compartment; those left out are empty.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> model = ef.models.SIR(S=599, I=1, R=400)
+        >>> round(model.r0(), 6), round(model.r0(at="start"), 6)
+        (5.0, 3.0)
         """
         return reproduction.r0(self._definition, infected, at)
 
-    def herd_immunity_threshold(self, infected: "Iterable[Reference] | str | None" = None) -> float:
-        """Return the share who must be immune for cases to fall: 1 - 1/R0, or 0 if R0 ≤ 1."""
-        r0 = self.r0(infected)
-        return 1 - 1 / r0 if r0 > 1 else 0.0
+    def herd_immunity_threshold(
+        self, infected: References | None = None, hosts: References | None = None
+    ) -> float:
+        """Return the share of the hosts who must be immune for cases to fall.
+
+        It is 1 - 1/T, where the type reproduction number T counts from host to host. Without
+        vectors or a reservoir, T is R0.
+
+        Parameters
+        ----------
+        infected : list of compartments, optional
+            As for `r0`.
+        hosts : compartment or list of them, optional
+            Those who can be immunised: the living, by default. They may be selections.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> round(ef.models.SIR().herd_immunity_threshold(), 6)
+        0.8
+        """
+        return reproduction.herd_immunity_threshold(self._definition, infected, hosts)
 
     def equilibrium(self) -> "pd.Series[float]":
-        """Return the state at which nothing changes: the endemic one, where it exists."""
+        """Return the state at which nothing changes.
+
+        It is the endemic one if there is one, and among several the one that the start leads to.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> ef.models.SIS().equilibrium().round().to_dict()
+        {'S': 200.0, 'I': 800.0}
+        """
         return equilibrium.equilibrium(self._definition)
 
 

@@ -1,109 +1,117 @@
 """The state at which nothing changes, with the parameters of day 0."""
 
-import contextlib
+import itertools
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from epiframe.analysis.roles import cells_of, roles_in
+from epiframe.analysis.roles import cells_of
+from epiframe.analysis.steady import lowered, warn_if_moving
+from epiframe.analysis.system import NEGLIGIBLE, System
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.snapshots import evaluator, stacked
+from epiframe.errors import ModelError, warn
 from epiframe.modeling.definition import Definition
+from epiframe.modeling.strata import Mask
 
-_INFECTED_SHARES = (1e-2, 0.3, 1e-4)  # where Newton's method is started
+_INFECTED_SHARES = (1e-2, 0.3, 1e-4, 0.1, 0.8)  # where Newton's method is started
 _NEWTON_STEPS = 80
-_NEGLIGIBLE = 1e-12  # of the population
+_MOST_STRAINS_TRIED_ALONE = 8
 _HORIZON = 1e8  # days
 _MOST_SOLVER_STEPS = 20_000
-
-
-class _System:
-    """The differential equations, leaving out the dead, who may go on piling up."""
-
-    def __init__(self, definition: Definition) -> None:
-        self.scope = scope = Dynamics(definition)
-        scope.lower_everything()
-        self.infected = np.zeros(scope.layout.cells, dtype=bool)
-        with contextlib.suppress(ModelError):  # a model need not be about infection at all
-            self.infected[cells_of(scope, roles_in(scope).infected)] = True
-        sources = {ends.source for ends in scope.layout.ends.values()}
-        graves = [n for n, c in definition.compartments.items() if not c.alive and n not in sources]
-        self.is_free = np.ones(scope.layout.cells, dtype=bool)
-        self.is_free[cells_of(scope, graves)] = False
-        self.changes = scope.net_changes(scope.rates)
-        self.initial = stacked(scope.initial, evaluator(scope))[:, 0]
-        self.size = max(float(self.initial.sum()), 1e-300) if self.initial.any() else 1.0
-
-    def slopes(self, cells: Floats) -> Floats:
-        """Return the change per day at each column of cells."""
-        totals = np.zeros((self.scope.layout.channels, cells.shape[1]))
-        return stacked(self.changes, evaluator(self.scope, state=np.vstack([cells, totals])))
-
-    def conserved(self) -> Floats:
-        """Find the weighted sums of cells that never change, such as a closed population."""
-        count = len(self.initial)
-        trials = (
-            np.random.default_rng(0).uniform(0.1, 1, (count, 2 * count + 4)) * self.size / count
-        )
-        directions, strengths, _ = np.linalg.svd(self.slopes(trials)[self.is_free])
-        return np.asarray(directions[:, strengths <= 1e-12 * strengths.max()].T)
-
-    def is_at_rest(self, cells: Floats) -> bool:
-        """Tell whether the change in every cell is negligible beside the flows through it."""
-        slopes, jacobian = self.linearised(cells)
-        turnover = np.abs(jacobian) @ (cells[self.is_free] + _NEGLIGIBLE * self.size)
-        return bool((np.abs(slopes) <= 1e-9 * turnover + 1e-14 * self.size).all())
-
-    def linearised(self, cells: Floats, *, per_case: bool = False) -> tuple[Floats, Floats]:
-        """Return the free cells' slopes and Jacobian.
-
-        Dividing the infected cells' slopes by the number of cases leaves only endemic roots.
-        """
-        nudges = 1e-7 * (cells + 1e-9 * self.size)
-        trials = np.column_stack([cells, (cells[:, None] + np.diag(nudges))[:, self.is_free]])
-        slopes = self.slopes(trials)
-        if per_case:
-            slopes[self.infected] *= self.size / trials[self.infected].sum(axis=0)
-        slopes = slopes[self.is_free]
-        return slopes[:, 0], (slopes[:, 1:] - slopes[:, :1]) / nudges[self.is_free]
+_NEAR = 1e-3
+_TRICKLE = 1e-30  # of the population a day, which keeps a trough within the solver's reach
 
 
 def equilibrium(definition: Definition) -> "pd.Series[float]":
     """Return the endemic equilibrium if there is one, and otherwise where the model ends up."""
-    system = _System(definition)
+    system = System(lowered(definition))
+    warn_if_moving(system.scope, definition.flows, "The equilibrium")
     with np.errstate(all="ignore"):
         cells = _endemic(system) if system.infected.any() else None
         if cells is None:
             cells = _long_run(system)
         is_filling = system.slopes(cells[:, None])[:, 0] > 1e-12 * system.size
-    cells = np.where(cells < _NEGLIGIBLE * system.size, 0.0, cells)
+    cells = np.where(cells < NEGLIGIBLE * system.size, 0.0, cells)
     cells[is_filling & ~system.is_free] = np.inf
     names = list(definition.compartments)
     return pd.Series([cells[cells_of(system.scope, [name])].sum() for name in names], names)
 
 
-def _endemic(system: _System) -> Floats | None:
-    """Prefer a stable root. An unstable one, inside a lasting cycle, is still the equilibrium."""
-    groups, conserved, unstable = system.scope.layout.groups, system.conserved(), None
+def _endemic(system: System) -> Floats | None:
+    """Find the endemic equilibria, and among several the one that the start leads to.
+
+    A lone one is the equilibrium even if it is unstable, inside a lasting cycle.
+    """
+    roots: list[Floats] = []
+    alone = system.strains if 1 < len(system.strains) <= _MOST_STRAINS_TRIED_ALONE else []
+    for strain, share in itertools.product([system.infected, *alone], _INFECTED_SHARES):
+        root = _newton(system, _guess(system, strain, share))
+        if root is not None and not any(_is_near(system, root, known) for known in roots):
+            roots.append(root)
+    stable = [root for root in roots if system.is_stable(root)]
+    if len(system.strains) <= 1 and len(roots) <= 1 and not (stable and _fades(system)):
+        return roots[0] if roots else None
+    last, mean = _led_to(system)
+    if last[system.infected].sum() > 100 * NEGLIGIBLE * system.size or mean is not last:
+        found = _newton(system, mean.copy())
+        if found is not None and (system.is_stable(found) or not stable):
+            return found
+    elif stable:
+        warn(
+            "This is the endemic equilibrium, but from the model's own start the infection dies "
+            "out. Start it with more infected to reach this one, or simulate it to see its end."
+        )
+    elif mean is last:
+        return None
+    return min(stable or roots, key=lambda root: np.abs(root - mean).sum(), default=None)
+
+
+def _fades(system: System) -> bool:
+    """Tell whether a few cases would fail to spread from the start, so that it may lead elsewhere."""
+    generations = system.generations
+    return generations is not None and generations.number(generations.at(system.initial)) < 1
+
+
+def _guess(system: System, infected: Mask, share: float) -> Floats:
+    groups, healthy = system.scope.layout.groups, system.is_free & ~system.infected
     people = system.initial.reshape(-1, groups).sum(axis=0)
-    healthy = system.is_free & ~system.infected
-    for share in _INFECTED_SHARES:
-        weights = system.infected * share / system.infected.sum() + healthy / max(healthy.sum(), 1)
-        guess = (weights.reshape(-1, groups) * groups * people).ravel()
-        root = _newton(system, np.where(system.is_free, guess, system.initial), conserved)
-        if root is not None:
-            jacobian = system.linearised(root)[1]
-            if np.linalg.eigvals(jacobian).real.max() < 1e-6 * np.abs(jacobian).max():
-                return root
-            unstable = root
-    return unstable
+    weights = infected * share / infected.sum() + healthy / max(healthy.sum(), 1)
+    guess = (weights.reshape(-1, groups) * groups * people).ravel()
+    return np.where(system.is_free, guess, system.initial)
 
 
-def _newton(system: _System, cells: Floats, conserved: Floats) -> Floats | None:
-    free = system.is_free
+def _is_near(system: System, cells: Floats, root: Floats) -> bool:
+    gaps = np.abs(cells - root) - _NEAR * root
+    return bool((gaps[system.is_free] <= 1e3 * NEGLIGIBLE * system.size).all())
+
+
+def _led_to(system: System) -> tuple[Floats, Floats]:
+    """Follow the model. Return where it has got to and, if that is no end, its recent mean."""
+    start = system.initial.copy()
+    if not start[system.infected].any():
+        start[system.infected] = 1e-9 * system.size
+    trickle = _TRICKLE * system.size * system.infected
+    atol = np.where(system.infected, 1e-4 * _TRICKLE, NEGLIGIBLE) * system.size
+    times, states, next_look = [0.0], [start], 100.0
+    for time, cells, is_end in _steps(system, start, trickle, rtol=1e-7, atol=atol):
+        times.append(time)
+        states.append(cells)
+        if is_end:
+            return cells, cells
+        if time > next_look:
+            next_look, root = 2 * time, _newton(system, cells.copy())
+            if root is not None and _is_near(system, cells, root) and system.is_stable(root):
+                return root, root
+    half = len(times) // 2
+    return states[-1], np.average(
+        states[half:], axis=0, weights=np.diff(times, prepend=0)[half:] + 1e-300
+    )
+
+
+def _newton(system: System, cells: Floats) -> Floats | None:
+    free, conserved = system.is_free, system.conserved
     for _ in range(_NEWTON_STEPS):
         slopes, jacobian = system.linearised(cells, per_case=True)
         rows = np.vstack([jacobian, conserved])
@@ -113,30 +121,39 @@ def _newton(system: _System, cells: Floats, conserved: Floats) -> Floats | None:
         scales = np.maximum(np.abs(rows).max(axis=1), 1e-300)
         step = np.linalg.lstsq(rows / scales[:, None], -errors / scales, rcond=1e-13)[0]
         cells[free] = np.maximum(cells[free] + step, 0.1 * cells[free])
-        if cells[system.infected].sum() < 1e-3 * _NEGLIGIBLE * system.size:
+        if cells[system.infected].sum() < 1e-3 * NEGLIGIBLE * system.size:
             return None
-        if (np.abs(step) <= 1e-12 * cells[free] + 0.1 * _NEGLIGIBLE * system.size).all():
-            is_endemic = cells[system.infected].sum() > 100 * _NEGLIGIBLE * system.size
+        if (np.abs(step) <= 1e-12 * cells[free] + 0.1 * NEGLIGIBLE * system.size).all():
+            is_endemic = cells[system.infected].sum() > 100 * NEGLIGIBLE * system.size
             return cells if is_endemic and system.is_at_rest(cells) else None
     return None
 
 
-def _long_run(system: _System) -> Floats:
+def _long_run(system: System) -> Floats:
+    atol = 1e-4 * NEGLIGIBLE * system.size
+    for _, cells, is_end in _steps(system, system.initial, 0.0, rtol=1e-11, atol=atol):
+        if is_end and system.is_at_rest(cells):
+            return cells
+    title = system.scope.definition.title
+    raise ModelError(f"{title} has no equilibrium that can be found: it grows, or cycles.")
+
+
+def _steps(
+    system: System, start: Floats, trickle: Floats | float, rtol: float, atol: Floats | float
+) -> Iterator[tuple[float, Floats, bool]]:
+    """Solve far into the future, yielding each step's day, its cells and whether it is the end."""
     from scipy.integrate import LSODA  # noqa: PLC0415 (slow to import)
 
     def slope(_: float, cells: Floats) -> Floats:
-        return system.slopes(np.maximum(cells, 0)[:, None])[:, 0]
+        return system.slope(np.maximum(cells, 0)) + trickle
 
-    atol = 1e-4 * _NEGLIGIBLE * system.size
-    solver = LSODA(slope, 0, system.initial, _HORIZON, rtol=1e-11, atol=atol)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for _ in range(_MOST_SOLVER_STEPS):
+    solver = LSODA(slope, 0, start, _HORIZON, rtol=rtol, atol=atol)
+    for _ in range(_MOST_SOLVER_STEPS):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             solver.step()
-            if solver.status != "running" or not np.isfinite(solver.y).all():
-                break
-    cells: Floats = np.maximum(solver.y, 0)
-    if solver.status != "finished" or not np.isfinite(cells).all() or not system.is_at_rest(cells):
-        title = system.scope.definition.title
-        raise ModelError(f"{title} has no equilibrium that can be found: it grows, or cycles.")
-    return cells
+        if solver.status == "failed" or not np.isfinite(solver.y).all():
+            return
+        yield solver.t, np.maximum(solver.y, 0), solver.status == "finished"
+        if solver.status == "finished":
+            return

@@ -1,44 +1,54 @@
-"""Reproduction numbers, by the next-generation matrix of van den Driessche and Watmough."""
+"""Reproduction numbers, and the share who must be immune."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from epiframe.analysis.roles import Roles, cells_of, roles_in, wholly_susceptible
+from epiframe.analysis.generations import Generations
+from epiframe.analysis.roles import References, Roles, cells_of, roles_in
+from epiframe.analysis.steady import lowered, warn_if_moving
+from epiframe.analysis.susceptibles import Susceptibles
 from epiframe.engine.evaluation import Evaluator, Floats
-from epiframe.engine.graph import Node, in_order
-from epiframe.engine.records import OUTSIDE
-from epiframe.errors import ModelError, blaming
-from epiframe.lowering.checks import check_numbers
+from epiframe.errors import ModelError, blaming, listing, warn
 from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.scope import EACH, TOTAL
-from epiframe.lowering.snapshots import evaluator, stacked
+from epiframe.lowering.evaluating import evaluator, stacked
 from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import as_expression
-from epiframe.modeling.parts import Compartment, Infection
-
-_SEED = 1e-8  # of the population: few enough to be linear, and enough to outweigh rounding
-_FLOATS_AT_ONCE = 4_000_000
+from epiframe.modeling.expressions import Expression, as_expression
+from epiframe.modeling.parts import Compartment
+from epiframe.modeling.strata import Mask
 
 
-def r0(definition: Definition, infected: Any, at: Any) -> float:
+def r0(definition: Definition, infected: References | None, at: Any) -> float:
     """Return the reproduction number on day 0."""
-    scope = Dynamics(definition if at is None else _starting_at(definition, at))
-    scope.lower_everything()
-    roles = roles_in(scope, infected)
-    check_numbers(scope, values := evaluator(scope))
-    cells = wholly_susceptible(scope, roles) if at is None else stacked(scope.initial, values)[:, 0]
-    state = np.concatenate([cells, np.zeros(scope.layout.channels)])[:, None]
-    return float(along(scope, roles, evaluator(scope, state=state))[0])
+    is_named = at is None or (isinstance(at, str) and at == "start")
+    scope = lowered(definition if is_named else _starting_at(definition, at))
+    generations, susceptibles = _analysed(scope, roles_in(scope, infected), "R0")
+    if not is_named:
+        return susceptibles.r0_at(stacked(scope.initial, evaluator(scope))[:, 0])
+    cells = susceptibles.wholly_susceptible() if at is None else susceptibles.as_at_the_start()
+    return generations.number(generations.at(cells))
+
+
+def _analysed(scope: Dynamics, roles: Roles, what: str) -> tuple[Generations, Susceptibles]:
+    ends, generations = scope.layout.ends, Generations(scope, roles)
+    used = [
+        name
+        for name, own in ends.items()
+        if own.source in roles.infected
+        or (own.target in roles.infected and (own.source or scope.pressure(name).uses_state))
+    ]
+    warn_if_moving(scope, used, what)
+    return generations, Susceptibles(scope, roles, lambda x: generations.number(generations.at(x)))
 
 
 def _starting_at(definition: Definition, at: Any) -> Definition:
     if not isinstance(at, (Mapping, pd.Series)):
-        raise ModelError(f"at gives people by compartment, as {{'S': 600, 'R': 400}}, not {at!r}.")
+        raise ModelError(
+            f"at is 'start', or gives people by compartment, as {{'S': 600, 'R': 400}}, not {at!r}."
+        )
     people: dict[str, Any] = {}
     with blaming("at"):
         for key, value in at.items():
@@ -50,84 +60,68 @@ def _starting_at(definition: Definition, at: Any) -> Definition:
     return with_entries(emptied, people)
 
 
-def along(scope: Dynamics, roles: Roles, values: Evaluator) -> Floats:
-    """Return the reproduction number at each of an evaluator's points."""
-    infected = cells_of(scope, roles.infected)
-    births, passages = _incidence(scope, roles, infected)
-    rates = [scope.unlimited_rate(passage) for passage in scope.layout.passages]
-    held = _surroundings(scope, roles, rates)
-    at_once = max(1, _FLOATS_AT_ONCE // (len(values.state) * (len(infected) + 1)))
-    numbers = []
-    for first in range(0, values.points, at_once):
-        points = np.arange(first, min(first + at_once, values.points))
-        for per_case in _rates_per_case(values, points, infected, rates, held):
-            numbers.append(_spectral_radius(births @ per_case, -passages @ per_case))
+def along(scope: Dynamics, values: Evaluator) -> Floats:
+    """Return the reproduction number at each row of a run, of the strains present by then."""
+    generations, cells = Generations(scope, roles_in(scope)), scope.layout.cells
+    arrived = (generations.changes > 0) @ (values.state[cells:] > 0)  # and may have left again
+    is_seen = np.logical_or.accumulate((values.state[generations.infected] > 0) | arrived, axis=1)
+    numbers = [
+        generations.number(x, cells=generations.reached(x, seen) if seen.any() else None)
+        for x, seen in zip(generations.along(values), is_seen.T, strict=True)
+    ]
     return np.array(numbers)
 
 
-def _incidence(scope: Dynamics, roles: Roles, infected: list[int]) -> tuple[Floats, Floats]:
-    """Say how each channel changes each infected cell: by new infections, and otherwise."""
-    layout = scope.layout
-    channels, routes = layout.wiring()
-    changes = np.zeros((layout.cells, layout.channels))
-    has_source = np.flatnonzero(channels["source"] != OUTSIDE)
-    changes[channels["source"][has_source], has_source] = -1
-    owners = np.repeat(np.arange(layout.channels), channels["last_route"] - channels["first_route"])
-    changes[routes["target"], owners] += routes["share"]
-    is_new = np.repeat([p.flow in roles.new_infections for p in layout.passages], layout.groups)
-    return changes[infected] * is_new, changes[infected] * ~is_new
+def herd_immunity_threshold(
+    definition: Definition, infected: References | None, hosts: References | None
+) -> float:
+    """Return 1 - 1/T, where T is the type reproduction number of Roberts and Heesterbeek."""
+    scope = lowered(definition)
+    generations, susceptibles = _analysed(scope, roles_in(scope, infected), "The threshold")
+    is_host = _living(susceptibles) if hosts is None else _named(susceptibles, hosts)
+    per_case = generations.at(susceptibles.wholly_susceptible())
+    counted = generations.is_new & np.isin(generations.sources, np.flatnonzero(is_host))
+    others = generations.is_new & ~counted
+    if (left := generations.number(per_case * ~counted[:, None], others)) >= 1:
+        warn(
+            f"Immunising all the hosts cannot suffice: the infection spreads without them, with a "
+            f"reproduction number of {left:.3g}. The threshold is given as 1. Name more hosts."
+        )
+        return 1.0
+    number = generations.number(per_case, counted)
+    return 1 - 1 / number if number > 1 else 0.0
 
 
-def _surroundings(scope: Dynamics, roles: Roles, rates: list[Node]) -> list[Node]:
-    """List what one more case finds as it is: population sizes, and rates per person."""
-    divisors = [node.operands[1] for node in in_order(rates) if node.op in ("/", "ratio")]
-    flows = scope.definition.flows
-    declared = [
-        node
-        for name, node in scope.declared_rates.items()
-        if isinstance(flows[name], Infection) or name not in roles.new_infections
-    ]
-    sizes = [scope.named("N", view) for view in (EACH, TOTAL)]
-    return [node for node in divisors + declared + sizes if node.operands or node.op == "call"]
+def _marked(scope: Dynamics, compartments: Iterable[str]) -> Mask:
+    return np.isin(np.arange(scope.layout.cells), cells_of(scope, list(compartments)))
 
 
-def _rates_per_case(
-    values: Evaluator, points: Any, infected: list[int], rates: list[Node], held: list[Node]
-) -> Floats:
-    """Return, by point, channel and infected cell, the people per day that one case sets moving."""
-    trials = len(infected) + 1  # the last has no case at all
-    which = np.repeat(points, trials)
-
-    def spread(array: Floats) -> Floats:
-        return array if array.shape[-1] == 1 else array[..., which]
-
-    state = values.state[:, which]
-    seed = _SEED * np.maximum(values.state[:, points].max(axis=0), 1e-200)
-    state[infected] = np.kron(seed, np.eye(len(infected), trials))
-    overrides = {slot: spread(value) for slot, value in values.slot_overrides.items()}
-    seeded = Evaluator(
-        values.groups,
-        spread(values.time),
-        state,
-        values.slots,
-        values.matrices,
-        values.call,
-        overrides,
-    )
-    for node in held:
-        seeded.hold(node, spread(values(node)))
-    moving = stacked(rates, seeded).reshape(-1, len(points), trials).transpose(1, 0, 2)
-    return np.asarray((moving[..., :-1] - moving[..., -1:]) / seed[:, None, None])
+def _living(susceptibles: Susceptibles) -> Mask:
+    parts = susceptibles.scope.definition.compartments
+    living = {name for name in susceptibles.sources if parts[name].alive}
+    if len(found := [sorted(own & living) for own in susceptibles.populations if own & living]) > 1:
+        warn(
+            f"The living are {len(found)} populations ({'; '.join(map(listing, found))}), and the "
+            "threshold is the share of them all to immunise. If some are vectors, name the hosts, "
+            f"as in hosts={found[0]}. If all are meant, name them all."
+        )
+    return _marked(susceptibles.scope, living)
 
 
-def _spectral_radius(new_infections: Floats, transitions: Floats) -> float:
-    entries = np.flatnonzero(new_infections.any(axis=1))
-    if not (np.isfinite(new_infections).all() and np.isfinite(transitions).all()):
-        return math.nan
-    if not len(entries):
-        return 0.0
-    try:
-        stays = np.linalg.solve(transitions, np.eye(len(transitions))[:, entries])
-    except np.linalg.LinAlgError:  # some never cease to be infected
-        return math.inf
-    return float(np.abs(np.linalg.eigvals(new_infections[entries] @ stays)).max())
+def _named(susceptibles: Susceptibles, hosts: References) -> Mask:
+    """Mark the hosts named. A compartment that is not susceptible stands for its population."""
+    scope = susceptibles.scope
+    is_host = _marked(scope, [])
+    with blaming("hosts"):
+        references = [hosts] if isinstance(hosts, (str, Expression)) else list(hosts)
+        found = [scope.definition.find_subject(as_expression(x), Compartment) for x in references]
+        named = {compartment.name for compartment, _ in found}
+        for compartment, labels in found:
+            population = next(x for x in susceptibles.populations if compartment.name in x)
+            sources = population & susceptibles.sources
+            groups = np.resize(scope.strata.mask(labels), len(is_host))
+            own = {str(compartment.name)} & sources if sources & named else sources
+            is_host |= _marked(scope, own) & groups
+        if not is_host.any():
+            raise ModelError("none of these can be infected. Name the hosts' susceptibles.")
+    return is_host

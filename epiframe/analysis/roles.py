@@ -1,22 +1,21 @@
 """Works out from a model's flows who is susceptible and who is infected."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import TypeAlias
 
 import attrs
 import numpy as np
 
-from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import in_order
 from epiframe.errors import ModelError, blaming
 from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.scope import EACH
-from epiframe.lowering.snapshots import evaluator, stacked
+from epiframe.lowering.meaning.views import EACH
+from epiframe.lowering.evaluating import evaluator, stacked
 from epiframe.modeling.expressions import Expression, as_expression
 from epiframe.modeling.ordering import reachable
-from epiframe.modeling.parts import Compartment, Infection
+from epiframe.modeling.parts import Compartment, Infection, Reference
 
-Links = list[tuple[str, str]]
+References: TypeAlias = Reference | Iterable[Reference]
 
 
 @attrs.frozen
@@ -27,7 +26,7 @@ class Roles:
     new_infections: list[str]
 
 
-def roles_in(scope: Dynamics, named: Any = None) -> Roles:
+def roles_in(scope: Dynamics, named: References | None = None) -> Roles:
     """Tell the roles from the `Infection` flows, or from the infected compartments named."""
     definition, ends = scope.definition, scope.layout.ends
     infected = _infer_infected(scope) if named is None else _read_infected(scope, named)
@@ -47,7 +46,7 @@ def roles_in(scope: Dynamics, named: Any = None) -> Roles:
     )
 
 
-def _read_infected(scope: Dynamics, named: Any) -> set[str]:
+def _read_infected(scope: Dynamics, named: References) -> set[str]:
     references = [named] if isinstance(named, (str, Expression)) else named
     with blaming("infected"):
         found = [scope.definition.find_subject(as_expression(x), Compartment) for x in references]
@@ -99,41 +98,3 @@ def cells_of(scope: Dynamics, compartments: Collection[str]) -> list[int]:
     layout = scope.layout
     blocks = [block for name in compartments for block in layout.stages[name]]
     return [block * layout.groups + group for block in blocks for group in range(layout.groups)]
-
-
-def wholly_susceptible(scope: Dynamics, roles: Roles) -> Floats:
-    """Return the cells with each connected population gathered in its susceptible compartment."""
-    layout, compartments = scope.layout, scope.definition.compartments
-    cells = stacked(scope.initial, evaluator(scope)).reshape(-1, layout.groups)
-    people = {name: cells[blocks].sum(axis=0) for name, blocks in layout.stages.items()}
-    living = [name for name, compartment in compartments.items() if compartment.alive]
-    pairs = [(ends.source, ends.target) for ends in layout.ends.values()]
-    links = [(str(a), str(b)) for a, b in pairs if a in living and b in living]
-    homes = _susceptible(scope, roles, links)
-    downstream = {home: reachable([home], links) for home in homes}
-    gathered = np.zeros_like(cells)
-    for name in living:
-        connected = reachable([name], links + [(b, a) for a, b in links])
-        owners = [home for home in homes if name in downstream[home]]
-        owners = [name] if name in homes else owners or [h for h in homes if h in connected][:1]
-        if not owners and name not in roles.infected:
-            owners = [name]
-        weights = np.array([people[owner].sum() for owner in owners]) + np.finfo(float).tiny
-        for owner, weight in zip(owners, weights / (weights.sum() or 1), strict=True):
-            gathered[layout.stages[owner][0]] += weight * people[name]
-    return gathered.ravel()
-
-
-def _susceptible(scope: Dynamics, roles: Roles, links: Links) -> list[str]:
-    """Pick the first source of infections in each population.
-
-    The vaccinated or recovered may be infected too, but they come later, or share its target.
-    """
-    ends = [scope.layout.ends[name] for name in roles.new_infections]
-    homes: list[str] = []
-    for name in scope.definition.compartments:
-        targets = {end.target for end in ends if end.source == name}
-        taken = {end.target for end in ends if end.source in homes}
-        if targets and targets.isdisjoint(taken) and name not in reachable(homes, links):
-            homes.append(name)
-    return homes

@@ -7,11 +7,11 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from epiframe.engine.graph import Node, in_order
+from epiframe.engine.graph import Node, in_order, pooled_axis
 
 Floats = NDArray[np.float64]
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs", "floor")},
     **{"minimum": np.minimum, "maximum": np.maximum, "negative": np.negative},
@@ -92,4 +92,8 @@ class Evaluator:
             return self.matrices[first] @ np.broadcast_to(
                 operands[0], (count, operands[0].shape[1])
             )
-        return _OPERATIONS[node.op](*operands)
+        if node.op == "pool":
+            stride, size = pooled_axis(node)
+            by_label = operands[0].reshape(-1, size, stride, operands[0].shape[1])
+            return by_label.sum(axis=1, keepdims=True).repeat(size, axis=1).reshape(count, -1)
+        return OPERATIONS[node.op](*operands)

@@ -10,6 +10,8 @@ COMPARISONS = frozenset({">", ">="})
 # A latch is a condition that must stay fixed within a step, whatever the solver.
 TRUTHS = COMPARISONS | {"and", "or", "not", "latch"}
 
+_MOST_LABELS = 2**20
+
 Operand: TypeAlias = "Node | float"
 
 
@@ -84,6 +86,16 @@ def nudged(node: Node, share: float) -> Node:
 def over_groups(node: Node) -> Node:
     """Add up a grouped node. Anything else is left as it is."""
     return Node("total", (node,)) if node.is_grouped else node
+
+
+def pooled(node: Node, stride: int, size: int) -> Node:
+    """Give each group the sum of a grouped node along one axis, whose labels are `stride` apart."""
+    return Node("pool", (node,), index=stride * _MOST_LABELS + size)
+
+
+def pooled_axis(node: Node) -> tuple[int, int]:
+    """Return the stride and the size of the axis that a node adds up along."""
+    return divmod(int(node.index), _MOST_LABELS)
 
 
 def in_order(roots: Iterable[Node], descend: Callable[[Node], bool] | None = None) -> list[Node]:

@@ -6,7 +6,7 @@ it would for a total flow.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,18 @@ from epiframe.engine import records
 from epiframe.engine.graph import ONE, ZERO, Node, operation, over_groups, ratio
 from epiframe.engine.records import OUTSIDE, Act, Entry, Reading
 from epiframe.errors import ModelError
-from epiframe.lowering.grips import Change, by_label, changes_of, differs_by_group, has_companion
+from epiframe.lowering.grips import Change, by_label, changes_of, has_companion
+from epiframe.lowering.meaning.quantities import Doubt
+from epiframe.lowering.meaning.reading import Use
+from epiframe.lowering.meaning.views import EACH, View, packed
 from epiframe.lowering.routines import Routines
-from epiframe.lowering.scope import EACH, OWN_PARAMETERS, TOTAL, Check
+from epiframe.lowering.scope import Check
 from epiframe.lowering.slots import Target
 from epiframe.modeling.actions import Move, Scale, Set, Stop
 from epiframe.modeling.expressions import Expression
 from epiframe.modeling.parts import Compartment, Parameter
-from epiframe.modeling.strata import Mask
+from epiframe.modeling.strata import Mask, Places
+from epiframe.modeling.syntax import Labels
 
 Bounds = tuple[float, float]
 _ANY, _NOT_NEGATIVE, _SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
@@ -37,15 +41,21 @@ class Actions:
         self.entries: list[Entry] = []
         self.callables: dict[int, Callable[[Any], object]] = {}  # by action
         self.effect_capacity = 0
+        self.read_once: list[tuple[str, Change, Node]] = []  # each with its intervention's title
         changes = [c for action in declared for c in changes_of(action, self.scope.definition)]
         self._set_targets = {change.target for change in changes if isinstance(change.action, Set)}
 
-    def lower(self, action: Any, owner: str) -> None:
-        """Add one action of the intervention with some title."""
+    def lower(self, action: Any, owner: str, place: int) -> None:
+        """Add the action at some place in the intervention with some title."""
         if isinstance(action, (Set, Scale)):
             for change in changes_of(action, self.scope.definition):
-                is_fill = isinstance(change.subject, Compartment)
-                (self._fill if is_fill else self._control)(change, f"{owner}: {action!r}")
+                if change.follows:
+                    mask = self.scope.strata.mask(change.labels)
+                    self._put(Act.SET, change.key(owner, place), mask, ONE)
+                elif isinstance(change.subject, Compartment):
+                    self._fill(change, f"{owner}: {action!r}")
+                else:
+                    self._control(change, f"{owner}: {action!r}")
         elif isinstance(action, Move):
             self._move(action, f"{owner}: {action!r}")
         elif isinstance(action, Stop):
@@ -66,51 +76,58 @@ class Actions:
         if kind <= Act.SCALE:
             self.effect_capacity += len(entries)
 
-    def _differs(self, declared: Any, *, or_function: bool) -> bool:
-        selective = [target for target, grip in self.scope.slots.grips.items() if grip.is_selective]
-        return differs_by_group(declared, self.scope.definition, selective, or_function=or_function)
-
     def _checked(self, node: Node, mask: Mask, subject: str, bounds: Bounds) -> Node:
-        if node.is_steady:
+        if node.is_steady and not self.scope.is_scheduled(node):
             self.scope.checks.append(Check(subject, node, bounds[0], bounds[1], groups=mask))
         return node
 
     def _value(self, declared: Any) -> Node:
-        differs = self._differs(declared, or_function=True)
-        return self.scope.amount(declared, OWN_PARAMETERS if differs else TOTAL)
+        return self.scope.amount(declared, self.scope.view_of_amount(declared))
 
-    def _count(self, declared: Any) -> Node:
-        if self._differs(declared, or_function=False):
-            return self.scope.headcount(self.scope.value(declared, EACH))
-        if (node := self.scope.amount(declared)).op == "call":
+    def _count(self, declared: Any, mask: Mask, *, is_drawn: bool) -> Node:
+        """Lower a number of people for some groups: one for all, unless parameters differ."""
+        if self.scope.differs(declared, or_function=False):
+            return self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)
+        node = self.scope.amount(declared, View(is_drawn=is_drawn and not mask.all()))
+        if node.op == "call":
             self.scope.calls[int(node.index)].is_one_count = True
         return node
 
     def _where_they_are(self, total: Node, declared: Expression) -> Node:
         """Share a total such as `I + 10` among groups as each group's own value of it says."""
-        own = self.scope.headcount(self.scope.value(declared, EACH))
-        own, by_size = (
-            operation("maximum", own, ZERO),
-            self.scope.slots.weights(self.scope.strata.shares),
-        )
+        own = self.scope.sizes.count(self.scope.read(declared, EACH), EACH).value
+        own = operation("maximum", own, ZERO)
+        by_size = self.scope.slots.weights(self.scope.strata.shares)
         everyone = over_groups(own)
         return operation("where", everyone, own * (total / everyone), total * by_size)
 
     def _control(self, change: Change, title: str) -> None:
         scope, subject, amount = self.scope, change.subject, self._value(change.amount)
         mask = scope.strata.mask(change.labels)
+        self.read_once.append((scope.subject, change, amount))
         bounds = (subject.bounds if isinstance(subject, Parameter) else None) or _ANY
         if isinstance(change.action, Set):
             self._put(Act.SET, change.target, mask, self._checked(amount, mask, title, bounds))
             if has_companion(change, scope.definition):
-                is_named = ONE if change.labels else scope.groups_named_in(amount)
-                self._put(Act.SET, ("named", subject.name), mask, is_named)
+                self._put(Act.SET, ("named", subject.name), mask, self._is_named(change))
             return
         self._checked(amount, mask, f"{title}: the factor", _NOT_NEGATIVE)
         self._put(Act.SCALE, change.target, mask, amount)
         if bounds != _ANY and change.target not in self._set_targets:
             scaled = scope.named(subject.name, EACH) * amount
             self._checked(scaled, mask, f"{title}: the result", bounds)
+
+    def _is_named(self, change: Change) -> Node:
+        """Mark the groups that a `Set` gives a value of their own, which totals do not share out."""
+        scope, name = self.scope, change.subject.name
+        if not change.labels:
+            is_plain = not isinstance(change.amount, Expression)
+            return scope.sizes.named_in(
+                () if is_plain else scope.read(change.amount, EACH).labelled
+            )
+        if name in scope.sizes.headcounts:
+            scope.doubt(*scope.sizes.repeated(name, frozenset(dict(change.labels)), EACH))
+        return ONE
 
     def _put(self, kind: Act, target: Target, mask: Mask, amount: Node) -> None:
         first = self.scope.slots.first_control[target]
@@ -128,7 +145,9 @@ class Actions:
     def _fill(self, change: Change, title: str) -> None:
         """Set a compartment. Its stages keep their proportions, and `I + 10` adds to each group."""
         name, mask = str(change.subject.name), self.scope.strata.mask(change.labels)
-        count = self._checked(self._count(change.amount), mask, title, _NOT_NEGATIVE)
+        count = self._checked(
+            self._count(change.amount, mask, is_drawn=True), mask, title, _NOT_NEGATIVE
+        )
         if self.scope.is_stratified and mask.all() and count.uses_state and not count.is_grouped:
             count = self._where_they_are(count, change.amount)
         blocks, shares = self.layout.stages[name], self._shares(count, mask)
@@ -147,39 +166,85 @@ class Actions:
             (None, ()) if end is None else definition.find_subject(end, Compartment)
             for end in (move.source, move.target)
         ]
-        changes_group = bool(from_labels and to_labels) and from_labels != to_labels
-        if source is target and not changes_group:
+        crossed = self._crossed(move, from_labels, to_labels)
+        if source is target and not crossed:
             raise ModelError(f"{move!r} has the same source and target.")
         entrance = OUTSIDE if target is None else self.layout.stages[str(target.name)][0]
         declared = move.count if move.fraction is None else move.fraction
         for labels, value in by_label(declared, from_labels or to_labels, definition):
             mask = strata.mask(labels)
             if move.fraction is None:
-                kind, amount, bounds = Act.MOVE_COUNT, self._count(value), _NOT_NEGATIVE
+                amount = self._count(value, mask, is_drawn=source is not None)
+                kind, bounds = Act.MOVE_COUNT, _NOT_NEGATIVE
             else:
                 kind, amount, bounds = Act.MOVE_FRACTION, self._value(value), _SHARE
             self._checked(amount, mask, title, bounds)
             if source is None:
-                self._bring_in(Act.ADD, amount, entrance, mask)
-            elif changes_group:
-                self._take(kind, amount, (str(source.name), OUTSIDE), mask)
-                self._bring_in(Act.ADD_MOVED, ZERO, entrance, strata.mask(to_labels))
+                shares = self._shares(amount, mask).items()
+                entries = [
+                    Entry(OUTSIDE, self._cell(entrance, g), x, _own(amount, g)) for g, x in shares
+                ]
+                self._add(Act.ADD, [amount], entries)
+            elif crossed:
+                kept = {axis.name for axis in strata.axes} - {axis for axis, _ in crossed}
+                pools = strata.places_on(kept)
+                self._take(kind, amount, (str(source.name), OUTSIDE), mask, pools)
+                self._place(entrance, mask, crossed, pools)
             else:
                 self._take(kind, amount, (str(source.name), entrance), mask)
 
-    def _bring_in(self, kind: Act, count: Node, block: int, mask: Mask) -> None:
-        shares = self._shares(count, mask).items()
-        entries = [Entry(OUTSIDE, self._cell(block, g), x, _own(count, g)) for g, x in shares]
-        self._add(kind, [count], entries)
+    def _crossed(self, move: Move, from_labels: Labels, to_labels: Labels) -> Labels:
+        """Return the target's labels on the axes along which people change group."""
+        strata, crossed = self.scope.strata, list[tuple[str, tuple[Hashable, ...]]]()
+        for axis in strata.axes if from_labels else ():
+            start, end = [
+                [x for x in axis.labels if (strata.mask(((axis.name, (x,)),)) & chosen).any()]
+                for chosen in (strata.mask(from_labels), strata.mask(to_labels))
+            ]
+            if axis.name not in dict(to_labels) or start == end:
+                continue
+            crossed.append((axis.name, tuple(end)))
+            if len(start) > 1 and len(end) > 1:
+                message = (
+                    f"{move!r} pools people from several labels of {axis.name}, and shares them "
+                    "among the target's labels by size. To send each label on to its own, or to "
+                    "choose the shares, write a Move for each target."
+                )
+                self.scope.doubt(Doubt("lists", message))
+        return tuple(crossed)
 
-    def _take(self, kind: Act, amount: Node, path: tuple[str, int], mask: Mask) -> None:
-        """Move people from every stage of a compartment to one block, each in their group."""
+    def _place(self, block: int, taken: Mask, crossed: Labels, pools: Places) -> None:
+        """Share those just taken from each pool among its groups that have the target's labels."""
+        strata = self.scope.strata
+        mask = strata.mask(crossed) & np.isin(pools, pools[taken])
+        kept = {axis.name for axis in strata.axes} - dict(crossed).keys()
+        shares = strata.shares_within(mask, kept)
+        # A pool's groups stand together, so that rounding to whole people keeps its total.
+        groups = sorted(_marked(mask), key=pools.__getitem__)
+        entries = [Entry(OUTSIDE, self._cell(block, g), shares[g], 0, pools[g]) for g in groups]
+        self._add(Act.ADD_MOVED, [ZERO], entries)
+
+    def _take(
+        self,
+        kind: Act,
+        amount: Node,
+        path: tuple[str, int],
+        mask: Mask,
+        pools: Places | None = None,
+    ) -> None:
+        """Move people from every stage of a compartment to one block, or out into some pools."""
         source, entrance = path
         if kind == Act.MOVE_COUNT and amount.is_grouped:
             share = ratio(amount, self.scope.people_in(source))
             kind, amount = Act.MOVE_FRACTION, operation("minimum", share, ONE)
         entries = [
-            Entry(self._cell(block, group), self._cell(entrance, group), 1, _own(amount, group))
+            Entry(
+                self._cell(block, group),
+                self._cell(entrance, group),
+                1,
+                _own(amount, group),
+                0 if pools is None else pools[group],
+            )
             for block in self.layout.stages[source]
             for group in _marked(mask)
         ]

@@ -11,7 +11,7 @@ from epiframe.errors import ModelError
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.memo import Memo
 from epiframe.lowering.scope import Check
-from epiframe.lowering.snapshots import evaluator
+from epiframe.lowering.evaluating import evaluator
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.strata import Strata
 

@@ -19,20 +19,23 @@ from epiframe.engine.graph import (
     rewrite,
 )
 from epiframe.engine.records import OUTSIDE
-from epiframe.lowering.layout import Passage
-from epiframe.lowering.scope import EACH, TOTAL, Check, View
+from epiframe.lowering.layout import Ends, Passage
+from epiframe.lowering.meaning.quantities import Quantity
+from epiframe.lowering.meaning.reading import Use
+from epiframe.lowering.meaning.views import EACH, TOTAL, View, packed, recipients_shares
+from epiframe.lowering.scope import Check
 from epiframe.lowering.slots import Grip, Target
 from epiframe.lowering.supply import Source, Supply, supplies
-from epiframe.lowering.traits import degrees
 from epiframe.lowering.values import Values
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression, Number
+from epiframe.modeling.expressions import Expression, Function, Name, Number, Selection
 from epiframe.modeling.parts import Flow, Infection
 from epiframe.modeling.strata import Floats
 
 _ROUNDING = 1e-12
 _NEARLY_EMPTY = 1e-100
+_NOTICEABLE = 1e-6
 
 
 class Dynamics(Values):
@@ -47,6 +50,7 @@ class Dynamics(Values):
         super().__init__(definition, calendar, grips or {})
         self.declared_rates: dict[str, Node] = {}  # by flow, before any Scale or prevalence
         self.shared_out: set[str] = set()  # total flows like `doses * S / (S + R)`
+        self.totals: dict[str, Quantity[Node]] = {}  # by flow, before any is shared out
         self._pressures: dict[str, Node] = {}
         self._stage_shares: dict[str, list[Node]] = {}
         self._supplies: dict[str, Supply] = {}
@@ -55,14 +59,9 @@ class Dynamics(Values):
     def lower_everything(self) -> None:
         """Lower every part, so that its faults come out and Python functions can read it."""
         _ = self.initial, self.rates
-        views, done = {TOTAL}, set[View]()
-        while views - done:
-            view = min(views - done, key=repr)
+        for view in (TOTAL, EACH):
             for name in self.definition.quantities:
                 self.named(name, view)
-            done.add(view)
-            views |= {call.view for call in self.calls}
-            views |= {EACH} if self.calls else set()  # a function can select groups
 
     @functools.cached_property
     def state_read_by_names(self) -> set[int]:
@@ -83,15 +82,15 @@ class Dynamics(Values):
     def pressure(self, name: str) -> Node:
         """Return a flow's rate per person or, for a total flow, the people per day it asks for."""
         if name not in self._pressures:
-            with self.defining(name):
-                flow, mask = self.definition.flows[name], self.layout.ends[name].mask
+            flow, mask = self.definition.flows[name], self.layout.ends[name].mask
+            with self.defining(name), self.about(describe(flow)):
                 if flow.total is None:
                     node = self._per_person(flow, cast(Expression, flow.rate))
                 else:
                     node = self._demand(flow, flow.total)
                 if mask is not None:
-                    node = operation("where", self.slots.mask(mask), node, ZERO)
-                self._pressures[name] = self.slots.scaled(("part", name), node)
+                    node = operation("where", self.slots.weights(mask), node, ZERO)
+                self._pressures[name] = self.scaled(("part", name), node)
         return self._pressures[name]
 
     def _checked(self, flow: Flow, role: str, node: Node) -> Node:
@@ -100,22 +99,63 @@ class Dynamics(Values):
         return node
 
     def _per_person(self, flow: Flow, rate: Expression) -> Node:
-        node = self._checked(flow, f"rate, {rate},", self.value(rate, EACH))
+        node = self._checked(flow, f"rate, {rate},", self.value(rate, EACH, Use.RATE))
         self.declared_rates[str(flow.name)] = node
         return node * self._prevalence(flow) if isinstance(flow, Infection) else node
 
     def _demand(self, flow: Flow, total: Expression) -> Node:
-        mask = self.layout.ends[str(flow.name)].mask
-        if mask is None:
-            node = self.headcount(self.value(total, EACH))
-        else:
-            node = self.value(total) * self.slots.weights(self.strata.shares_within(mask))
-        source = self.layout.ends[str(flow.name)].source
+        name, ends = str(flow.name), self.layout.ends[str(flow.name)]
+        view, source = self._view_of_total(total, ends), ends.source
+        self.totals[name] = quantity = self.read(total, view)
+        node = self.used(quantity, total, view, Use.COUNT)
+        if view.kept is not None and ends.mask is not None:
+            node *= self.slots.weights(self.strata.shares_within(ends.mask, view.kept))
         entrance = None if source is None else self.cells(self.layout.stages[source][0])
         if entrance is not None and self._is_share_of_few(node, entrance):
             node = _just_above_empty(node, entrance)
             self.shared_out.add(str(flow.name))
         return self._checked(flow, f"total, {total},", node)
+
+    def _view_of_total(self, total: Expression, ends: Ends) -> View:
+        """Choose whose people a total reads. On a selection, that is all along the axes it names.
+
+        So births into the young come from everyone in their region. But a total that reads only
+        its own source, as `0.01 * S`, is a rate by another name, and reads each group's own.
+        """
+        if ends.mask is None:
+            return EACH
+        others = {*self.definition.compartments, *self.definition.flows, "N"} - {ends.source}
+        if not any(
+            isinstance(x, (Function, Selection)) or (isinstance(x, Name) and x.name in others)
+            for x in self.definition.reach_of(total)
+        ):
+            return View(kept=None, recipients=packed(ends.mask))
+        kept = frozenset(axis.name for axis in self.strata.axes) - ends.axes
+        return View(kept, recipients=packed(ends.mask), is_drawn=ends.source is not None)
+
+    @functools.cached_property
+    def shortfall(self) -> Node:
+        """A total flow's place, from 1, while its shares by size keep it from some who are there."""
+        found = ZERO
+        for place, (name, ends) in enumerate(self.layout.ends.items(), start=1):
+            total = self.totals.get(name)
+            if not (self.is_stratified and ends.source and total and total.degree <= 0):
+                continue
+            shares = recipients_shares(View(None, recipients=packed(ends.mask)), self.strata)
+            within = self.strata.mask(()) if ends.mask is None else ends.mask
+            is_sharing = self.slots.weights(within) * (ONE - self.sizes.named_in(total.labelled))
+            demand, held = (
+                self.pressure(name) * is_sharing,
+                self.people_in(ends.source) * is_sharing,
+            )
+            unmet = over_groups(demand - self.named(name, EACH) * is_sharing)
+            passed_over = over_groups(held * self.slots.weights(shares == 0))
+            asked = over_groups(demand)
+            is_lost = operation(">", unmet, asked * _NOTICEABLE)
+            is_lost *= operation(">", over_groups(held), asked)
+            is_withheld = operation(">", passed_over * asked, ZERO)
+            found = operation("where", is_lost + is_withheld, place, found)
+        return found
 
     def _is_share_of_few(self, demand: Node, source: Node) -> bool:
         """Tell whether a demand divides by people who can run out, as `S / (S + R)` does."""
@@ -126,25 +166,39 @@ class Dynamics(Values):
 
     def _prevalence(self, flow: Infection) -> Node:
         """Return the share of a person's contacts that are infectious."""
-        by = self.value(flow.by, EACH)
-        population = self._checked(flow, "population", self.value(flow.population, EACH))
+        by, population = self._met(flow.by), self._met(flow.population)
+        self._checked(flow, "population", population.value)
+        is_mass_action = isinstance(flow.population, Number) and flow.population.value == 1
         if not self.is_stratified:
-            return ratio(by, population)
-        by, pooled = self.headcount(by), self.headcount(population)
+            return ratio(by.value, population.value)
+        if is_mass_action and by.degree == 0 and not by.value.is_opaque:
+            # It is a share already, such as `I / N`, which mixes as `I` does among `N`.
+            is_mass_action, population = False, self.quantity("N", EACH)
+            by = self.combine("*", [by, population], EACH, flow.by)
+        infectious = self.used(by, flow.by, EACH, Use.COUNT)
+        pooled = self.used(population, flow.population, EACH, Use.COUNT)
         if not self.strata.layer_names:
-            return ratio(over_groups(by), over_groups(pooled))
-        if isinstance(flow.population, Number) and flow.population.value == 1:
-            pooled = population  # mass action
+            return ratio(over_groups(infectious), over_groups(pooled))
+        if is_mass_action:
+            pooled = population.value
         elif self._pooling is not None:
             pooled = Node("mix", (pooled,), self._pooling, is_grouped=True)
-        prevalence = ratio(by, pooled)
+        prevalence = ratio(infectious, pooled)
         met = []
         for layers, matrix in self._contacts:
             node = Node("mix", (prevalence,), matrix, is_grouped=True)
             for layer in layers:
-                node = self.slots.scaled(("layer", layer), node)
+                node = self.scaled(("layer", layer), node)
             met.append(node)
         return fold("+", met)
+
+    def _met(self, people: Expression) -> Quantity[Node]:
+        """Read the people whom contacts are made with. Those selected stay in their own groups."""
+        if any(isinstance(inner, Selection) for inner in self.definition.reach_of(people)):
+            total = self.read(people, TOTAL)
+            if total.is_people and total.each and total.degree == 1 and not total.multiplies_people:
+                return Quantity(total.each, reads_people=True, degree=1)
+        return self.read(people, EACH)
 
     def _matrix(self, matrix: Floats) -> int:
         self.matrices.append(matrix)
@@ -166,49 +220,6 @@ class Dynamics(Values):
         leaving = moves.sum(axis=1)
         arriving = (moves / np.where(leaving > 0, leaving, 1)[:, None]).T
         return self.slots.weights(leaving), self._matrix(arriving)
-
-    def headcount(self, root: Node) -> Node:
-        """Turn a number of people into each group's own.
-
-        A term that grows with the group, such as `mu * N`, is its own already. Any other, such as
-        300 doses, is meant for the whole population, and is shared out by size.
-        """
-        if not self.is_stratified:
-            return root
-        degree = degrees(root, self.headcounts)
-
-        def own(node: Node) -> Node:
-            if degree[node] <= 0:
-                return node * self._share_of(node)
-            if node.op == "call":
-                self.calls[int(node.index)].is_headcount = True
-            if node in self.headcounts or not node.operands:
-                return node
-            if node.op in ("*", "/", "ratio"):
-                counted = [degree[x] > 0 for x in node.operands]
-                counted[1] &= node.op == "*" and not counted[0]
-            else:
-                counted = [node.op != "where" or place > 0 for place in range(len(node.operands))]
-            pairs = zip(node.operands, counted, strict=True)
-            operands = tuple([memo(x) if is_counted else x for x, is_counted in pairs])
-            return node if operands == node.operands else operation(node.op, *operands)
-
-        memo = functools.cache(own)
-        for node in in_order([root], lambda node: degree[node] > 0):  # keeps the recursion shallow
-            if degree[node] > 0 and node.op == "+":
-                memo(node)
-        return memo(root)
-
-    def _share_of(self, node: Node) -> Node:
-        """Return each group's part in a whole. A group given its own value gets all of that."""
-        shares = self.slots.weights(self.strata.shares)
-        named = self.groups_named_in(node)
-        return shares if named is ZERO else operation("where", named, ONE, shares)
-
-    def groups_named_in(self, root: Node) -> Node:
-        """Mark the groups that were given their own value of any parameter under a node."""
-        flags = [self.has_own_value[x] for x in in_order([root]) if x in self.has_own_value]
-        return fold("maximum", flags)
 
     def _passage_rate(self, passage: Passage) -> Node:
         if passage not in self._passage_rates:

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from epiframe.errors import ModelError, blaming, unknown
-from epiframe.lowering.slots import Grip, Target
+from epiframe.lowering.slots import Following, Grip, Target
 from epiframe.modeling.actions import Contacts, Scale, Set
 from epiframe.modeling.definition import Definition, unselected
 from epiframe.modeling.expressions import Expression, Function, Name
@@ -24,6 +24,15 @@ class Change:
     target: Target
     labels: Labels
     amount: Any
+
+    @property
+    def follows(self) -> bool:
+        """Whether it keeps reading its amount."""
+        return bool(getattr(self.action, "follow", False)) and isinstance(self.amount, Expression)
+
+    def key(self, title: str, place: int) -> Target:
+        """Return the target that says if it is in force, given which intervention's action it is."""
+        return "following", (title, place, self.target, self.labels)
 
 
 def by_label(amount: Any, labels: Labels, definition: Definition) -> list[tuple[Labels, Any]]:
@@ -93,12 +102,18 @@ def grips_of(
 ) -> dict[Target, Grip]:
     """Work out what interventions, by title, change, after the targets that were changed before."""
     ramps, changed = dict.fromkeys(earlier, 0), list[tuple[Target, Change]]()
+    followers = {key: grip for key, grip in earlier.items() if isinstance(grip, Following)}
     for title, intervention in interventions.items():
         is_ramped = isinstance(intervention.ramp, Expression) or bool(intervention.ramp)
         with blaming(title):
-            changes = [c for action in intervention.actions for c in changes_of(action, definition)]
-        for change in changes:
-            for target in _targets(change, definition):
+            actions = enumerate(intervention.actions)
+            changes = [(k, c) for k, action in actions for c in changes_of(action, definition)]
+        for place, change in changes:
+            targets = _targets(change, definition)
+            if change.follows:
+                targets.append(key := change.key(title, place))
+                followers[key] = Following(title=title, target=change.target, factor=change.amount)
+            for target in targets:
                 ramps[target] = ramps.get(target, 0) + is_ramped
                 changed.append((target, change))
     selective = {target for target, grip in earlier.items() if grip.is_selective}
@@ -110,7 +125,12 @@ def grips_of(
         and (change.labels or differs_by_group(change.amount, definition, selective))
     }:
         selective |= more
-    return {target: Grip(target in selective, count) for target, count in ramps.items()}
+    return {
+        target: attrs.evolve(
+            followers.get(target, Grip()), is_selective=target in selective, ramps=n
+        )
+        for target, n in ramps.items()
+    }
 
 
 def _targets(change: Change, definition: Definition) -> list[Target]:

@@ -1,91 +1,81 @@
-"""Numbers that know their value in each group, for a Python function of a stratified model.
+"""Numbers that remember how they were made, for a Python function of a stratified model.
 
-They let it do what an expression can: select groups, and add up a product as `products` says.
+A function can then select groups and multiply by a parameter that differs, exactly as an expression
+does: its arithmetic is put through the same rules.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import attrs
 import numpy as np
 
-from epiframe.engine.evaluation import Floats
-from epiframe.lowering.tracing import Traced, traced
-from epiframe.modeling.expressions import as_labels
-from epiframe.modeling.strata import Mask, Strata
+from epiframe.lowering.tracing import Traced
+from epiframe.modeling.expressions import UFUNCS, as_labels
+from epiframe.modeling.syntax import COMPARISONS
 
-Operator = Callable[[Any, Any], Any]
+if TYPE_CHECKING:
+    from epiframe.lowering.grouped_calls import GroupedCall
 
+# A name, a number, or an operator followed by its operands. "sel" is followed by one and its labels.
+Term: TypeAlias = str | float | tuple[Any, ...]
 
-@attrs.frozen(eq=False)
-class Groups:
-    """Each group's own value of some people, or of something made of parameters alone."""
-
-    strata: Strata
-    values: Floats
-    is_people: bool
-    has_own_parameter: bool
-    in_view: Mask | None  # the groups that the number stands for, or None within a rate
+_OPERATORS = {
+    **{"add": "+", "sub": "-", "mul": "*", "truediv": "/", "floordiv": "//", "mod": "%"},
+    **{"pow": "**", "neg": "negative", "abs": "abs", "lt": "<", "le": "<=", "gt": ">", "ge": ">="},
+}
 
 
 class GroupedNumber(Traced):
     """A float with `sel`."""
 
-    __slots__ = ("groups",)
-    groups: Groups
+    __slots__ = ("call", "exact", "term")
+    call: "GroupedCall"
+    exact: float  # the float itself may be off, to see whether the function reads it directly
+    term: Term
 
-    def sel(self, **labels: Any) -> Traced:
+    def sel(self, **labels: Any) -> "GroupedNumber":
         """Return the total over some groups, or for a parameter its mean over their people."""
-        groups = self.groups
-        mask = groups.strata.mask(as_labels(labels))
-        mask = mask if groups.in_view is None else mask & groups.in_view
-        if not groups.is_people:
-            shares = groups.strata.shares_within(mask)
-            return traced(float(groups.values[mask] @ shares[mask]), self.gaps)
-        in_view = None if groups.in_view is None else mask
-        return grouped(groups.values[mask].sum(), attrs.evolve(groups, in_view=in_view), self.gaps)
+        return self.call.number(("sel", self.term, as_labels(labels)))
+
+    def __pos__(self) -> "GroupedNumber":
+        return self
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        op = UFUNCS.get(ufunc.__name__)
+        if op and method == "__call__" and not options and all(map(_is_plain, inputs)):
+            return self._result(op, ufunc, inputs)
+        floats = [float(x) if isinstance(x, GroupedNumber) else x for x in inputs]
+        return getattr(ufunc, method)(*floats, **options)
+
+    def _result(self, op: str, operate: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+        floats = [x.exact if isinstance(x, GroupedNumber) else x for x in operands]
+        term = (op, *[x.term if isinstance(x, GroupedNumber) else float(x) for x in operands])
+        value = operate(*floats)
+        if op in COMPARISONS:
+            self.gaps.append(abs(floats[0] - floats[1]))
+            self.call.compared.append(term)
+        return self.call.number(term, value) if isinstance(value, float) else value
 
 
-def grouped(value: float, groups: Groups, gaps: list[float]) -> GroupedNumber:
-    """Make a grouped number."""
-    number = GroupedNumber(value)
-    number.groups, number.gaps = groups, gaps
-    return number
+def _is_plain(operand: object) -> bool:
+    return isinstance(operand, (int, float, np.integer, np.bool_))
 
 
-def _staying_by_group(operate: Operator, a: Groups | None, b: Groups | None) -> list[Groups | None]:
-    """Choose which operands of some arithmetic stay by group. The others count as plain numbers."""
-    a_counts, b_counts = (x is not None and x.is_people for x in (a, b))
-    if operate in (operator.mul, operator.truediv):
-        return [a, None if b_counts and (a_counts or operate is operator.truediv) else b]
-    if a and b and a_counts and b_counts and np.array_equal(a.in_view, b.in_view):  # type: ignore[arg-type]
-        return [a, b]
-    return [None, None] if a_counts or b_counts else [a, b]
-
-
-def _combined(operate: Operator, left: Any, right: Any, own: GroupedNumber) -> Any:
-    if not (isinstance(left, (int, float)) and isinstance(right, (int, float))):
-        return NotImplemented
-    value = operate(float(left), float(right))
-    a, b = _staying_by_group(operate, getattr(left, "groups", None), getattr(right, "groups", None))
-    kept = [groups for groups in (a, b) if groups is not None]
-    if not kept or own.groups.in_view is None:
-        return traced(value, own.gaps)
-    with np.errstate(all="ignore"):
-        values = operate(a.values if a else float(left), b.values if b else float(right))
-    lead = max(kept, key=lambda groups: groups.is_people)
-    differs = any(groups.has_own_parameter for groups in kept)
-    if lead.is_people and differs:
-        value = values[lead.in_view].sum()
-    return grouped(value, attrs.evolve(lead, values=values, has_own_parameter=differs), own.gaps)
-
-
-def _define(name: str) -> None:
+def _define(name: str, op: str) -> None:
     operate = getattr(operator, name)
-    setattr(GroupedNumber, f"__{name}__", lambda own, other: _combined(operate, own, other, own))
-    setattr(GroupedNumber, f"__r{name}__", lambda own, other: _combined(operate, other, own, own))
+
+    def forward(own: GroupedNumber, *others: Any) -> Any:
+        is_plain = all(map(_is_plain, others))
+        return own._result(op, operate, (own, *others)) if is_plain else NotImplemented
+
+    def reflected(own: GroupedNumber, other: Any) -> Any:
+        return own._result(op, operate, (other, own)) if _is_plain(other) else NotImplemented
+
+    setattr(GroupedNumber, f"__{name}__", forward)
+    if hasattr(float, f"__r{name}__"):
+        setattr(GroupedNumber, f"__r{name}__", reflected)
 
 
-for _name in ("add", "sub", "mul", "truediv"):
-    _define(_name)
+for _name, _op in _OPERATORS.items():
+    _define(_name, _op)

@@ -19,13 +19,14 @@ from epiframe.engine.graph import (
 )
 from epiframe.engine.records import OUTSIDE, Family, Plan
 from epiframe.engine.schemes import Scheme
+from epiframe.lowering.meaning.views import EACH
 from epiframe.lowering.routines import Routines
-from epiframe.lowering.scope import EACH
 from epiframe.lowering.traits import (
     CORNERS,
     can_pulse,
     keeps_sign,
     never_negative_among,
+    rounding_of,
     sides_compared,
     size_of,
 )
@@ -33,6 +34,7 @@ from epiframe.lowering.traits import (
 _LONGEST_STEP = 365.0
 _LONGEST_STEP_NEAR_PULSES = 1.0
 _ROUNDING = 1e-12
+_EPSILONS = 1e-14  # the error estimate weighs each stage's rounding several times over
 
 
 class Kinetics:
@@ -129,7 +131,7 @@ class Kinetics:
         """Give each block a value for every group, even if they are all the same."""
         if not self.scope.is_stratified:
             return nodes
-        ones = self.scope.slots.mask(self.scope.strata.mask(()))
+        ones = self.scope.slots.weights(self.scope.strata.mask(()))
         return [node if node.is_grouped else node * ones for node in nodes]
 
     @functools.cached_property
@@ -159,12 +161,31 @@ class Kinetics:
         plan.has_functions = any(node.is_opaque for node in nodes)
         if self.scheme.family == Family.FOREIGN and plan.has_functions:
             plan.longest_step /= 4  # LSODA looks once in a step, where DOP853 looks a dozen times
+        if self.scheme.family == Family.ADAPTIVE and (rounding := self._rounding()):
+            plan.rounding = routines.add(self._by_group(rounding))
+        if (shortfall := self.scope.shortfall) is not ZERO:
+            plan.shortfall = routines.add([shortfall])
         if self.scheme.is_stochastic:
             rates = self._by_group(self.rates)
             total = over_groups(fold("+", rates))
             plan.rates = routines.add([*rates, total])
             if total.uses_time and self.scheme.family == Family.GILLESPIE:
                 plan.total_rate = routines.value(total)
+
+    def _rounding(self) -> list[Node]:
+        """Bound the rounding in each block's change per day, if terms can cancel in any rate."""
+        layout = self.scope.layout
+        errors = [ZERO] * (layout.cells // layout.groups)
+        for passage, rate in zip(layout.passages, self.rates, strict=True):
+            if passage.flow is not None and self._can_cancel(passage.flow):
+                error = rounding_of(rate) * _EPSILONS
+                for block in {passage.source, passage.target} - {OUTSIDE}:
+                    errors[block] += error
+        return errors if any(error is not ZERO for error in errors) else []
+
+    def _can_cancel(self, flow: str) -> bool:
+        moving = [x for x in in_order([self.scope.pressure(flow)]) if not x.is_steady]
+        return any(node.op in ("-", "negative", "log", "sin", "cos", "call") for node in moving)
 
     def _keeps_sign(self, flow: str) -> bool:
         return keeps_sign(self.scope.pressure(flow), self.scope.slots.never_negative)

@@ -27,6 +27,7 @@ class Ends:
     source: str | None
     target: str | None
     mask: Mask | None
+    axes: frozenset[str]  # that its selections name
 
 
 @attrs.frozen
@@ -143,7 +144,7 @@ class Layout:
 
 def _ends(flow: Flow, definition: Definition) -> Ends:
     names: list[str | None] = []
-    masks = []
+    masks, axes = [], set[str]()
     with blaming(describe(flow)):
         for reference in (flow.source, flow.target):
             if reference is None:
@@ -152,10 +153,11 @@ def _ends(flow: Flow, definition: Definition) -> Ends:
             compartment, labels = definition.find_subject(reference, Compartment)
             names.append(compartment.name)
             masks += [definition.strata.mask(labels)] if labels else []
+            axes.update(dict(labels))
         if len(masks) > 1 and not np.array_equal(masks[0], masks[1]):
             raise ModelError(
                 "a flow keeps people in their group. To move them, give stratify moves."
             )
         if names[0] == names[1]:
             raise ModelError(f"its source and target are both {names[0]}.")
-    return Ends(names[0], names[1], masks[0] if masks else None)
+    return Ends(names[0], names[1], masks[0] if masks else None, frozenset(axes))

@@ -1,19 +1,22 @@
 """Lowers interventions to the engine's rules."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Evaluator
-from epiframe.engine.graph import Node, fold, in_order, operation
+from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation
 from epiframe.engine.records import Act, Probe, Reading, Rule
-from epiframe.errors import ModelError, blaming
+from epiframe.errors import ModelError
 from epiframe.lowering.actions import Actions
+from epiframe.lowering.meaning.quantities import Doubt
+from epiframe.lowering.meaning.views import TOTAL
 from epiframe.lowering.routines import Routines
 from epiframe.modeling.declared import fingerprint
-from epiframe.modeling.definition import Definition
+from epiframe.modeling.definition import Definition, likeness
 from epiframe.modeling.expressions import Expression, Operation
 from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
 from epiframe.modeling.syntax import COMPARISONS
@@ -56,17 +59,21 @@ class Policies:
         self.moving_costs: dict[int, Node] = {}  # by rule, daily costs that change within a step
         self.rules: list[Rule] = []
         for policy in policies:
-            with blaming(policy.title):
+            with self.scope.about(policy.title):
                 self.rules.append(self._rule(policy))
+        self._doubt_twins()
 
     @property
     def known(self) -> tuple[Known, ...]:
         """Describe each rule for events and plots."""
-        known = []
-        for policy, rule in zip(self.policies, self.rules, strict=True):
-            kinds = [x.kind for x in self.actions.records[rule.first_action : rule.last_action]]
-            known.append(Known(policy.name, not kinds or min(kinds) <= Act.SCALE))
-        return tuple(known)
+        pairs = zip(self.policies, self.rules, strict=True)
+        return tuple(Known(policy.name, self._is_lasting(rule)) for policy, rule in pairs)
+
+    def _kinds(self, rule: Rule) -> list[int]:
+        return [x.kind for x in self.actions.records[rule.first_action : rule.last_action]]
+
+    def _is_lasting(self, rule: Rule) -> bool:
+        return min(self._kinds(rule), default=Act.SET) <= Act.SCALE
 
     def _rule(self, policy: Policy) -> Rule:
         intervention = policy.intervention
@@ -80,14 +87,67 @@ class Policies:
         rule.when = self.routines.condition(when) if when else Probe()
         rule.until = self.routines.condition(until) if until else Probe()
         self.numbers.append({})
+        self._given: dict[str, Node] = {}
         for role in DEFAULTS:
             setattr(rule, role, self._number(role, getattr(intervention, role)))
         rule.leeway = self.routines.reading(self._leeway(intervention, when))
         rule.first_action = len(self.actions.records)
-        for action in intervention.actions:
-            self.actions.lower(action, policy.title)
+        for place, action in enumerate(intervention.actions):
+            self.actions.lower(action, policy.title, place)
         rule.last_action = len(self.actions.records)
+        rule.lasts = self._is_lasting(rule) or intervention.duration is not None
+        rule.acts_once = max(self._kinds(rule), default=Act.SET) > Act.SCALE
+        rule.delay_can_change = self.scope.can_change(self._given["delay"])
+        self.scope.doubt(*self._doubts_of_timing(policy, rule))
         return rule
+
+    def _doubt_twins(self) -> None:
+        """Doubt an intervention that was given twice, as when a notebook's cell is run again."""
+        seen: dict[str, Policy] = {}
+        for policy, rule in zip(self.policies, self.rules, strict=True) if self.rules[1:] else ():
+            x = policy.intervention
+            twin = seen.get(key := likeness(x, self.scope.definition))
+            seen[key] = policy
+            if twin is None or (x.name and twin.intervention.name):
+                continue
+            is_one_off = x.start is None and x.when is None and x.period is None and not x.repeat
+            lasts = x.duration if isinstance(x.duration, float) else math.inf if rule.lasts else 0
+            if not (is_one_off and twin.added + max(lasts, 1e-9) <= policy.added):
+                message = (
+                    f"it is the same as {twin.name!r}, so it acts twice. If that is meant, give "
+                    "each a name of its own. If a cell was run again, reset() the simulator first."
+                )
+                self.scope.doubts.append((policy.title, Doubt("twice", message)))
+
+    def _doubts_of_timing(self, policy: Policy, rule: Rule) -> Iterator[Doubt[Node]]:
+        """Doubt a date that has passed by the time that an intervention joins the run."""
+        x, given, now = policy.intervention, self._given, policy.added
+        if x.start is None and x.end is None:
+            return
+        begins, is_single = given["start"] + given["delay"], x.period is None and not x.repeat
+        is_over = operation(">=", now, given["end"])
+        is_early = operation(">", ZERO, given["start"]) if x.when is None else ZERO
+        if is_single and not rule.acts_once:
+            is_over += is_early * operation(">=", now, begins + given["duration"])
+        message = (
+            "it is over before the run begins, and does nothing. Leave it out, or start earlier."
+        )
+        yield Doubt("over", message, is_over)
+        if rule.acts_once and x.period is None and not (x.repeat and x.duration is not None):
+            message = (
+                "it is dated before the run begins, and what it does once (such as a Move) is done "
+                "at once. If that is meant, give it no start. If the initial values allow for it "
+                "already, leave it out."
+            )
+            is_late = is_early * operation(">", now, begins) * (ONE - is_over)
+            yield Doubt("past", message, is_late)
+        if now > 0 and x.start is not None and x.when is None:
+            message = (
+                f"its start has passed, so it starts on day {now:g}, when it was added, and counts "
+                "from there. If that is meant, give it no start. To have it from its own date, "
+                "reset() the simulator and add it then."
+            )
+            yield Doubt("added", message, operation(">", now, given["start"] + 1e-9) - is_early)
 
     def _leeway(self, intervention: Intervention, when: Node | None) -> Node:
         """Add up the gap between the thresholds, where that can be told, and every wait."""
@@ -95,8 +155,8 @@ class Policies:
         can_chatter = when and when.uses_state and intervention.repeat
         if not can_chatter or intervention.duration is not None or levels is None:
             return self.scope.slots.fixed(1.0)
-        gaps = [operation("abs", self.scope.value(on - off)) for on, off in levels]
-        waits = [node for role, node in self.numbers[-1].items() if role in _WAITS]
+        gaps = [operation("abs", self.scope.read(on - off, TOTAL).value) for on, off in levels]
+        waits = [self._given[role] for role in _WAITS]
         return fold("+", gaps + waits)
 
     def _number(self, role: str, declared: Any) -> Reading:
@@ -105,7 +165,9 @@ class Policies:
             raise ModelError(f"{role} can use parameters, but not the state. For that, use when.")
         if node.op in (">", ">=", "and", "or", "not"):
             raise ModelError(f"{role} takes a number. A condition goes in when or until.")
-        if declared is not None and not node.uses_state:
+        self._given[role] = node
+        is_known = role in _READ_ONCE or not self.scope.is_scheduled(node)
+        if declared is not None and is_known and not node.uses_state:
             self.numbers[-1][role] = node
         if role == "cost_per_day" and not node.is_steady:
             self.moving_costs[len(self.rules)] = node

@@ -10,10 +10,8 @@ import numpy as np
 
 from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Evaluator, Floats
-from epiframe.engine.memory import Block, Template, address_of, point
-from epiframe.engine.native.codegen import pack_matrices
+from epiframe.engine.memory import Block, Template
 from epiframe.engine.records import (
-    Context,
     Family,
     Plan,
     Run,
@@ -21,7 +19,7 @@ from epiframe.engine.records import (
 )
 from epiframe.engine.schemes import Scheme
 from epiframe.errors import ModelError
-from epiframe.lowering import templates
+from epiframe.lowering import doubts, levels, templates
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.grips import grips_of
@@ -31,7 +29,7 @@ from epiframe.lowering.memo import Memo
 from epiframe.lowering.policies import Policies, Policy
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.slots import Grip, Target
-from epiframe.lowering.snapshots import evaluator, stacked
+from epiframe.lowering.evaluating import evaluator, stacked
 from epiframe.lowering.whole_people import round_initial
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition
@@ -97,6 +95,8 @@ class Program:
         self.measuring = Measuring(self.policies, setup.scheme.family, setup.absent)
         outcomes = self.measuring.lower(setup.outcomes)
         scope.lower_everything()
+        scope.doubts += levels.of_model(scope, is_stochastic=self.is_stochastic)
+        scope.doubts += list(doubts.of_amounts(scope, self.policies.actions.read_once))
         plan = Plan(outcomes=routines.add(outcomes) if outcomes else 0, outcome_count=len(outcomes))
         self.kinetics.describe(plan)
         is_fed_back = routines.reads_totals(self.kinetics.rates)
@@ -109,8 +109,8 @@ class Program:
             blocks = self.kinetics.derivative[: self.tracked // self.layout.groups]
             stepper.derivative = routines.add(blocks, width, is_for_stepper=True)
         self._plan = Block(templates.plan_template(plan, self.measuring))
-        self._context, self._method = self._compile(), setup.scheme.method(stepper.size)
-        stepper.context, stepper.method = self._context, self._method.record
+        self._code, self._method = routines.compile(), setup.scheme.method(stepper.size)
+        stepper.context, stepper.method = self._code.context, self._method.record
         self.stepper_template = templates.stepper_template(stepper, routines, is_fed_back)
 
     def renumbered(self, setup: Setup) -> "Program":
@@ -130,6 +130,11 @@ class Program:
         """Roughly how many nanoseconds one unit of the engine's budget takes."""
         size = self.tracked + len(self.scope.matrices) * self.layout.groups**2 // 20
         return 300 + 30 * size + 30 * len(self.policies.rules) + 100 * len(self.measuring.measures)
+
+    @functools.cached_property
+    def doubts(self) -> list[str]:
+        """What a run should warn of: where its model or interventions can be read in two ways."""
+        return doubts.messages(self.scope)
 
     def initial_state(self, values: Evaluator) -> tuple[Floats, dict[int, str]]:
         """Return the cells on day 0 at each point, and why any point cannot be run."""
@@ -157,20 +162,7 @@ class Program:
         """A run for a batch to fill in."""
         return self._run_template(np.zeros(self.layout.cells))
 
-    def _compile(self) -> Context:
-        from epiframe.engine.native import jit  # noqa: PLC0415 (llvmlite is slow to import)
-
-        module = self.routines.module
-        self._library = jit.compile_assembly(module.text)
-        addresses = [self._library.address(f"r{number + 1}") for number in range(module.count)]
-        self._addresses = np.array([0, *addresses], dtype=np.int64)
-        self._matrices = pack_matrices(self.scope.matrices, self.layout.groups)
-        context = Context()
-        point(context, "routines", address_of(self._addresses))
-        point(context, "matrices", address_of(self._matrices))
-        return context
-
     def _run_template(self, cells: Floats) -> Template[Run]:
-        run = Run(plan=self._plan.record, method=self._method.record, context=self._context)
+        run = Run(plan=self._plan.record, method=self._method.record, context=self._code.context)
         effects = self.policies.actions.effect_capacity + self.setup.lasting_effects
         return templates.run_template(run, self.measuring, self.scope.slots.values, cells, effects)

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Sequence
 
+import attrs
+import numpy as np
+
 from epiframe.engine.graph import Node, in_order
-from epiframe.engine.native.codegen import Module, Routine
+from epiframe.engine.memory import address_of, point
+from epiframe.engine.native.codegen import Module, Routine, pack_matrices
 from epiframe.engine.primitives import PACK
-from epiframe.engine.records import Probe, Reading
+from epiframe.engine.records import Context, Probe, Reading
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.traits import can_pulse, sides_compared, size_of
 
@@ -14,6 +18,14 @@ from epiframe.lowering.traits import can_pulse, sides_compared, size_of
 # between samples, and of a function of time that could pulse or oscillate.
 _FUNCTION_SPAN = 0.25
 _PULSE_SPAN = 1.0
+
+
+@attrs.frozen(eq=False)
+class MachineCode:
+    """Compiled routines. `context` points into the rest, and so is good while this is kept."""
+
+    context: Context
+    _kept: tuple[object, ...]
 
 
 class Routines:
@@ -39,6 +51,18 @@ class Routines:
             self.most_samples = max(self.most_samples, count)
         self.reads_flow_totals |= self.reads_totals(blocks)
         return self.module.add(Routine(outputs, width, is_for_stepper))
+
+    def compile(self) -> MachineCode:
+        """Turn the routines added so far into machine code."""
+        from epiframe.engine.native import jit  # noqa: PLC0415 (llvmlite is slow to import)
+
+        library = jit.compile_assembly(self.module.text)
+        numbers = range(1, self.module.count + 1)
+        addresses = np.array([0, *[library.address(f"r{n}") for n in numbers]], dtype=np.int64)
+        matrices, context = pack_matrices(self.scope.matrices, self.groups), Context()
+        point(context, "routines", address_of(addresses))
+        point(context, "matrices", address_of(matrices))
+        return MachineCode(context, (library, addresses, matrices))
 
     def count(self, nodes: Sequence[Node]) -> int:
         """Count the floats that some nodes come to."""

@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from epiframe.engine.graph import TIME, Node, operation
 from epiframe.engine.records import Control
-from epiframe.modeling.strata import Mask
+from epiframe.modeling.declared import fingerprint
+from epiframe.modeling.expressions import Expression
 
-# What interventions change: ("part", name), ("layer", name), or ("named", parameter), which says
-# which groups were given a value of their own.
+# What interventions change: ("part", name), ("layer", name), ("named", parameter), which says
+# which groups were given a value of their own, or ("following", action).
 Target: TypeAlias = tuple[str, Hashable]
 
 
@@ -24,6 +25,15 @@ class Grip:
     ramps: int = 0
 
 
+@attrs.frozen(kw_only=True)
+class Following(Grip):
+    """How far a `Scale` that keeps reading its factor is in force: it is set from 0 to 1."""
+
+    title: str  # of its intervention
+    target: Target
+    factor: Expression = attrs.field(eq=fingerprint)
+
+
 class Slots:
     """Allots slots, and makes the nodes that read them."""
 
@@ -31,6 +41,7 @@ class Slots:
         self.groups, self.is_stratified, self.grips = groups, is_stratified, grips
         self.values: list[float] = []
         self.never_negative: set[Node] = set()
+        self.moving: set[Node] = set()  # those that interventions and midnights change
         self.control_time = self.reserve(1)
         # One control for each target and group, in the order of `grips`.
         self.controls: list[Control] = []
@@ -43,7 +54,7 @@ class Slots:
             self.controls += [
                 Control(factor + g, offset + g, groups, grip.ramps) for g in range(groups)
             ]
-        self._masks: dict[bytes, Node] = {}
+        self._weights: dict[bytes, Node] = {}
 
     def reserve(self, count: int) -> int:
         """Allot slots that start at 0, and return the first."""
@@ -69,15 +80,19 @@ class Slots:
         return node
 
     def weights(self, values: ArrayLike) -> Node:
-        """Allot a slot for each group that keeps its value, which is not negative."""
-        self.never_negative.add(node := self.variables(values))
-        return node
+        """Return a slot for each group that keeps its value, which is not negative."""
+        key = np.asarray(values, dtype=np.float64).tobytes()
+        if key not in self._weights:
+            self._weights[key] = self.variables(values)
+            self.never_negative.add(self._weights[key])
+        return self._weights[key]
 
-    def mask(self, mask: Mask) -> Node:
-        """Return a node that is 1 for the marked groups and 0 for the rest."""
-        if mask.tobytes() not in self._masks:
-            self._masks[mask.tobytes()] = self.weights(mask)
-        return self._masks[mask.tobytes()]
+    def counts(self) -> Node:
+        """Allot a slot for each group, in which the engine counts people."""
+        node = self.variables(np.zeros(self.groups))
+        self.never_negative.add(node)
+        self.moving.add(node)
+        return node
 
     def scaled(self, target: Target, base: Node) -> Node:
         """Apply the `Scale` actions in force to a value."""
@@ -101,6 +116,7 @@ class Slots:
             Node("slot", index=first + power * self.groups, is_grouped=grip.is_selective)
             for power in range(grip.ramps + 1)
         ]
+        self.moving.add(value)
         elapsed = operation("-", TIME, Node("slot", index=self.control_time))
         for coefficient in reversed(lower):
             value = value * elapsed + coefficient

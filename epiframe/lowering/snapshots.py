@@ -1,18 +1,12 @@
-"""Evaluating a lowered model outside the engine, and calling its Python functions."""
+"""Calls a user's Python function, which reads the model through a snapshot."""
 
 import math
-from collections.abc import Iterator, Mapping
 from typing import Any, NoReturn
 
-import numpy as np
-
-from epiframe.engine.evaluation import Evaluator, Floats
-from epiframe.engine.graph import Node
+from epiframe.engine.evaluation import Evaluator
 from epiframe.errors import ModelError, unknown
 from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.grouped_numbers import GroupedNumber, Groups, grouped
-from epiframe.lowering.products import is_of_parameters, is_people
-from epiframe.lowering.scope import EACH, Call
+from epiframe.lowering.scope import Call
 from epiframe.lowering.tracing import traced
 from epiframe.modeling.definition import unselected
 from epiframe.modeling.expressions import Expression, Name, as_expression, is_number
@@ -28,9 +22,9 @@ class Snapshot:
     """A model's values at one instant, by name: ``s.I``, ``s.beta``, ``s.t``, ``s.N``."""
 
     __slots__ = ("_reader",)
-    _reader: "_Reader"
+    _reader: "FunctionCall"
 
-    def __init__(self, reader: "_Reader") -> None:
+    def __init__(self, reader: "FunctionCall") -> None:
         object.__setattr__(self, "_reader", reader)
 
     def __getattr__(self, name: str) -> float:
@@ -45,7 +39,8 @@ class Snapshot:
         if not isinstance(inner, Name):
             raise ModelError(f"A snapshot is read by name, not by the expression {name!r}.")
         value: Any = self._reader.read(inner.name)
-        return float(value.sel(**dict(labels)) if labels else value)
+        selected: float = value.sel(**dict(labels)) if labels else value
+        return selected
 
     def _refuse_arithmetic(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
@@ -68,122 +63,54 @@ class Snapshot:
         return f"Snapshot({', '.join(f'{name}={self[name]:g}' for name in names)})"
 
 
-class _Reader:
-    """Reads names for one call of a function: at one point, and for one group."""
+class FunctionCall:
+    """One call of a function, at one of an evaluator's points."""
 
-    def __init__(self, scope: Dynamics, call: Call, values: Evaluator, place: tuple[int, int]):
-        self.scope, self.call, self.values, self.place = scope, call, values, place
-        self.has_read_people = False
+    def __init__(self, scope: Dynamics, call: Call, values: Evaluator, point: int) -> None:
+        self.scope, self.call, self.values, self.point = scope, call, values, point
+        self.names: list[str] = []  # that it has read
         self.gaps: list[float] = []
 
     def read(self, name: str) -> float:
+        """Read a name for the function."""
         definition = self.scope.definition
         if name not in definition.parts and name not in ("t", "N"):
             complaint = unknown("name", name, definition.quantities, definition.title)
             raise UnknownNameError(f"{complaint} Time is t, in days.")
-        node = self.scope.named(name, self.call.view)
-        if self.call.is_headcount:
-            self.has_read_people |= self.scope.degree_of(node) > 0
-        value, (group, point) = self.values(node), self.place
-        number = value.item(group % value.shape[0], point % value.shape[1])
-        if self.scope.is_stratified and (groups := self._groups(name)):
-            return grouped(number, groups, self.gaps)
+        self.names.append(name)
+        return self.value_of(name)
+
+    def value_of(self, name: str) -> float:
+        """Return a name's value."""
+        value = self.values(self.scope.named(name))
+        number = value.item(0, self.point % value.shape[1])
         return traced(number, self.gaps) if self.call.is_condition else number
 
-    def _groups(self, name: str) -> Groups | None:
-        scope, view = self.scope, self.call.view
-        counts_people = is_people(Name(name), scope.definition)
-        if not (counts_people or is_of_parameters(Name(name), scope.definition)):
-            return None
-        values = self.values(node := scope.named(name, EACH))
-        return Groups(
-            scope.strata,
-            np.broadcast_to(values[:, self.place[1] % values.shape[1]], scope.strata.count),
-            counts_people,
-            node.is_grouped and not counts_people,
-            None if view.is_each else scope.mask_of(view),
-        )
-
-
-class _Caller:
-    """Calls a model's functions for an evaluator."""
-
-    def __init__(self, scope: Dynamics) -> None:
-        self.scope = scope
-        self.under_way: set[int] = set()
-
-    def __call__(self, index: int, values: Evaluator) -> Floats:
-        call = self.scope.calls[index]
-        if index in self.under_way:
-            raise ModelError(
-                f"The definition of {_name(call)} is circular: it reads its own value."
-            )
-        self.under_way.add(index)
+    def answer(self) -> float:
+        """Call the function."""
         try:
-            groups, points = range(values.groups if call.view.is_each else 1), range(values.points)
-            return np.array([[self._once(call, values, (g, p)) for p in points] for g in groups])
-        finally:
-            self.under_way.discard(index)
-
-    def _once(self, call: Call, values: Evaluator, place: tuple[int, int]) -> float:
-        reader = _Reader(self.scope, call, values, place)
-        try:
-            answer: Any = call.function(Snapshot(reader))
+            answer = self.call.function(Snapshot(self))
         except ZeroDivisionError:
-            if reader.read("N") != 0:
+            if self.read("N") != 0:
                 raise
             return 0.0  # a share of nobody, as in an expression
-        _check_answer(call, answer)
-        if call.is_headcount and not reader.has_read_people:
-            return float(answer * self.scope.strata.shares[place[0]])
-        if call.is_condition:  # its sign is the answer, and its size how near that is to changing
-            nearest = min((gap for gap in reader.gaps if gap < math.inf), default=1.0)
+        if not is_number(answer):
+            wanted = "True or False" if self.call.is_condition else "a number"
+            advice = " Name that in the model, and read it as s.name."
+            raise ModelError(
+                f"{name_of(self.call)} must return {wanted}, not {answer!r}."
+                + advice * isinstance(answer, Expression)
+            )
+        return answer
+
+    def result(self, answer: float) -> float:
+        """Turn a function's answer into what the engine wants of it."""
+        if self.call.is_condition:  # its sign is the answer, its size how near that is to changing
+            nearest = min((gap for gap in self.gaps if gap < math.inf), default=1.0)
             return max(nearest, _LEAST_GAP) * (1 if answer else -1)
         return float(answer)
 
 
-def _check_answer(call: Call, answer: object) -> None:
-    if not is_number(answer):
-        wanted = "True or False" if call.is_condition else "a number"
-        advice = (
-            " Name that in the model, and read it as s.name."
-            if isinstance(answer, Expression)
-            else ""
-        )
-        raise ModelError(f"{_name(call)} must return {wanted}, not {answer!r}.{advice}")
-    if call.is_one_count and isinstance(answer, GroupedNumber) and answer.groups.has_own_parameter:
-        raise ModelError(
-            f"{_name(call)} gives one count for all groups, but uses a parameter that differs "
-            "between them. Write it as an expression, or give a fraction."
-        )
-
-
-def _name(call: Call) -> str:
+def name_of(call: Call) -> str:
+    """Name a function in a message."""
     return f"the function {getattr(call.function, '__qualname__', call.function)}"
-
-
-def evaluator(
-    scope: Dynamics,
-    time: Floats | None = None,
-    state: Floats | None = None,
-    slots: Floats | None = None,
-    overrides: Mapping[int, Floats] | None = None,
-) -> Evaluator:
-    """Evaluate nodes lowered so far. By default, on day 0 with nobody in any cell."""
-    layout = scope.layout
-    return Evaluator(
-        layout.groups,
-        np.zeros(1) if time is None else time,
-        np.zeros((layout.cells + layout.channels, 1)) if state is None else state,
-        np.array(scope.slots.values)[:, None] if slots is None else slots,
-        scope.matrices,
-        _Caller(scope),
-        {} if overrides is None else overrides,
-    )
-
-
-def stacked(blocks: list[Node], values: Evaluator) -> Floats:
-    """Evaluate blocks of cells or channels into one array, with a column for each point."""
-    shape = (values.groups, values.points)
-    rows: Iterator[Floats] = (np.broadcast_to(values(block), shape) for block in blocks)
-    return np.concatenate([np.empty((0, values.points)), *rows])

@@ -122,6 +122,7 @@ def _scratch(plan: Plan, routines: Routines) -> Arrays:
         "rows.unrecorded": plan.channel_count,
         "outcomes": plan.outcome_count,
         "now": 1,
+        "moved": routines.groups,
         "out": routines.most_outputs,
         "sample_states": entries * PACK,
         "samples": routines.most_samples * PACK,

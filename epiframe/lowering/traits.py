@@ -2,10 +2,10 @@
 
 from collections.abc import Container, Iterable
 
-from epiframe.engine.graph import COMPARISONS, TRUTHS, ZERO, Node, in_order, operation
+from epiframe.engine.graph import COMPARISONS, ONE, TRUTHS, ZERO, Node, fold, in_order, operation
 
 _PRODUCTS = frozenset({"*", "/", "ratio"})
-_KEEP_POSITIVE = _PRODUCTS | {"+", "minimum", "maximum", "total", "mix", "where", "floor"}
+_KEEP_POSITIVE = _PRODUCTS | {"+", "minimum", "maximum", "total", "pool", "mix", "where", "floor"}
 _ALWAYS_POSITIVE = TRUTHS | {"state", "time", "exp", "sqrt", "abs"}
 # Functions of time that can hide a short pulse in a long quiet stretch.
 _PULSES = frozenset({"exp", "**", "floor", "minimum", "maximum", "abs"})
@@ -87,17 +87,22 @@ def can_pulse(nodes: Iterable[Node], *, or_wave: bool = False) -> bool:
     )
 
 
-def degrees(root: Node, headcounts: Container[Node]) -> dict[Node, int]:
-    """Work out, for each node, the power of a group's size that it grows with."""
-    found: dict[Node, int] = {}
-    for node in in_order([root]):
-        inner = [found[operand] for operand in node.operands]
-        if node in headcounts or (node.is_grouped and node.op in ("state", "call")):
-            found[node] = 1
-        elif node.op in _PRODUCTS:
-            found[node] = sum(inner) if node.op == "*" else inner[0] - inner[1]
-        elif node.op in ("+", "-", "minimum", "maximum", "negative", "abs", "where"):
-            found[node] = max(inner[-2:])
-        else:
-            found[node] = 0
-    return found
+def rounding_of(root: Node) -> Node:
+    """Return a generous bound on a value's rounding error, in units of that of the number 1."""
+    sizes: dict[Node, Node] = {}
+    for node in in_order([root], lambda node: not (node.is_steady or node.op in TRUTHS)):
+        size, inner = operation("abs", node), [sizes.get(x, x) for x in node.operands]
+        if node.is_steady:
+            pass
+        elif node.op in ("*", "+", "-"):
+            size = operation("*" if node.op == "*" else "+", *inner)
+        elif node.op in ("/", "ratio"):
+            size = operation("ratio", inner[0], operation("abs", node.operands[1]))
+        elif node.op in ("where", "negative", *CORNERS):
+            size = fold("+", inner[-2:])
+        elif node.op in ("sqrt", "**"):
+            size += operation(node.op, inner[0], *node.operands[1:])
+        elif node.op in ("log", "sin", "cos", "call"):
+            size += ONE
+        sizes[node] = size
+    return sizes[root]

@@ -6,21 +6,26 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
+import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from epiframe.dates import Calendar
-from epiframe.engine.graph import ZERO, Node, fold, in_order, operation
-from epiframe.errors import ModelError, blaming
-from epiframe.lowering.scope import EACH, OWN_PARAMETERS, TOTAL, Check, Scope, View
+from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation
+from epiframe.errors import ModelError
+from epiframe.lowering.grips import differs_by_group
+from epiframe.lowering.meaning.quantities import Doubt, Labelled, Quantity
+from epiframe.lowering.meaning.reading import Use
+from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View
+from epiframe.lowering.scope import Check, Scope
 from epiframe.lowering.series import Steps, read_steps
-from epiframe.lowering.slots import Grip, Target
+from epiframe.lowering.slots import Following, Grip, Target
 from epiframe.modeling.assembly import describe
-from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression
+from epiframe.modeling.definition import Definition, subject
+from epiframe.modeling.expressions import Expression, Name
 from epiframe.modeling.parts import ByGroup, Compartment, Parameter
-from epiframe.modeling.strata import Mask
+from epiframe.modeling.strata import Floats, Mask
 
 
 class Values(Scope):
@@ -34,7 +39,10 @@ class Values(Scope):
         self.series: dict[int, Steps] = {}
         # The slots that each declared number went into, by name and label (or None).
         self.knobs: dict[tuple[str, Hashable], list[int]] = {}
-        self.has_own_value: dict[Node, Node] = {}  # for a parameter, the groups that were named
+        self._followers: dict[Target, list[tuple[Target, Following]]] = {}
+        for key, grip in grips.items():
+            if isinstance(grip, Following):
+                self._followers.setdefault(grip.target, []).append((key, grip))
 
     def renumbered(self, definition: Definition) -> Self:
         """Return this scope, all lowered, for a definition of the same shape."""
@@ -46,12 +54,37 @@ class Values(Scope):
                 other.slots.values[slot] = value
         return other
 
+    def is_scheduled(self, node: Node) -> bool:
+        """Tell whether a value reads the clock or a Series. A Python function is not looked into."""
+        return any(x.op == "time" or self._is_series(x) for x in in_order([node]))
+
+    def is_on_a_clock(self, name: str, node: Node) -> bool:
+        """Tell whether a parameter is declared to move with time, ramps apart."""
+        inside = self.definition.reach_of(Name(name))
+        reads_time = any(isinstance(x, Name) and x.name == "t" for x in inside)
+        return reads_time or any(map(self._is_series, in_order([node])))
+
+    def _is_series(self, node: Node) -> bool:
+        steps = self.series.get(int(node.index)) if node.op == "slot" else None
+        return steps is not None and len(steps.days) > 1
+
+    def can_change(self, node: Node) -> bool:
+        """Tell whether a value could come to differ from what it is on day 0."""
+        moving = self.slots.moving
+        return not node.is_steady or any(
+            x in moving or self._is_series(x) for x in in_order([node])
+        )
+
+    def is_fixed(self, name: str) -> bool:
+        """Tell whether a parameter is sure never to change during a run."""
+        return not self.can_change(self.named(name, EACH))
+
     @functools.cached_property
     def initial(self) -> list[Node]:
         """The people in each block of cells on day 0. They all start in the first stage."""
         blocks = []
         for name, compartment in self.definition.compartments.items():
-            with blaming(describe(compartment)):
+            with self.about(describe(compartment)):
                 node = self._initial(compartment)
                 if any(inner.op == "state" for inner in in_order([node])):
                     raise ModelError("an initial value can use parameters, but not compartments.")
@@ -67,53 +100,111 @@ class Values(Scope):
         numbers, shares_of_numbers = slots.variables(np.zeros(len(owners))), np.zeros(len(owners))
         terms, entries = [], [(None, (), declared.others), *declared.entries]
         for place, (key, labels, value) in enumerate(entries):
-            shares = self.strata.shares_within(self.strata.mask(labels)) * (owners == place)
+            shares = self.strata.shares_within(self.strata.mask(labels))
             if isinstance(value, Expression):
-                terms.append(self.value(value, OWN_PARAMETERS) * slots.weights(shares))
+                people, shares = self._initial_people(value, shares)
+                terms.append(people * slots.weights(shares * (owners == place)))
             else:
                 self._add_knob((str(compartment.name), key), numbers, owners == place, value)
-                shares_of_numbers += shares
+                shares_of_numbers += shares * (owners == place)
         return fold("+", [numbers * slots.weights(shares_of_numbers), *terms])
 
-    def parameter(self, parameter: Parameter) -> Node:
+    def _initial_people(self, value: Expression, shares: Floats) -> tuple[Node, Floats]:
+        """Lower an initial value, and say how it is shared out: by label, if it was given so."""
+        quantity = self.read(value, OWN_PARAMETERS)
+        node = self.used(quantity, value, OWN_PARAMETERS, Use.NUMBER)
+        named = self.definition.parameters.get(subject(value)[0] if quantity.labelled else "")
+        if named is not None and isinstance(named.value, ByGroup):
+            shares = shares.copy()
+            for _, labels, _ in named.value.entries:
+                mask = self.strata.mask(labels)
+                shares[mask] = self.strata.shares_within(mask)[mask]
+            return node, shares
+        for given in [x for x in quantity.labelled if x.axes]:
+            message = (
+                f"{given.name} has values by label and looks like people, but each group gets only "
+                f"its share of {value}. For all of them, give the compartment its people by label. "
+                f"For a share, write a number up to 1 that multiplies the whole population."
+            )
+            self.doubt(Doubt("share", message, given.is_named * operation(">", given.value, ONE)))
+        return node, shares
+
+    def parameter(self, parameter: Parameter) -> Quantity[Node]:
         """Return a parameter's value in force, by group if groups can differ."""
         name, declared = str(parameter.name), parameter.value
         low, high = parameter.bounds or (-math.inf, math.inf)
-        named_groups = np.zeros(self.layout.groups, dtype=bool)
         if isinstance(declared, ByGroup):
-            base = self._by_group(parameter, declared, named_groups)
+            base = self._by_group(parameter, declared)
         else:
             base = self._declared(parameter, declared)
             if isinstance(declared, (float, pd.Timestamp)):
-                self.knobs[name, None] = [int(base.index)]
-        if not base.uses_state:
-            self.checks.append(Check(describe(parameter), base, low, high))
-        node = self.slots.controlled(("part", name), base)
-        if node.is_grouped:
-            flags = self.slots.mask(named_groups)
-            self.has_own_value[node] = self.slots.controlled(("named", name), flags)
+                self.knobs[name, None] = [int(base.value.index)]
+        if not base.value.uses_state:
+            self.checks.append(Check(describe(parameter), base.value, low, high))
+        base = attrs.evolve(base, literal=None)
+        return self._controlled(name, base) if ("part", name) in self.slots.grips else base
+
+    def _controlled(self, name: str, base: Quantity[Node]) -> Quantity[Node]:
+        """Apply the actions in force. A value that `Set` gives by label is that group's own."""
+        target, slots = ("part", name), self.slots
+        found = attrs.evolve(
+            base, value=self.followed(target, slots.controlled(target, base.value))
+        )
+        if found.value.is_grouped:
+            flags = slots.controlled(("named", name), self.sizes.named_in(base.labelled))
+            axes = frozenset().union(*[given.axes for given in base.labelled])
+            found.labelled = (Labelled(name, found.value, flags, axes),)
+        if base.as_count or base.degree > 0:
+            count = base.as_count or base
+            offset = self.sizes.count(
+                Quantity(slots.controlled(target, ZERO), labelled=found.labelled), EACH
+            )
+            people = self.followed(target, slots.scaled(target, count.value) + offset.value)
+            found.as_count = attrs.evolve(count, value=people, as_count=None)
+        return found
+
+    def scaled(self, target: Target, base: Node) -> Node:
+        """Apply the `Scale` actions in force to a flow or to contacts."""
+        return self.followed(target, self.slots.scaled(target, base))
+
+    def followed(self, target: Target, node: Node) -> Node:
+        """Apply the `Scale` actions that keep reading their factor, as far as each has ramped up."""
+        for key, grip in self._followers.get(target, ()):
+            with self.about(grip.title):
+                factor = self.value(grip.factor, self.view_of_amount(grip.factor))
+            strength = self.slots.controlled(key, ZERO)
+            node *= operation("where", strength, (ONE - strength) + strength * factor, ONE)
         return node
 
-    def _declared(self, parameter: Parameter, declared: Any) -> Node:
+    def differs(self, amount: Any, *, or_function: bool = True) -> bool:
+        """Tell whether an amount uses a parameter that differs by group, or a function that may."""
+        selective = [target for target, grip in self.slots.grips.items() if grip.is_selective]
+        return differs_by_group(amount, self.definition, selective, or_function=or_function)
+
+    def view_of_amount(self, amount: Any) -> View:
+        """Return the view of an action's value, factor or fraction."""
+        return OWN_PARAMETERS if self.differs(amount) else TOTAL
+
+    def _declared(self, parameter: Parameter, declared: Any) -> Quantity[Node]:
         if isinstance(declared, Expression):
-            return self.value(declared, EACH)
+            return self.read(declared, EACH)
         if not isinstance(declared, pd.Series):
-            return self.slots.variable(self.number(declared))
+            return Quantity(self.slots.variable(self.number_of(declared)))
         steps = read_steps(declared, self.calendar)
         for extreme in (steps.values.min(), steps.values.max()) if parameter.bounds else ():
             node = self.slots.fixed(float(extreme))
             self.checks.append(Check(describe(parameter), node, *parameter.bounds or ()))
         node = self.slots.variable(float(steps.values[0]))
         self.series[int(node.index)] = steps
-        return node
+        return Quantity(node)
 
     def amount(self, declared: Any, view: View = TOTAL) -> Node:
         """Lower a number, a date or an expression that was given to an intervention."""
         if isinstance(declared, Expression):
             return self.value(declared, view)
-        return self.slots.variable(self.number(declared))
+        return self.slots.variable(self.number_of(declared))
 
-    def number(self, declared: Any) -> float:
+    def number_of(self, declared: Any) -> float:
         """Return a declared number, or a declared date's day number."""
         if isinstance(declared, pd.Timestamp):
             return (self.calendar or Calendar.starting(declared)).day(declared, "A date")
@@ -126,25 +217,31 @@ class Values(Scope):
     def _add_knob(self, key: tuple[str, Hashable], block: Node, mask: Mask, declared: Any) -> None:
         """Put a declared number in the marked groups' slots, and note where it went."""
         self.knobs[key] = (int(block.index) + np.flatnonzero(mask)).tolist()
-        number = self.number(declared)
+        number = self.number_of(declared)
         for slot in self.knobs[key]:
             self.slots.values[slot] = number
 
-    def _by_group(self, parameter: Parameter, declared: ByGroup, named_groups: Mask) -> Node:
+    def _by_group(self, parameter: Parameter, declared: ByGroup) -> Quantity[Node]:
         """Put all plain numbers in one block of slots, so that the code does not grow with them."""
-        owners = self._owners(declared)
-        named_groups[:] = owners > 0
-        node = numbers = self.slots.variables(np.zeros(len(owners)))
+        owners, name = self._owners(declared), str(parameter.name)
+        named = [frozenset(dict(labels)) for _, labels, _ in declared.entries]
+        axes = frozenset.intersection(*named) if named else frozenset()
+        numbers = self.slots.variables(np.zeros(len(owners)))
+        found = Quantity(numbers, labelled_axes=axes)
         entries = [(None, (), declared.others), *declared.entries]
         for place, (key, _, value) in enumerate(entries):
             mask = owners == place
             if isinstance(value, (float, pd.Timestamp)):
-                self._add_knob((str(parameter.name), key), numbers, mask, value)
+                self._add_knob((name, key), numbers, mask, value)
             elif mask.any():
-                node = operation(
-                    "where", self.slots.mask(mask), self._declared(parameter, value), node
-                )
-        return node
+                choice = [
+                    Quantity(self.slots.weights(mask)),
+                    self._declared(parameter, value),
+                    found,
+                ]
+                found = self.combine("where", choice, EACH, name)
+        found.labelled = (Labelled(name, found.value, self.slots.weights(owners > 0), axes),)
+        return found
 
     def _owners(self, declared: ByGroup) -> NDArray[np.int64]:
         """For each group, which entry gives its value: 1 for the first, or 0 for `others`."""

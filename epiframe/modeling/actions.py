@@ -6,9 +6,10 @@ from typing import Any
 
 import attr
 import attrs
+import pandas as pd
 
 from epiframe.errors import ModelError
-from epiframe.modeling.declared import Declared
+from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.expressions import Expression, as_expression
 from epiframe.modeling.parts import as_optional_expression, as_value
 from epiframe.modeling.syntax import Syntax
@@ -51,14 +52,37 @@ class Scale(Action):
     ----------
     target : Parameter, Flow, str or ``ef.contacts(...)``
     factor : number or expression
-        Evaluated when the intervention starts. In a stratified model, may be a dict by label.
+        In a stratified model, may be a dict by label.
+    follow : bool, optional
+        True keeps reading the factor, as for a parameter that is a Series of mobility. False reads
+        it once, at each start. Left unsaid it is read once, with a warning if it can change.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR(mobility=ef.Parameter(pd.Series({0: 1.0, 10: 0.5})))
+    >>> rule = ef.Intervention(ef.Scale("beta", "mobility", follow=True))
+    >>> float(ef.simulate(model, 20, [rule])["beta"].iloc[-1])
+    0.25
     """
 
     target: Expression = attrs.field(converter=_as_target)
     factor: Any = attrs.field(converter=as_value)
+    follow: bool | None = attrs.field(default=None, kw_only=True, metadata=ADDED_LATER)
+
+    def __attrs_post_init__(self) -> None:
+        if self.follow not in (None, True, False):
+            raise ModelError(f"Scale: follow is True or False, not {self.follow!r}.")
+        if isinstance(self.factor, pd.Series):
+            raise ModelError(
+                "Scale: a Series goes in a parameter, as in mobility=ef.Parameter(series). Then "
+                "write ef.Scale(target, 'mobility', follow=True)."
+            )
 
     def __repr__(self) -> str:
-        return f"Scale({self.target}, {self.factor})"
+        follow = "" if self.follow is None else f", follow={self.follow}"
+        return f"Scale({self.target}, {self.factor}{follow})"
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)

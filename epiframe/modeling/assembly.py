@@ -137,7 +137,8 @@ def with_entries(base: Definition, entries: Mapping[str, object]) -> Definition:
             parts[name] = _resolved(parts[name], draft, new)
     for name in new.keys() - base.parts.keys():
         _refuse_stray_value(parts[name], base, parts)
-    return Definition(base.title, parts, base.strata, aliases)
+    untouched = base.untouched and tuple(name for name in base.untouched if name not in entries)
+    return Definition(base.title, parts, base.strata, aliases, base.unscaled, untouched)
 
 
 def _follows(value: object, replaced: object) -> bool:

@@ -1,6 +1,5 @@
 """What every declared object shares: it is immutable, and its meaning has a fingerprint."""
 
-import copy
 import functools
 import hashlib
 from collections.abc import Mapping
@@ -12,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 _LONGEST_PLAIN_FINGERPRINT = 200
+# Marks a field that stores made before it do not know. It counts there only if it is true.
+ADDED_LATER = {"added_later": True}
 _CLOCKS = (pd.DatetimeIndex, pd.PeriodIndex)
 
 
@@ -40,14 +41,19 @@ class Declared:
             and not isinstance(getattr(type(self), name, None), functools.cached_property)
         }
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle made before a field was added gets its default.
+        defaults = {f.name: f.default for f in attrs.fields(type(self)) if f.default is None}
+        self.__dict__.update(defaults | state)
+
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
 
 def changed(original: Any, **fields: object) -> Any:
     """Copy a declared object with other fields. A subclass's own `__init__` is not called."""
-    duplicate = copy.copy(original)
-    duplicate.__dict__.update(fields)
+    duplicate = object.__new__(type(original))
+    duplicate.__dict__.update(original.__getstate__(), **fields)
     return duplicate
 
 

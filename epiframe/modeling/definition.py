@@ -1,6 +1,7 @@
 """A model's parts by name: everything that the rest of the library knows about a model."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import attrs
 from epiframe.errors import ModelError, listing, unknown
 from epiframe.modeling.actions import Action
 from epiframe.modeling.declared import Declared, changed, fingerprint
-from epiframe.modeling.expressions import Expression, Name, Selection, substitute, walk
+from epiframe.modeling.expressions import Expression, Function, Name, Selection, substitute, walk
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.ordering import course_of_disease
 from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Infection, Parameter, Part
@@ -29,6 +30,9 @@ class Definition(Declared):
     strata: Strata = attrs.field(factory=Strata)
     # The names that unnamed parts were given, by their identity.
     aliases: Mapping[int, str] = attrs.field(factory=dict, metadata={"fingerprint": False})
+    # The model before `stratify` changed its size, and the parts that have not been changed since.
+    unscaled: "Definition | None" = None
+    untouched: tuple[str, ...] | None = None
 
     @functools.cached_property
     def compartments(self) -> dict[str, Compartment]:
@@ -73,7 +77,9 @@ class Definition(Declared):
             _without_number(part) if name in self.numbers else fingerprint(part)
             for name, part in self.parts.items()
         ]
-        return "".join([self.title, fingerprint(self.strata), *parts])
+        return "".join(
+            [self.title, fingerprint([self.strata, self.unscaled, self.untouched]), *parts]
+        )
 
     def _of_kind(self, kind: type[Kind]) -> dict[str, Kind]:
         return {name: part for name, part in self.parts.items() if isinstance(part, kind)}
@@ -111,12 +117,12 @@ class Definition(Declared):
         if not name:
             check_owned(self.by_name(reference))
             raise ModelError(f"expected a {wanted}, not the expression {reference}.")
+        if isinstance(self.parts.get(name), kinds):
+            return self.parts[name], labels  # type: ignore[return-value]
         fitting = [known for known, part in self.parts.items() if isinstance(part, kinds)]
         if name not in self.quantities:
             raise ModelError(unknown(wanted, name, fitting, owner=self.title))
-        if name not in fitting:
-            raise ModelError(f"{name!r} is not a {wanted}. {self.title} has: {listing(fitting)}.")
-        return self.parts[name], labels  # type: ignore[return-value]
+        raise ModelError(f"{name!r} is not a {wanted}. {self.title} has: {listing(fitting)}.")
 
     def by_name(self, expression: Expression) -> Expression:
         """Swap each part inside an expression for its name in this model."""
@@ -198,3 +204,21 @@ def map_expressions(holder: Any, convert: Callable[[Expression], Expression]) ->
 
     names = [field.name for field in attrs.fields(type(holder))]
     return changed(holder, **{name: mapped(getattr(holder, name)) for name in names})
+
+
+def likeness(intervention: Intervention, definition: Definition) -> str:
+    """Return a fingerprint that is equal for two interventions that were written alike."""
+
+    def code_of(function: object) -> object:
+        if not inspect.isfunction(function):
+            return function
+        code, cells = function.__code__, [x.cell_contents for x in function.__closure__ or ()]
+        return repr([code.co_code, code.co_consts, code.co_names, function.__defaults__, cells])
+
+    def plain(inner: Expression) -> Expression | None:
+        if isinstance(inner, Function):
+            return Name(fingerprint(code_of(inner.function)))
+        return definition.name_for(inner)
+
+    written = map_expressions(intervention, lambda expression: substitute(expression, plain))
+    return fingerprint(changed(written, name=None, actions=tuple(map(code_of, written.actions))))

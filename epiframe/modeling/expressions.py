@@ -21,7 +21,7 @@ from epiframe.modeling.syntax import CONNECTIVES, FUNCTIONS, Labels, Syntax
 MAX_DEPTH = 200
 MAX_TERMS = 10_000
 
-_UFUNCS = {
+UFUNCS = {
     **{name: name for name in ("exp", "log", "sqrt", "sin", "cos", "minimum", "maximum")},
     **{"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**"},
     **{"floor_divide": "//", "remainder": "%", "negative": "negative", "absolute": "abs"},
@@ -99,12 +99,12 @@ class Expression(Declared):
         )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method != "__call__" or options or ufunc.__name__ not in _UFUNCS:
+        if method != "__call__" or options or ufunc.__name__ not in UFUNCS:
             raise ModelError(
                 f"numpy.{ufunc.__name__} cannot be part of an expression. Use one of "
                 f"{', '.join(FUNCTIONS)}, or a Python function such as lambda s: ..."
             )
-        return apply(_UFUNCS[ufunc.__name__], *inputs)
+        return apply(UFUNCS[ufunc.__name__], *inputs)
 
     def __str__(self) -> str:
         return write(self._syntax(), TEXT)
@@ -122,7 +122,7 @@ class Expression(Declared):
         Parameters
         ----------
         **labels
-            For each axis, a label or a list of labels.
+            For each axis, a label, a list of labels, or ``...`` for all of them.
         """
         return Selection(self, as_labels(labels))
 

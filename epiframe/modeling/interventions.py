@@ -4,7 +4,6 @@ import functools
 import inspect
 import math
 import re
-import warnings
 from collections.abc import Callable
 from datetime import date, timedelta
 from typing import Any, TypeAlias, TypeVar, cast
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.dates import LENGTH_TYPES, looks_like_date, to_days, to_timestamp
-from epiframe.errors import ModelError, blaming
+from epiframe.errors import ModelError, blaming, warn
 from epiframe.modeling.actions import Action, Move, Scale, Set
 from epiframe.modeling.declared import Declared
 from epiframe.modeling.expressions import (
@@ -206,6 +205,8 @@ def timing_problem(numbers: dict[str, float], has_when: bool, now: float = 0.0) 
             return f"{role} cannot be negative ({value:g})."
         if value < _SHORTEST_INTERVAL and role in ("period", "review_every"):
             return f"{role} must be above 0, and at least {_SHORTEST_INTERVAL:g} days."
+    if numbers.get("start", math.inf) < numbers.get("end", math.inf) <= 0 == now:
+        return None  # a schedule that is over before the run begins is worth a warning only
     return _window_problem(
         DEFAULTS | {"start": min(0.0, numbers.get("end", 0.0) - 1)} | numbers, has_when, now
     )
@@ -219,7 +220,7 @@ def _window_problem(numbers: dict[str, float], has_when: bool, now: float) -> st
         return f"max_times must be a whole number, not {times:g}."
     if end <= start:
         return f"its end (day {end:g}) is not after its start (day {start:g})."
-    earliest = max(start, now)
+    earliest = start if start < 0 and not has_when and end > now else max(start, now)
     if has_when and (review := numbers["review_every"]):
         earliest = math.ceil(earliest / review - 1e-9) * review
     earliest += numbers["delay"]
@@ -237,7 +238,7 @@ def _check_plain_numbers(intervention: Intervention) -> None:
         raise ModelError(f"its end ({end}) is not after its start ({start}).")
     is_once = not intervention.repeat and given["period"] is None
     if is_once and isinstance(given["max_times"], float) and given["max_times"] > 1:
-        warnings.warn("max_times has no effect without repeat=True or period.", stacklevel=4)
+        warn("max_times has no effect without repeat=True or period.")
     plain = {role: value for role, value in given.items() if isinstance(value, float)}
     if problem := timing_problem(plain, has_when=intervention.when is not None):
         raise ModelError(problem)

@@ -48,7 +48,9 @@ def write(syntax: Syntax, notation: Notation) -> str:
         return notation.operators[kind] % tuple(operands)
     if kind == "sel":
         chosen = [
-            f"{axis}={labels[0] if len(labels) == 1 else list(labels)!r}"
+            f"{axis}={labels[0] if len(labels) == 1 else list(labels)!r}".replace(
+                "=Ellipsis", "=..."
+            )
             for axis, labels in syntax.labels
         ]
         return operands[0] + notation.name(f".sel({', '.join(chosen)})")

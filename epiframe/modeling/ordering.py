@@ -32,10 +32,19 @@ def course_of_disease(
 
 def reachable(starts: Iterable[str], links: Sequence[Link]) -> set[str]:
     """Follow links from some compartments, which count as reached."""
-    reached = set(starts)
-    while more := {target for source, target in links if source in reached} - reached:
-        reached |= more
+    onward: dict[str, list[str]] = {}
+    for source, target in links:
+        onward.setdefault(source, []).append(target)
+    pending = list(reached := set(starts))
+    while pending:
+        pending += (new := set(onward.get(pending.pop(), ())) - reached)
+        reached |= new
     return reached
+
+
+def connected(starts: Iterable[str], links: Sequence[Link]) -> set[str]:
+    """Follow links from some compartments, in both directions."""
+    return reachable(starts, [*links, *[(target, source) for source, target in links]])
 
 
 def _sorted_forwards(forward: dict[str, list[str]], rank: dict[str, tuple[int, int]]) -> list[str]:

@@ -23,7 +23,7 @@ from epiframe.modeling.syntax import Labels, Syntax
 
 MAX_STAGES = 100
 
-Reference: TypeAlias = "Expression | str"
+Reference: TypeAlias = Expression | str
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)

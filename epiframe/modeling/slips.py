@@ -1,12 +1,12 @@
 """Warnings about what is allowed, but is far more often a slip than meant."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from epiframe.dates import Calendar
+from epiframe.errors import warn
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.parts import Infection
@@ -25,11 +25,9 @@ def warn_if_only_the_exposed_infect(definition: Definition) -> None:
         target = subject(flow.target)[0]
         is_latent = target.lower() in _NAMES_FOR_LATENT and definition.numbers.get(target) == 0
         if is_latent and isinstance(flow, Infection) and subject(flow.by)[0] == target:
-            warnings.warn(
+            warn(
                 f"Flow {name!r}: only {target} is infectious, and it starts empty. `by` is the "
-                "target unless you give it, as in ef.Infection(S, E, rate=beta, by=I).",
-                UserWarning,
-                stacklevel=4,
+                "target unless you give it, as in ef.Infection(S, E, rate=beta, by=I)."
             )
 
 
@@ -37,11 +35,9 @@ def warn_if_shares(definition: Definition, axis: Axis) -> None:
     """Warn of a population that adds up to 1, for a model that counts people."""
     people = sum(definition.numbers.get(name, 0.0) for name in definition.compartments)
     if abs(axis.people.sum() - 1) < 0.02 and people >= 10:
-        warnings.warn(
+        warn(
             f"The population by {axis.name!r} adds up to {axis.people.sum():g}, and so will the "
-            f"model, which had {people:,.0f} people. Give people in each group, not shares.",
-            UserWarning,
-            stacklevel=3,
+            f"model, which had {people:,.0f} people. Give people in each group, not shares."
         )
 
 
@@ -57,39 +53,24 @@ def warn_if_transposed(axis: Axis) -> None:
         return float(np.abs(meetings - meetings.T).sum() / max(2 * meetings.sum(), 1e-300))
 
     if imbalance(contacts) > max(_FAR_FROM_RECIPROCAL, _CLOSER_BY * imbalance(contacts.T)):
-        warnings.warn(
+        warn(
             f"The contacts by {axis.name!r} look transposed: with this population they are far "
             "from reciprocal, and their transpose is not. contacts[i, j] is the daily contacts "
-            "that one person of group i has with group j.",
-            UserWarning,
-            stacklevel=3,
+            "that one person of group i has with group j."
         )
 
 
-def warn_if_dated_beyond(
-    interventions: Iterable[Intervention], calendar: Calendar, until: float
+def warn_if_undated(
+    interventions: Iterable[Intervention], calendar: Calendar, until: float, begins: object = None
 ) -> None:
-    """Warn of a date that a run never reaches because it was given no start."""
+    """Warn of a date that seems out of place in a run that was given no start.
+
+    `begins` is the date that the model's initial values are known to be for, if any.
+    """
     for start in [] if calendar.is_dated else [x.start for x in interventions]:
-        if isinstance(start, pd.Timestamp) and calendar.day(start, "start") > until:
-            warnings.warn(
-                f"An intervention starts on {start.date()}, after the run ends. The run was given "
-                f"no start=, so it begins on {calendar.dates([0])[0].date()}.",
-                UserWarning,
-                stacklevel=3,
-            )
-            return
-
-
-def warn_if_already_over(interventions: Iterable[Intervention], calendar: Calendar) -> None:
-    """Warn of a start and a duration that lie wholly before the run, yet will apply from day 0."""
-    for x in interventions:
-        is_fixed = isinstance(x.duration, float) and x.when is None and x.period is None
-        is_dated = is_fixed and isinstance(x.start, pd.Timestamp)
-        if is_dated and calendar.day(x.start, "start") + x.duration <= 0:
-            warnings.warn(
-                f"An intervention from {x.start.date()} would be over before the run begins, but "
-                f"its {x.duration:g} days count from day 0. Leave it out, or give it an end.",
-                UserWarning,
-                stacklevel=4,
-            )
+        if isinstance(start, pd.Timestamp):
+            day, date = calendar.day(start, "start"), start.date()
+            if day > until or day < 0 or begins is not None:
+                where = "after the run ends" if day > until else f"which is day {day:g}"
+                warn(f"An intervention starts on {date}, {where}. {calendar.no_start(begins)}")
+                return

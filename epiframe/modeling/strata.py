@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import attr
@@ -16,6 +16,7 @@ from epiframe.modeling.syntax import Labels
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+Places = NDArray[np.int64]
 
 
 @attr.s(auto_attribs=True, eq=False)
@@ -28,6 +29,11 @@ class Axis(Declared):
     layers: Mapping[Hashable, Floats]
     moves: Floats | None
 
+    @property
+    def shares(self) -> Floats:
+        """Each label's share of the population on day 0."""
+        return np.asarray(self.people / self.people.sum())
+
 
 @attr.s(auto_attribs=True, eq=False)
 class Strata(Declared):
@@ -38,8 +44,7 @@ class Strata(Declared):
     @functools.cached_property
     def shares(self) -> Floats:
         """Each group's share of the population on day 0."""
-        by_axis = [axis.people / axis.people.sum() for axis in self.axes]
-        return _product(by_axis)
+        return _product([axis.shares for axis in self.axes])
 
     @property
     def count(self) -> int:
@@ -84,6 +89,8 @@ class Strata(Declared):
         chosen = {axis.name: np.ones(len(axis.labels), dtype=bool) for axis in self.axes}
         for name, wanted in labels:
             known = self.axis(name).labels
+            if wanted == (...,):
+                continue
             for label in wanted:
                 if label not in known:
                     raise ModelError(unknown("label", label, known, owner=f"Axis {name!r}"))
@@ -92,12 +99,35 @@ class Strata(Declared):
             chosen[name] &= np.array([label in wanted for label in known])
         return _product(chosen.values()).astype(bool)
 
-    def shares_within(self, mask: Mask) -> Floats:
-        """Divide one whole among the marked groups by size, or equally if all are empty."""
+    @property
+    def everyone(self) -> str:
+        """The keywords that select every group, for a message."""
+        return ", ".join(f"{axis.name}=..." for axis in self.axes)
+
+    def added_up(self, values: Floats, kept: Collection[str]) -> Floats:
+        """Give each group the sum over the groups that have its labels on some axes."""
+        by_axis = values.reshape([len(axis.labels) for axis in self.axes])
+        others = tuple(place for place, axis in enumerate(self.axes) if axis.name not in kept)
+        return np.broadcast_to(by_axis.sum(axis=others, keepdims=True), by_axis.shape).ravel()
+
+    def places_on(self, axes: Collection[str]) -> Places:
+        """Number the groups so that those with the same labels on some axes have the same number."""
+        places = np.zeros(1, dtype=np.int64)
+        for axis in self.axes:
+            size, counts = len(axis.labels), axis.name in axes
+            places = np.add.outer(places * size**counts, np.arange(size) * counts).ravel()
+        return places
+
+    def shares_within(self, mask: Mask, kept: Collection[str] = ()) -> Floats:
+        """Divide one whole among the marked groups by size, or equally if all are empty.
+
+        With some axes kept, there is a whole for each of their labels.
+        """
         weights = self.shares * mask
-        if weights.sum() == 0:
-            weights = mask.astype(np.float64)
-        return np.asarray(weights / max(weights.sum(), np.finfo(float).tiny))
+        if kept:  # a label with nobody in it still has a mix of the other axes
+            weights = _product([x.shares ** (x.name not in kept) for x in self.axes]) * mask
+        weights = np.where(self.added_up(weights, kept) > 0, weights, mask)
+        return np.asarray(weights / np.maximum(self.added_up(weights, kept), np.finfo(float).tiny))
 
     def labels_of(self, key: Hashable) -> Labels:
         """Read a dict key as a selection: a label on any one axis, or a label on each."""

@@ -1,6 +1,7 @@
 """Divides a model into groups, from what a user passed to `stratify`."""
 
 import functools
+import math
 import operator
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -11,8 +12,8 @@ import pandas as pd
 from epiframe.errors import ModelError, blaming, listing
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import is_number
-from epiframe.modeling.parts import ByGroup
+from epiframe.modeling.expressions import Expression, is_number
+from epiframe.modeling.parts import ByGroup, Infection
 from epiframe.modeling.strata import Axis, Floats, Strata
 
 MAX_GROUPS = 5_000
@@ -34,7 +35,23 @@ def stratified(base: Definition, axis: Axis) -> Definition:
 
     resized = {n: changed(c, initial=scaled(c.initial)) for n, c in base.compartments.items()}
     strata = Strata((*base.strata.axes, axis))
-    return Definition(base.title, {**base.parts, **resized}, strata, base.aliases)
+    parts = {**base.parts, **resized}
+    # A further axis over the same people changes no size, so the first one's is what matters.
+    is_resized = not base.strata.axes or not math.isclose(people, base.strata.axes[-1].people.sum())
+    history = base.unscaled, base.untouched
+    if is_resized and _has_numbers_of_a_size(base):
+        history = base, tuple(parts)
+    return Definition(base.title, parts, strata, base.aliases, *history)
+
+
+def _has_numbers_of_a_size(definition: Definition) -> bool:
+    """Tell whether a model has anything that a change in its size could make a user misread."""
+    compartments, flows = definition.compartments.values(), definition.flows.values()
+    return (
+        "N" in definition.parts
+        or any(isinstance(x.initial, Expression) or not x.alive for x in compartments)
+        or any(isinstance(x, Infection) and str(x.population) != "N" for x in flows)
+    )
 
 
 def _headcount(initial: Any, strata: Strata) -> Any:

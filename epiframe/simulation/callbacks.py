@@ -11,7 +11,7 @@ import numpy as np
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.records import Family, Run, Status
 from epiframe.lowering.program import Program
-from epiframe.lowering.snapshots import evaluator
+from epiframe.lowering.evaluating import evaluator
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 
@@ -27,7 +27,7 @@ class Callback:
 
     def _call(self, index: int, width: int, time: int, state: int, slots: int, out: int) -> None:  # noqa: PLR0913
         program = self.program
-        groups = program.layout.groups if program.scope.calls[index].view.is_each else 1
+        groups = program.layout.groups if program.scope.calls[index].view.is_by_group else 1
         answer = np.full((groups, width), np.nan)
         if self.error is None:
             try:

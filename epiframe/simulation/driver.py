@@ -16,7 +16,7 @@ from epiframe.engine.records import Family, PieceIs, Status
 from epiframe.engine.times import just_after
 from epiframe.limits import check_memory
 from epiframe.lowering.program import Program
-from epiframe.lowering.snapshots import evaluator
+from epiframe.lowering.evaluating import evaluator
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
 from epiframe.simulation.recording import EventLog, padded, row_times, rows_needed
 
@@ -213,6 +213,8 @@ class Driver:
         for name, records in (("effects", saved.effects), ("tallies", saved.tallies)):
             for field in records.dtype.names or ():
                 block[name][field][: len(records)] = records[field]
+        # A measure that a stored run did not take cannot be made up for.
+        block["tallies"]["value"][len(saved.tallies) :] *= np.nan if saved.time else 1.0
         table = saved.table
         if (missing := self.program.columns - len(table)) and table.size:
             untouched = np.tile([[1.0], [0.0]], (missing // 2, table.shape[1]))

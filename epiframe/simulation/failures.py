@@ -57,7 +57,7 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
             f"Flow {lowest!r}: its rate is negative ({rates[lowest].min():.3g}) on {day}. "
             "To stop it at zero, use ef.maximum(rate, 0)."
         )
-    fastest = max(rates, key=lambda name: rates[name].max())
+    fastest = max(_flows_at_worst_cell(driver) or rates, key=lambda name: rates[name].max())
     stuck = f"The solver cannot get past {day}, where flow {fastest!r} has a rate of "
     stuck += f"{rates[fastest].max():.3g} a day."
     if run.plan.has_functions:
@@ -68,6 +68,17 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
     if program.setup.scheme.family == Family.ADAPTIVE:
         return f"{stuck} The model may be stiff, or grow without bound. Try solver=ef.LSODA()."
     return f"{stuck} The model may grow without bound there."
+
+
+def _flows_at_worst_cell(driver: Driver) -> list[str]:
+    """Name the flows into and out of the cell that an adaptive step got most wrong."""
+    layout, state = driver.program.layout, driver.block["state"]
+    errors = np.abs(driver.stepper["estimates"][: layout.cells])
+    with np.errstate(all="ignore"):
+        worst = int(np.argmax(np.nan_to_num(errors / state[: layout.cells]))) // layout.groups
+    leaving = [x.flow for x in layout.passages if x.flow and x.source == worst]
+    entering = [x.flow for x in layout.passages if x.flow and x.target == worst]
+    return leaving + entering if errors.any() else []
 
 
 def _broken_in_last_step(driver: Driver) -> list[str]:
@@ -102,4 +113,17 @@ def describe_overdraw(program: Program, overdraw: Overdraw) -> str:
         f"The step of {scheme.dt:g} overdraws {program.layout.describe_cell(overdraw.cell)} on day "
         f"{overdraw.time:.6g}. {remedies[scheme.negatives.name]} "
         f"A safe step is dt={math.floor(longest / unit) * unit:.2g} or less, or use ef.Adaptive()."
+    )
+
+
+def describe_shortfall(program: Program, place: int) -> str:
+    """Say which total flow, counted from 1, left some of its supply unused."""
+    name, flow = list(program.setup.definition.flows.items())[place - 1]
+    source, everyone = program.layout.ends[name].source, program.scope.strata.everyone
+    return (
+        f"Flow {name!r}: its total is shared among groups by their size on day 0, so some of it "
+        f"goes unused, or passes a group by, while there are still people in {source}. To allocate "
+        f"all of it among those who are there, write total='({flow.total}) * {source} / "
+        f"{source}.sel({everyone})'. To keep fixed shares, make it a parameter and give each "
+        "group its value by label."
     )

@@ -16,7 +16,7 @@ from epiframe.lowering.layout import Layout
 from epiframe.lowering.policies import Known
 from epiframe.lowering.program import Setup
 from epiframe.lowering.slots import Grip, Target
-from epiframe.lowering.snapshots import evaluator
+from epiframe.lowering.evaluating import evaluator
 
 
 @attrs.define(slots=False, on_setattr=attrs.setters.NO_OP)
@@ -119,7 +119,7 @@ class History:
 
 def scope_for_rows(setup: Setup, grips: Mapping[Target, Grip]) -> Dynamics:
     """Make a scope whose controls are plain numbers, as rows record them."""
-    as_recorded = {target: Grip(grip.is_selective) for target, grip in grips.items()}
+    as_recorded = {target: attrs.evolve(grip, ramps=0) for target, grip in grips.items()}
     return Dynamics(setup.definition, setup.calendar, as_recorded)
 
 

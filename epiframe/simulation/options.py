@@ -17,7 +17,6 @@ from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.modeling.expressions import Expression, is_number
 from epiframe.modeling.interventions import Intervention, check_initialised
-from epiframe.modeling.slips import warn_if_already_over
 from epiframe.simulation.solvers import Adaptive, Solver
 
 _DEFAULT_SOLVER = Adaptive()
@@ -67,7 +66,6 @@ class Options:
     def setup(self, definition: Definition, more: Iterable[Intervention] = ()) -> Setup:
         """Join these options to a model, and to any further interventions."""
         interventions = [*definition.interventions.values(), *self.interventions, *more]
-        warn_if_already_over(interventions, self.calendar)
         taken = {intervention.name for intervention in interventions}
         policies: dict[str, Policy] = {}
         for intervention in interventions:

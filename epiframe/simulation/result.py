@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from epiframe.analysis import reproduction
-from epiframe.analysis.roles import roles_in
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import TRUTHS
-from epiframe.errors import check_format
+from epiframe.errors import check_format, warn
+from epiframe.lowering import doubts
+from epiframe.lowering.meaning.reading import Use
+from epiframe.lowering.meaning.views import View, packed
 from epiframe.modeling.expressions import ExpressionLike, Name, as_expression
 from epiframe.plots.timeline import Span, Timeline
 from epiframe.simulation.history import History
@@ -106,7 +108,7 @@ class Result:
         """The reproduction number at each row, with the state and the values then in force."""
         scope = self._history.new_scope()
         scope.lower_everything()
-        values = reproduction.along(scope, roles_in(scope), self._history.evaluator(scope))
+        values = reproduction.along(scope, self._history.evaluator(scope))
         return pd.Series(values, self._dates.view(), name="rt")
 
     def by(self, *axes: str) -> "Result":
@@ -119,12 +121,18 @@ class Result:
         """
         return Result(self._history, Breakdown.along(self._breakdown.strata, axes).axes)
 
-    def _evaluate(self, expressions: Sequence[Any]) -> tuple[Floats, bool]:
+    def _evaluate(self, expressions: Sequence[Any], *, warns: bool = True) -> tuple[Floats, bool]:
         """Return a row for each expression and group shown, and whether all are conditions."""
         scope = self._history.new_scope()
-        views = [scope.view_of(mask) for mask in self._breakdown.masks()]
-        nodes = [scope.value(expression, view) for expression in expressions for view in views]
+        views = [View(mask=packed(mask)) for mask in self._breakdown.masks()]
+        nodes = []
+        for expression in expressions:
+            scope.subject = f"Expression {self._title(expression)!r}"
+            nodes += [scope.value(expression, view, Use.SHOWN) for view in views]
         values = self._history.evaluator(scope)
+        if warns:
+            for message in doubts.of_expressions(scope):
+                warn(message)
         rows = np.empty((len(nodes), self._history.count))
         for row, node in zip(rows, nodes, strict=True):
             row[:] = values(node)[0]

@@ -1,7 +1,7 @@
 """The simulator: the one thing in epiframe that changes."""
 
 import copy
-import warnings
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -12,14 +12,14 @@ import pandas as pd
 from epiframe.engine.entry import engine, note_uncompiled_work
 from epiframe.engine.records import Status
 from epiframe.engine.times import is_same_instant, tidy_days
-from epiframe.errors import ModelError, SimulationError, StepSizeWarning, check_format
+from epiframe.errors import ModelError, SimulationError, StepSizeWarning, check_format, warn
 from epiframe.lowering.policies import Policy
 from epiframe.lowering.program import Setup, program_for
 from epiframe.model import Model, definition_of
 from epiframe.modeling.actions import Action
-from epiframe.modeling.expressions import Expression
+from epiframe.modeling.expressions import Expression, is_number
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.slips import warn_if_dated_beyond
+from epiframe.modeling.slips import warn_if_undated
 from epiframe.simulation import failures
 from epiframe.simulation.driver import Driver
 from epiframe.simulation.extending import extended
@@ -67,6 +67,8 @@ class Simulator:
         For a stochastic solver. Without one, a seed is drawn and kept as ``result.seed``.
     """
 
+    _said: frozenset[str] | None = frozenset()  # the doubts it has warned of; None to keep quiet
+
     def __init__(  # noqa: PLR0913
         self,
         model: Model,
@@ -81,6 +83,13 @@ class Simulator:
         options = Options.read(interventions, solver, start, record_every, outcomes, seed)
         setup = options.setup(definition_of(model))
         self._begin(Origin(model, setup, options.record_every, options.seed))
+        self._say(self._driver.program.doubts)
+
+    def _say(self, doubts: list[str]) -> None:
+        for message in doubts if self._said is not None else ():
+            if message not in (said := self._said or frozenset()):
+                self._said = said | {message}
+                warn(message)
 
     def _begin(self, origin: Origin) -> None:
         self._origin = origin
@@ -233,7 +242,9 @@ class Simulator:
         if driver.run.course.overdraw.has_happened and not self._has_warned:
             self._has_warned = True
             message = failures.describe_overdraw(driver.program, driver.run.course.overdraw)
-            warnings.warn(message, StepSizeWarning, stacklevel=3)
+            warn(message, StepSizeWarning)
+        if driver.run.course.shortfall and self._said is not None:
+            self._say([failures.describe_shortfall(driver.program, driver.run.course.shortfall)])
 
     def _call_action(self) -> None:
         program, run = self._driver.program, self._driver.run
@@ -269,6 +280,7 @@ class Simulator:
         known = self._driver.program.known
         self._known = (*self._known, *known[len(known) - len(added) :])
         self._applied |= {policy.identity for policy in added if is_applied}
+        self._say(self._driver.program.doubts)
         if self._has_begun or is_applied or now > 0:
             self._advance(now)
 
@@ -295,7 +307,7 @@ def start_from(origin: Origin, *, warns: bool = True) -> Simulator:
     """Make a simulator from options that have been read already."""
     simulator = Simulator.__new__(Simulator)
     simulator._begin(origin)
-    simulator._has_warned = not warns
+    simulator._has_warned, simulator._said = not warns, frozenset() if warns else None
     return simulator
 
 
@@ -315,10 +327,11 @@ def simulate(
     options = Options.read(interventions, **simulator_options)
     setup = options.setup(definition_of(model))
     simulator = start_from(Origin(model, setup, options.record_every, options.seed))
+    simulator._say(simulator._driver.program.doubts)
     result = simulator.run(until)
-    if setup.policies and not simulator._driver.run.course.is_stopped:
-        warn_if_dated_beyond(
-            [p.intervention for p in setup.policies], setup.calendar, result._history.end
-        )
+    if setup.policies and is_number(until):
+        end = math.inf if simulator._driver.run.course.is_stopped else result._history.end
+        given = [policy.intervention for policy in setup.policies]
+        warn_if_undated(given, setup.calendar, end, model._fitted_from)
     simulator._driver.hand_back()
     return result

@@ -2,26 +2,25 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import attrs
 
-from epiframe.errors import ModelError, blaming
+from epiframe.errors import ModelError, blaming, warn
 from epiframe.limits import check_memory
 from epiframe.model import Model, definition_of
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression
+from epiframe.modeling.expressions import Expression, is_number
 from epiframe.modeling.outcomes import Final, Peak
-from epiframe.modeling.slips import warn_if_dated_beyond
+from epiframe.modeling.slips import warn_if_undated
 from epiframe.simulation.options import Options, as_interventions
 from epiframe.simulation.simulator import Origin
 from epiframe.studies import dispatch
 from epiframe.studies.chunks import Gathered, floats_per_run
 from epiframe.studies.design import Design, Keep
 from epiframe.studies.progress import progress_bar
-from epiframe.studies.runner import Runner, warn_of_overdraw
+from epiframe.studies.runner import Runner, warn_of_overdraw, warn_once_of
 from epiframe.studies.runs import Runs
 from epiframe.studies.samples import Knob, as_count, as_numbers, as_samples, find_knob
 
@@ -122,6 +121,7 @@ class Experiment:
             Gathered(s.name, design, self._values[:, list(s.knobs)], self._replicates)
             for s, design in zip(self._scenarios, self._designs(until, keep), strict=True)
         ]
+        warn_once_of(doubt for s in gathered for doubt in Runner(s.design).doubts(s.values))
         if executor is not None:
             dispatch.check_executor(executor)
         folder = None
@@ -150,9 +150,9 @@ class Experiment:
         first = self._scenarios[0].origin
         day = first.setup.calendar.end_of_run(until)
         policies = [policy for s in self._scenarios for policy in s.origin.setup.policies]
-        warn_if_dated_beyond(
-            [policy.intervention for policy in policies], first.setup.calendar, day
-        )
+        if is_number(until):
+            given = [policy.intervention for policy in policies]
+            warn_if_undated(given, first.setup.calendar, day, first.model._fitted_from)
         kept = Keep[keep.upper()]
         designs = [Design(s.origin, tuple(s.knobs.values()), day, kept) for s in self._scenarios]
         runs = len(self._values) * self._replicates
@@ -247,11 +247,10 @@ def _compute(scenarios: list[Gathered], means: _Means) -> None:
 def _warn(scenarios: list[Gathered]) -> None:
     overdraws = (s.overdraws[min(s.overdraws)] for s in scenarios if s.overdraws)
     warn_of_overdraw(next(overdraws, None))
+    warn_once_of(scenario.shortfall for scenario in scenarios)
     if failed := sum(len(scenario.failures) for scenario in scenarios):
         first = next(s.failures[min(s.failures)] for s in scenarios if s.failures)
-        warnings.warn(
+        warn(
             f"{failed:,} of {sum(s.count for s in scenarios):,} runs failed, and their outcomes "
-            f"are NaN. See runs.failures. The first: {first}",
-            UserWarning,
-            stacklevel=3,
+            f"are NaN. See runs.failures. The first: {first}"
         )

@@ -19,7 +19,7 @@ import pandas as pd
 
 from epiframe.engine.records import Family
 from epiframe.modeling import expressions, parts
-from epiframe.modeling.declared import Declared
+from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.studies.design import Design
 
@@ -79,7 +79,10 @@ def _plain(value: Any, depth: int = 0) -> Any:
         return [value.operator, *map(plain, value.operands)]
     if isinstance(value, Declared):
         kind = next(k for k in type(value).__mro__ if k.__module__.startswith("epiframe.modeling"))
-        names = [field.name for field in attrs.fields(kind) if field.name not in _NO_BEARING]
+        fields = [
+            f for f in attrs.fields(kind) if f.metadata != ADDED_LATER or getattr(value, f.name)
+        ]
+        names = [field.name for field in fields if field.name not in _NO_BEARING]
         return {kind.__name__: {name: plain(getattr(value, name)) for name in names}}
     if isinstance(value, Mapping):
         return [[plain(key), plain(item)] for key, item in value.items()]

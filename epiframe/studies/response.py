@@ -7,13 +7,13 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, warn
 from epiframe.model import Model, definition_of
 from epiframe.modeling.expressions import Expression
 from epiframe.simulation.options import Options, as_outcomes, as_seed
 from epiframe.simulation.simulator import Origin
 from epiframe.studies.design import Design
-from epiframe.studies.runner import Runner, jobs_for
+from epiframe.studies.runner import Runner, jobs_for, warn_once_of
 from epiframe.studies.samples import as_count, find_knob, name_of
 
 _REPLICATES = 100
@@ -50,7 +50,7 @@ class Response:
         design = attrs.evolve(self.shown, origin=measured, explains_failures=False)
         self.runner = Runner(design)
         self.overdraw: str | None = None
-        self.calls = 0
+        self.calls, self._has_fallen_short = 0, False
 
     def __call__(self, values: Floats) -> Floats:
         """Return outcomes by row of values. They are NaN where any replicate failed."""
@@ -59,7 +59,12 @@ class Response:
             some = values[first : first + rows]
             jobs = jobs_for(len(some), self.replicates)
             jobs["sample"] = 0  # the same random numbers for all, so that only the values differ
+            if not (self.calls or first):
+                warn_once_of(self.runner.doubts(some))
             harvest = self.runner.run(some, jobs)
+            if harvest.shortfall and not self._has_fallen_short:
+                self._has_fallen_short = True
+                warn(harvest.shortfall)
             self.overdraw = self.overdraw or harvest.overdraw
             means.append(harvest.outcomes.reshape(len(some), self.replicates, -1).mean(axis=1))
         self.calls += len(values)

@@ -2,7 +2,6 @@
 
 import functools
 import threading
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,16 +12,19 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import Event, Family, Job, Overdraw, Status
-from epiframe.errors import ModelError, SimulationError, StepSizeWarning
+from epiframe.errors import ModelError, SimulationError, StepSizeWarning, warn
+from epiframe.lowering import doubts
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.scope import Check
-from epiframe.lowering.snapshots import evaluator
-from epiframe.simulation.failures import describe_overdraw
+from epiframe.lowering.evaluating import evaluator
+from epiframe.simulation.failures import describe_overdraw, describe_shortfall
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from
 from epiframe.studies.design import CancelledError, Design, Harvest, relabelled
 from epiframe.studies.lanes import Lanes
 from epiframe.studies.observer import Observer
+
+_SAMPLES_DOUBTED = 256
 
 
 class Runner:
@@ -52,11 +54,18 @@ class Runner:
         """Say why any of some samples cannot be run."""
         return self._initial_state(values)[1]
 
-    def _initial_state(self, values: Floats) -> tuple[Floats, dict[int, str]]:
+    def doubts(self, values: Floats) -> list[str]:
+        """Word the doubts that hold for any of some samples, or of a spread of them if many."""
+        every = -(-len(values) // _SAMPLES_DOUBTED)
+        return doubts.messages(self.program.scope, self._overrides(values[::every]))
+
+    def _overrides(self, values: Floats) -> dict[int, Floats]:
         pairs = zip(self._knob_slots, values.T, strict=True)
-        overrides = {slot: column for slots, column in pairs for slot in slots}
+        return {slot: column for slots, column in pairs for slot in slots}
+
+    def _initial_state(self, values: Floats) -> tuple[Floats, dict[int, str]]:
         scope = self.program.scope
-        points = evaluator(scope, np.zeros(len(values)), overrides=overrides)
+        points = evaluator(scope, np.zeros(len(values)), overrides=self._overrides(values))
         if self._shared_start is None:
             return self.program.initial_state(points)
         cells, checks = self._shared_start
@@ -139,6 +148,8 @@ class Runner:
         if (overdraws := jobs["overdraw"])["has_happened"].any():
             worst = Overdraw(*overdraws[np.argmax(overdraws["fastest"])].item())
             harvest.overdraw = describe_overdraw(self.program, worst)
+        if place := jobs["shortfall"].max(initial=0):
+            harvest.shortfall = describe_shortfall(self.program, place)
         alone = []
         for job in unfinished:
             if (problem := problems.get(int(jobs["values"][job]))) is not None:
@@ -164,6 +175,8 @@ class Runner:
         harvest.evaluations[place] = course.evaluations
         if course.overdraw.has_happened:
             harvest.overdraw = describe_overdraw(simulator._driver.program, course.overdraw)
+        if course.shortfall:
+            harvest.shortfall = describe_shortfall(simulator._driver.program, course.shortfall)
         names = [known.name for known in result._history.known]
         events = relabelled(result._history.events, names, harvest.event_names)
         events["job"] = place
@@ -176,7 +189,9 @@ class Runner:
             harvest.rows[place] = history.count
             harvest.table[:, place, : history.count] = history.rows(slice(self.columns))
         if self.design.observed:
-            harvest.observed[:, place, : history.count] = result._evaluate(self.design.observed)[0]
+            harvest.observed[:, place, : history.count] = result._evaluate(
+                self.design.observed, warns=False
+            )[0]
 
 
 def jobs_for(samples: int, replicates: int, span: range | None = None) -> NDArray[Any]:
@@ -191,4 +206,10 @@ def jobs_for(samples: int, replicates: int, span: range | None = None) -> NDArra
 def warn_of_overdraw(message: str | None) -> None:
     """Pass a batch's overdraw on to the user, once."""
     if message is not None:
-        warnings.warn(f"In at least one run: {message}", StepSizeWarning, stacklevel=3)
+        warn(f"In at least one run: {message}", StepSizeWarning)
+
+
+def warn_once_of(doubts: Iterable[str | None]) -> None:
+    """Pass doubts on to the user, each once however many runs had it."""
+    for message in dict.fromkeys(filter(None, doubts)):
+        warn(message)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -10,7 +9,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from epiframe.errors import ModelError, SimulationError, listing
+from epiframe.errors import ModelError, SimulationError, listing, warn
+from epiframe.lowering.program import program_for
 from epiframe.model import Model, definition_of
 from epiframe.modeling.declared import changed
 from epiframe.modeling.expressions import Expression, is_number, substitute
@@ -80,11 +80,9 @@ class StepSizeStudy:
             )
         place = int(good.sort_values(["evaluations", "error"]).index[0])
         if faults := self._faults(self.table.iloc[place]):
-            warnings.warn(
+            warn(
                 f"{self._solvers[place]} is within {tolerance:g} of the population, but "
-                f"{listing(faults)}. See study.table, and ask for a smaller tolerance.",
-                UserWarning,
-                stacklevel=2,
+                f"{listing(faults)}. See study.table, and ask for a smaller tolerance."
             )
         return self._solvers[place]
 
@@ -158,6 +156,8 @@ def step_size_study(  # noqa: PLR0913
 
     chosen = options.solver if "solver" in simulator_options else None
     reference, doubt = _reference(trials, Gillespie() if is_stochastic else chosen)
+    for message in program_for(reference.result._history.setup).doubts:
+        warn(message)
     lengths = sorted(set(lengths or _default_steps(reference.result)), reverse=True)
     tried = _candidates(makers, lengths)
     rows = {}
@@ -233,11 +233,9 @@ def _reference(trials: Trials, chosen: Solver | None) -> tuple[Trial, float]:
         cause = "The model may be chaotic, or a threshold may be barely reached."
         if chosen is not None:
             cause = f"solver={chosen} made it. The solvers to study go in solvers=[...]."
-        warnings.warn(
+        warn(
             f"The reference is itself uncertain by {doubt:.2g} of the population, so smaller "
-            f"errors say nothing. {cause}",
-            UserWarning,
-            stacklevel=3,
+            f"errors say nothing. {cause}"
         )
     return reference, doubt
 

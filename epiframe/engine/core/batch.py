@@ -72,6 +72,7 @@ def _finish(batch: Batch, lane: Lane) -> None:
     job = batch.jobs[run.job]
     job.status, job.rows, job.end = run.status, run.rows.reported, run.course.cursor
     job.evaluations, job.overdraw = run.course.evaluations, run.course.overdraw
+    job.shortfall = run.course.shortfall
     for place in range(run.plan.outcome_count):
         batch.outcomes[run.job * run.plan.outcome_count + place] = run.outcomes[place]
     lane.is_busy = False

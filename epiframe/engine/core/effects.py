@@ -28,7 +28,7 @@ def perform(run: Run, index: int, action: Action) -> None:
 
 def _read_amounts(run: Run, index: int, action: Action) -> None:
     """Put an action's amounts in `run.out`, or refuse one that makes no sense."""
-    run.out[0] = run.moved if action.kind == Act.ADD_MOVED else read(run, action.amount)
+    run.out[0] = 0.0 if action.kind == Act.ADD_MOVED else read(run, action.amount)
     lowest = -NEVER if action.kind == Act.SET else 0.0
     highest = 1.0 if action.kind == Act.MOVE_FRACTION else NEVER
     for place in range(action.first_entry, action.last_entry):
@@ -48,7 +48,7 @@ def _put_in_force(run: Run, index: int, action: Action, ramp: float) -> None:
         entry, effect = run.plan.entries[place], run.effects[run.course.effect_count]
         effect.owner, effect.control = run.plan.rules[index].identity, entry.target
         effect.is_set, effect.value = action.kind == Act.SET, run.out[entry.amount]
-        effect.began, effect.ramp = run.time, ramp
+        effect.began, effect.ramp = run.time - run.progress[index].late_by, ramp
         run.course.effect_count += 1
     run.course.controlled_at = run.time
     recompute_controls(run)
@@ -129,10 +129,13 @@ def _move(run: Run, action: Action) -> None:
     # Whole people: one draw rounds every share up or down, without bias and keeping the total.
     carried = -1.0  # until that draw is needed
     whole = _whole_amount(run, action)
-    run.moved = 0.0
+    for place in range(action.first_entry, action.first_entry if is_adding else action.last_entry):
+        run.moved[entries[place].pool] = 0.0
     for place in range(action.first_entry, action.last_entry):
         entry, amount = entries[place], run.out[entries[place].amount]
-        if is_adding:
+        if action.kind == Act.ADD_MOVED:
+            held, people = NEVER, run.moved[entry.pool] * entry.share
+        elif is_adding:
             held, people = NEVER, amount * entry.share
         else:
             held = state[entry.source]
@@ -144,9 +147,9 @@ def _move(run: Run, action: Action) -> None:
         people = min(people, held)
         if not is_adding:
             state[entry.source] -= people
+            run.moved[entry.pool] += people
         if entry.target != OUTSIDE:
             state[entry.target] = people + (0.0 if action.kind == Act.FILL else state[entry.target])
-        run.moved += people
 
 
 def _whole_amount(run: Run, action: Action) -> float:

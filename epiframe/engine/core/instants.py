@@ -2,7 +2,7 @@
 
 from epiframe.engine.core.crossings import first_time
 from epiframe.engine.core.effects import next_ramp_end, recompute_controls
-from epiframe.engine.core.pieces import NEVER, fail, fail_on_rate, holds, is_due, read
+from epiframe.engine.core.pieces import NEVER, evaluate, fail, fail_on_rate, holds, is_due, read
 from epiframe.engine.core.rows import reopen_last_row
 from epiframe.engine.core.rules import RAPID_LIMIT, apply_rules, first_trigger, is_rapid, watches
 from epiframe.engine.primitives import at, call
@@ -27,9 +27,17 @@ def settle(run: Run) -> None:
         _evaluate_into_slots(run, run.plan.per_head, run.plan.per_head_slot)
     if not run.course.is_stopped and holds(run, run.plan.guard):
         fail_on_rate(run, run.time)
+    note_shortfall(run)
     _look_ahead(run)
     run.slots_changed = True
     run.is_settled = run.status == Status.RUNNING
+
+
+def note_shortfall(run: Run) -> None:
+    """Note the first flow whose supply goes unused in one group while another could take it."""
+    if run.plan.shortfall != 0 and run.course.shortfall == 0:
+        flow = evaluate(run, run.plan.shortfall)
+        run.course.shortfall = int(flow) if flow > 0.0 else 0
 
 
 def _update_series(run: Run) -> None:

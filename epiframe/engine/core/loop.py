@@ -5,7 +5,7 @@ along which the state moves smoothly or stands still. A solver only proposes pie
 searched for the first event and cut there; rows and outcomes are then read off it.
 """
 
-from epiframe.engine.core.instants import first_event, settle
+from epiframe.engine.core.instants import first_event, note_shortfall, settle
 from epiframe.engine.core.jumps import count_passage, finish_wait, propose_wait, spend_hazard
 from epiframe.engine.core.measures import measure_piece, report_outcomes
 from epiframe.engine.core.pieces import (
@@ -48,6 +48,8 @@ def report(run: Run) -> None:
         return
     if run.piece.phase != PieceIs.OPEN:
         _stand_still(run)
+    if run.status == Status.PAUSED:
+        note_shortfall(run)
     report_rows(run)
     report_outcomes(run)
 

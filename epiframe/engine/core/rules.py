@@ -17,7 +17,8 @@ from epiframe.engine.core.pieces import (
     read,
     slack,
 )
-from epiframe.engine.records import Probe, Progress, Reading, Run, Status
+from epiframe.engine.primitives import floor
+from epiframe.engine.records import Act, Probe, Progress, Reading, Run, Status
 
 # Switching is endless after this many switches in a row, each this soon after the one before.
 RAPID_LIMIT = 100
@@ -52,6 +53,8 @@ def apply_rules(run: Run) -> None:
             return
         is_busy = False
         for index in rules:
+            _read_delay(run, index)
+        for index in rules:
             run.progress[index].is_ending = _should_end(run, index)
         for index in rules:
             if run.progress[index].is_ending:
@@ -75,7 +78,36 @@ def _set_up(run: Run, index: int) -> None:
     progress.triggered = progress.started = -NEVER
     progress.closes, progress.max_times = read(run, rule.end), read(run, rule.max_times)
     progress.period, progress.review_every = read(run, rule.period), read(run, rule.review_every)
-    _wait_from(run, index, max(read(run, rule.start), progress.not_before))
+    start = read(run, rule.start)
+    if rule.when.scalar == 0 and not is_due(0.0, start):
+        _catch_up(run, index, start)
+    else:
+        _wait_from(run, index, max(start, progress.not_before))
+
+
+def _catch_up(run: Run, index: int, start: float) -> None:
+    """Take up a schedule that began before the run, from where its own clock has got to."""
+    rule, progress = run.plan.rules[index], run.progress[index]
+    now, cycle = progress.not_before, progress.period
+    delay, duration = _length(run, index, rule.delay), _length(run, index, rule.duration)
+    if cycle == 0.0 and rule.repeats:
+        cycle = delay + duration + _length(run, index, rule.cooldown)
+    repeats = 0.0 < cycle < NEVER and progress.max_times > 1.0
+    if repeats and is_due(start + delay, now):
+        past = floor((now + slack(now - start) - start - delay) / cycle)
+        past = min(past, progress.max_times - 1.0)
+        start, progress.max_times = start + past * cycle, progress.max_times - past
+    late_by = now - start - delay
+    if is_due(progress.closes, now):
+        return
+    if late_by <= slack(now - start):
+        _trigger(run, index, start)
+    elif (rule.lasts and duration > late_by + slack(now)) or (rule.acts_once and not repeats):
+        progress.triggered, progress.begins = start, now
+        progress.late_by, progress.skips_once = late_by, repeats
+    elif repeats and progress.max_times > 1.0:
+        progress.max_times -= 1.0
+        _trigger(run, index, start + cycle)
 
 
 def _wait_from(run: Run, index: int, ready: float) -> None:
@@ -87,11 +119,20 @@ def _wait_from(run: Run, index: int, ready: float) -> None:
 
 
 def _trigger(run: Run, index: int, time: float) -> None:
-    progress = run.progress[index]
-    begins = time + _length(run, index, run.plan.rules[index].delay)
+    rule, progress = run.plan.rules[index], run.progress[index]
+    is_early = rule.delay_can_change and not is_due(time, run.time)
+    begins = time if is_early else time + _length(run, index, rule.delay)
     progress.is_waiting = False
     if begins < NEVER and not is_due(progress.closes, begins):
-        progress.triggered, progress.begins = time, begins
+        progress.triggered, progress.begins, progress.is_delay_unread = time, begins, is_early
+
+
+def _read_delay(run: Run, index: int) -> None:
+    """Trigger a rule whose time has come, with the delay that is then in force."""
+    progress = run.progress[index]
+    if progress.is_delay_unread and is_due(progress.begins, run.time):
+        progress.begins, progress.is_delay_unread = NEVER, False
+        _trigger(run, index, progress.triggered)
 
 
 def _is_reading(run: Run, progress: Progress) -> bool:
@@ -141,9 +182,11 @@ def _go_on_starting(run: Run, index: int) -> None:
     if step < 0:
         _start(run, index)
     elif rule.first_action + step < rule.last_action:
-        perform(run, index, run.plan.actions[rule.first_action + step])
+        action = run.plan.actions[rule.first_action + step]
+        if action.kind <= Act.SCALE or not progress.skips_once:
+            perform(run, index, action)
     else:
-        progress.is_starting = False
+        progress.is_starting, progress.skips_once, progress.late_by = False, False, 0.0
 
 
 def _start(run: Run, index: int) -> None:
@@ -156,8 +199,9 @@ def _start(run: Run, index: int) -> None:
     _log(run, rule.identity, True, progress.triggered)
     progress.is_active, progress.started = True, run.time
     progress.count += 1
-    progress.ends = min(run.time + _length(run, index, rule.duration), progress.closes)
-    progress.ready = run.time + _length(run, index, rule.min_duration)
+    since = run.time - progress.late_by
+    progress.ends = min(since + _length(run, index, rule.duration), progress.closes)
+    progress.ready = since + _length(run, index, rule.min_duration)
     _length(run, index, rule.ramp)
     charge(run, read(run, rule.cost_once))
     _wind_clock(run, index)

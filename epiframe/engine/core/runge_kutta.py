@@ -3,8 +3,10 @@
 Each run's arithmetic is the same, bit for bit, whichever runs are beside it.
 """
 
+import math
+
 from epiframe.engine.core.overdraw import prevent_overdraw
-from epiframe.engine.core.pieces import NEVER, fail, is_due, next_multiple, slack
+from epiframe.engine.core.pieces import NEVER, evaluate, fail, is_due, next_multiple, slack
 from epiframe.engine.primitives import (
     PACK,
     Floats,
@@ -24,6 +26,7 @@ from epiframe.engine.records import FIRST_BEND, MAX_BENDS, Family, PieceIs, Run,
 # An error that amounts to being this many days early or late is always accepted. Without it, a
 # purely relative tolerance could never be met by a cell that has just begun to fill.
 _TIMING = 1e-10
+_SHORT_STEP = 0.05  # days
 _HUGE = 1e100  # stands for any error too large to square, and for NaN
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.88, 5.0, 0.2
 # A model is stiff if this many steps in a row cover fewer days than this.
@@ -174,9 +177,40 @@ def finish_step(run: Run, stepper: Stepper, lane: int) -> None:
     if run.method.family == Family.FIXED:
         is_good = prevent_overdraw(run, stepper, lane)
     else:
+        if run.plan.rounding != 0 and piece.reach - run.time < _SHORT_STEP:
+            _allow_for_rounding(run, stepper, lane)
         is_good = _control_length(run, stepper.errors[lane] <= 1.0, stepper.growths[lane])
     if is_good:
         piece.phase = PieceIs.PROPOSED
+
+
+def _allow_for_rounding(run: Run, stepper: Stepper, lane: int) -> None:
+    """Judge a step again, without asking more of any cell than its rates' own rounding allows.
+
+    A rate such as `1 - 1 / (1 + x)` is all rounding while x is tiny, and no step is short enough
+    to fill an empty cell from it to a relative tolerance.
+    """
+    method, length = run.method, run.piece.reach - run.time
+    evaluate(run, run.plan.rounding)
+    fine, coarse, matters = 0.0, 0.0, False
+    for cell in range(run.plan.cells):
+        change, place = run.piece.change[cell], cell * stepper.width + lane
+        people = max(abs(run.state[cell]), abs(run.state[cell] + change))
+        tolerance = method.atol + method.rtol * people + _TIMING / length * abs(change)
+        noise = length * run.out[cell]
+        if not noise + people + run.piece.bending[cell] < _HUGE:
+            return
+        matters |= noise > tolerance
+        fine = max(fine, abs(stepper.estimates[place]) / (tolerance + noise))
+        coarse = max(
+            coarse, abs(stepper.estimates[stepper.cell_size + place]) / (tolerance + noise)
+        )
+    if matters and fine + coarse < _HUGE:
+        stepper.errors[lane] = (
+            fine * fine / math.sqrt(fine * fine + 0.01 * coarse * coarse + 1e-300)
+        )
+        halved = math.sqrt(math.sqrt(stepper.errors[lane] + 1e-80))
+        stepper.growths[lane] = _SAFETY / math.sqrt(halved)
 
 
 def _control_length(run: Run, is_accurate: bool, growth: float) -> bool:

@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from epiframe.engine.graph import Node, in_order
+from epiframe.engine.graph import Node, in_order, pooled_axis
 from epiframe.engine.memory import aligned
 from epiframe.engine.primitives import PACK
 
@@ -112,7 +112,7 @@ class _Writer:
     def body(self) -> str:
         outputs = self.routine.outputs
         for node in in_order([node for _, node in outputs]):
-            if node.op in ("mix", "call"):
+            if node.op in ("mix", "pool", "call"):
                 self._fill_scratch(node)
             if node.op == "total":
                 self.values[node] = self._total(node.operands[0])
@@ -279,8 +279,27 @@ class _Writer:
             with self._loop(self.groups) as (group, _):
                 value = self._for_group(list(node.operands), group)[node.operands[0]]
                 self._store(value, self._address("%scratch", vector, group))
-            self._multiply(int(node.index), vector, result)
+            if node.op == "pool":
+                self._pool(*pooled_axis(node), vector, result)
+            else:
+                self._multiply(int(node.index), vector, result)
         self.in_scratch[node] = result
+
+    def _pool(self, stride: int, size: int, vector: int, result: int) -> None:
+        """Add up along one axis, and give each group on it the sum."""
+        with self._loop(self.groups // size) as (line, _):
+            within = self._emit(f"urem i64 {line}, {stride}")
+            block = self._emit(f"mul i64 {self._emit(f'sub i64 {line}, {within}')}, {size}")
+            first = self._emit(f"add i64 {block}, {within}")
+
+            def address(offset: int, label: str) -> str:
+                group = self._emit(f"add i64 {first}, {self._emit(f'mul i64 {label}, {stride}')}")
+                return self._address("%scratch", offset, group)
+
+            with self._loop(size, 1, self.type) as (label, sums):
+                sums[0] = self._operate("+", sums[0], self._load(address(vector, label)))
+            with self._loop(size) as (label, _):
+                self._store(sums[0], address(result, label))
 
     def _multiply(self, matrix: int, vector: int, result: int) -> None:
         """Multiply by a matrix, summing several packs at a time so that no addition waits."""

@@ -27,6 +27,7 @@ class Job(Record):
     rows: int
     end: float
     evaluations: int
+    shortfall: int
     overdraw: Overdraw
 
 

@@ -60,6 +60,9 @@ class Rule(Record):
     when: Probe
     until: Probe
     repeats: bool
+    lasts: bool  # whether being active means anything, beyond what it does at its start
+    acts_once: bool  # whether it does anything just at its start
+    delay_can_change: bool
     start: Reading
     end: Reading
     duration: Reading
@@ -95,6 +98,7 @@ class Entry(Record):
     target: int
     share: float  # of the amount, where people are added
     amount: int  # which of the action's amounts is its own
+    pool: int  # where those taken out wait for ADD_MOVED, among `Run.moved`
 
 
 @record
@@ -163,6 +167,8 @@ class Plan(Record):
     switch_slot: int
     per_head: int  # the routine that gives 1 / N, if that changes only at instants
     per_head_slot: int
+    rounding: int  # the routine that gives the rounding error of each cell's change per day
+    shortfall: int  # the routine that gives a flow, from 1, whose supply is going unused
     rule_count: int
     activity_slot: int  # from it, a slot for each rule: 1 while it is active
     rules: Array[Rule]

@@ -37,6 +37,9 @@ class Progress(Record):
     is_ending: bool
     is_starting: bool
     next_action: int  # while starting; -1 before the start is logged
+    is_delay_unread: bool  # `begins` is then only when it will be triggered
+    skips_once: bool  # what it does just at its start, since that was before the run
+    late_by: float  # of a start whose date is before the run
     not_before: float  # when it was added
     ready: float  # from when its condition is read
     triggered: float
@@ -152,6 +155,7 @@ class Course(Record):
     hazard_left: float
     next_mark: float
     is_stopped: bool
+    shortfall: int  # what `Plan.shortfall` first gave
     overdraw: Overdraw
     random: Random
 
@@ -180,7 +184,6 @@ class Run(Record):
     is_settled: bool
     is_watching: bool
     slots_changed: bool
-    moved: float
     total_rate: float
     state: Array[float]
     progress: Array[Progress]
@@ -190,6 +193,7 @@ class Run(Record):
     daily: Array[float]  # by day and channel: who passed
     outcomes: Array[float]
     # Scratch space.
+    moved: Array[float]
     now: Array[float]
     instant: Array[float]
     out: Array[float]

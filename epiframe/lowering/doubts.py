@@ -1,0 +1,139 @@
+"""Decides which doubts about a model are worth a warning: those whose readings differ."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from epiframe.engine.evaluation import Evaluator, Floats
+from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation, ratio
+from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.evaluating import Caller, typical
+from epiframe.lowering.grips import Change
+from epiframe.lowering.grouped_calls import OnTrial
+from epiframe.lowering.meaning.quantities import Doubt
+from epiframe.lowering.meaning.views import EACH
+from epiframe.lowering.scope import Trial
+from epiframe.modeling.actions import Scale
+from epiframe.modeling.assembly import describe
+from epiframe.modeling.expressions import Expression, Function
+
+Doubts = Iterable[tuple[str, Doubt[Node]]]  # each with the part that it is about
+
+_CHANGE_IN_SHARE = 0.05
+_TRIALS = 3
+
+
+def messages(scope: Dynamics, overrides: Mapping[int, Floats] | None = None) -> list[str]:
+    """Word the doubts that hold at any of the points given by `overrides`, one of a kind a part."""
+    if not (scope.doubts or scope.trials):
+        return []
+    found, values = dict[tuple[str, str], str](), typical(scope, overrides)
+    for subject, doubt in scope.doubts:
+        with _quietly():
+            if doubt.evidence is None or (values(doubt.evidence) > 0).any():
+                found.setdefault((subject, doubt.kind), doubt.message)
+    for trial in scope.trials:
+        with _quietly():
+            for tried in _doubts_on_trial(scope, trial, values):
+                if tried.evidence is None or (tried.evidence > 0).any():
+                    found.setdefault((trial.subject, tried.kind), tried.message)
+    return [f"{subject}: {message}" for (subject, _), message in found.items()]
+
+
+def of_expressions(scope: Dynamics) -> list[str]:
+    """Word the doubts about expressions read from a result, whose model the run has warned of."""
+    scope.doubts = [
+        x for x in scope.doubts if x[0].startswith("Expression") and x[1].kind != "size"
+    ]
+    scope.trials = [x for x in scope.trials if x.subject.startswith("Expression")]
+    return messages(scope)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Leave it to the run to raise what a user's function raises, if it ever gets there."""
+    with contextlib.suppress(Exception):
+        yield
+
+
+def _doubts_on_trial(scope: Dynamics, trial: Trial, values: Evaluator) -> Iterator[Doubt[Floats]]:
+    for point in range(min(values.points, _TRIALS)):
+        reading, expression = OnTrial(scope, values, point), trial.expression
+        found = reading.settled(
+            reading.read(expression, trial.view), trial.view, trial.use, expression
+        )
+        yield from found.doubts
+        is_whole = isinstance(expression, Function)
+        if not (is_whole or np.allclose(found.value, reading.at_point(trial.node), 1e-9, 0, True)):
+            yield Doubt(
+                "function",
+                f"{expression} joins a Python function to other terms, and takes it for one plain "
+                "number, though it is people or differs between groups. Write all of it as one "
+                "expression, or as one function.",
+            )
+
+
+def with_functions_opened(scope: Dynamics, roots: Iterable[Node]) -> list[Node]:
+    """Add to some nodes those of the names that their Python functions are seen to read."""
+    roots = list(roots)
+    if not any(root.is_opaque for root in roots):
+        return roots
+    values = typical(scope)
+    for root in roots:
+        with _quietly():
+            values(root)
+    read = values.call.names if isinstance(values.call, Caller) else ()
+    return roots + [scope.named(name, EACH) for name in read]
+
+
+def of_amounts(scope: Dynamics, amounts: Iterable[tuple[str, Change, Node]]) -> Doubts:
+    """Doubt each `Scale` and `Set` whose amount goes on moving after it has been read."""
+    for title, change, node in amounts:
+        action, amount = change.action, change.amount
+        if not isinstance(amount, Expression) or getattr(action, "follow", None) is not None:
+            continue
+        inside = in_order(with_functions_opened(scope, [node]))
+        if isinstance(action, Scale):
+            is_own = change.subject is not None and scope.named(change.subject.name, EACH) in inside
+            if not is_own and any(
+                scope.can_change(x) for x in inside if not (x.operands or x.is_opaque)
+            ):
+                message = (
+                    f"{action!r} reads its factor once, at the start, though the factor moves. "
+                    "Write follow=True to keep reading it, or follow=False for its first value."
+                )
+                yield title, Doubt("follow", message)
+            continue
+        for name in scope.definition.parameters:
+            if (own := scope.named(name, EACH)) in inside and scope.is_on_a_clock(name, own):
+                message = (
+                    f"{action!r} holds the value that it has at the start, though {name} moves "
+                    "with time. If that is meant, give the number. To move with it, use "
+                    "ef.Scale(target, factor), with follow=True if the factor moves."
+                )
+                yield title, Doubt("follow", message)
+
+
+def of_stages(scope: Dynamics) -> Doubts:
+    """Doubt stages on one of several exits, where they change who leaves by which."""
+    flows, ends = scope.definition.flows, scope.layout.ends
+    for name, flow in [(name, flow) for name, flow in flows.items() if flow.stages > 1]:
+        source = ends[name].source
+        rivals = [n for n in flows if ends[n].source == source and flows[n].rate is not None]
+        rivals.remove(name)
+        own, others = scope.pressure(name), fold("+", map(scope.pressure, rivals))
+        if others is ZERO:
+            continue
+        plain, speed = ratio(own, own + others), own * flow.stages
+        staged = operation("**", ratio(speed, speed + others), flow.stages)
+        smaller = operation("minimum", plain, ONE - plain)
+        message = (
+            f"with stages, people must get through all {flow.stages} before {' or '.join(rivals)} "
+            f"takes them, so fewer of them leave {source} this way than the rates suggest. For a "
+            f"branch with fixed shares, give each outcome its own compartment, entered in those "
+            "shares and with its own stages. For risks that do compete, write each stage as a "
+            "compartment."
+        )
+        evidence = operation(">", plain - staged, smaller * _CHANGE_IN_SHARE + 1e-12)
+        yield describe(flow), Doubt("stages", message, evidence)

@@ -1,0 +1,175 @@
+"""Turns a case into a model, interventions and outcomes, in any spelling and under any names."""
+
+import copy
+import random
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+from generator import DAYS, ByLabel, Formula
+
+import epiframe as ef
+
+NAME = re.compile(r"(?<![\w.'])[A-Za-z]\w*(?![\w(=])")
+FORMS = ("string", "object", "function")
+_IN_PYTHON = {"exp": np.exp, "cos": np.cos, "sqrt": np.sqrt, "minimum": min}
+_IN_PYTHON["where"] = lambda condition, x, y: x if condition else y
+
+
+@dataclass
+class Style:
+    """Choices that must change nothing."""
+
+    form: str = "string"
+    respells: bool = False
+    shuffles: bool = False  # and renames
+    start: object = None  # the date of day 0; times are then given as dates
+    seed: int = 0
+    chance: random.Random = field(init=False)
+
+    def __post_init__(self):
+        self.chance = random.Random(self.seed)
+
+    def name(self, name):
+        if not self.shuffles or name in (None, "t", "N"):
+            return name
+        return random.Random(f"{self.seed}{name}").choice("abxyz") + name[::-1]
+
+    def ordered(self, items):
+        items = list(items)
+        return self.chance.sample(items, len(items)) if self.shuffles else items
+
+
+@dataclass
+class Built:
+    model: ef.Model
+    options: dict
+
+    def run(self, until=DAYS, **options):
+        return ef.simulate(self.model, until, **self.options | options)
+
+
+class Builder:
+    def __init__(self, case, style=None):
+        self.case, self.style = case, style or Style()
+        self.selection = {self.style.name(axis): x for axis, x in case.selection.items()}
+
+    def text(self, spelling):
+        chosen = ", ".join(f"{axis}={label!r}" for axis, label in self.selection.items())
+        spelling = NAME.sub(lambda found: self.style.name(found[0]), spelling)
+        return spelling.replace(".sel(@)", f".sel({chosen})" if chosen else "")
+
+    def subject(self, name, is_selected):
+        return name and self.text(name + ".sel(@)" * is_selected)
+
+    def expression(self, formula, *, may_be_function=True):
+        if not isinstance(formula, Formula):
+            return formula
+        style = self.style
+        text = self.text(style.chance.choice(formula.spellings[: None if style.respells else 1]))
+        if style.form == "function" and may_be_function and style.chance.random() < 0.4:
+            return eval("lambda s: " + NAME.sub(r"s.\g<0>", text), dict(_IN_PYTHON))
+        if style.form == "object":  # inherited parts, which this makes of each name
+            return eval(NAME.sub(r"(+part('\g<0>'))", text), vars(ef) | {"part": _part})
+        return text
+
+    def value(self, value):
+        if self.style.start is not None and hasattr(value, "index"):
+            return value.set_axis(self.style.start + value.index * np.timedelta64(24 * 60, "m"))
+        return self.expression(value)
+
+    def flow(self, flow):
+        ends = (
+            self.subject(flow.source, flow.is_selected),
+            self.subject(flow.target, flow.is_selected and flow.source is None),
+        )
+        # On a selection, a function cannot be seen to read only its source, and so warns.
+        amount = self.expression(
+            flow.formula, may_be_function=not (flow.is_selected and flow.source)
+        )
+        if flow.kind == "infection":
+            return ef.Infection(*ends, rate=amount, by=self.expression(flow.by))
+        return ef.Flow(*ends, **{flow.kind: amount}, stages=flow.stages)
+
+    def model(self):
+        case, style = self.case, self.style
+        parts = {n: ef.Compartment(x, alive=alive) for n, (x, alive) in case.compartments.items()}
+        by_label = {n: x for n, x in case.parameters.items() if isinstance(x, ByLabel)}
+        for name, value in case.parameters.items():
+            parts[name] = ef.Parameter(1 if name in by_label else self.value(value))
+        parts |= {name: self.text(text) for name, text in case.derived.items()}
+        # A selection can be made only once there are groups.
+        flows = {name: self.flow(flow) for name, flow in case.flows.items()}
+        later = {name: flows.pop(name) for name, flow in case.flows.items() if flow.is_selected}
+        model = ef.Model(**{style.name(n): x for n, x in style.ordered((parts | flows).items())})
+        for axis in style.ordered(case.axes):
+            order = style.ordered(range(len(axis.people)))
+            people = dict([list(axis.people.items())[place] for place in order])
+            matrices = [x if x is None else x[order][:, order] for x in (axis.contacts, axis.moves)]
+            model = model.stratify(style.name(axis.name), people, *matrices)
+        later |= {name: value.values for name, value in by_label.items()}
+        return model.replace(**{style.name(name): value for name, value in later.items()})
+
+    def action(self, action):
+        subject = self.subject(action.subject, action.is_selected)
+        amount = self.expression(action.amount)
+        if action.kind == "Move":
+            return ef.Move(subject, self.text("R"), fraction=amount)
+        if action.kind == "Import":
+            return ef.Move(None, subject, count=amount)
+        if action.kind == "Regroup":
+            axis = self.case.axes[0]
+            ends = [f"{subject}.sel({self.style.name(axis.name)}={x!r})" for x in axis.people]
+            return ef.Move(*ends[:2], fraction=amount)
+        if action.kind == "Contacts":
+            return ef.Scale(ef.contacts(), amount)
+        return getattr(ef, action.kind)(
+            subject, amount, **{"follow": True} if action.follows else {}
+        )
+
+    def rule(self, name, rule):
+        timing = dict(rule.timing)
+        if self.style.start is not None:
+            timing["start"] = self.style.start + np.timedelta64(int(timing["start"]), "D")
+        actions = map(self.action, rule.actions)
+        return ef.Intervention(*actions, when=self.expression(rule.when), name=name, **timing)
+
+    def outcome(self, outcome):
+        measured = self.expression(outcome.formula, may_be_function=outcome.kind != "Total")
+        if outcome.weight and callable(measured) and outcome.kind == "Integral":
+            measured = self.text(outcome.formula.spellings[0])
+        found = getattr(ef, outcome.kind)(measured)
+        found = found.sel(**self.selection) if outcome.is_selected else found
+        if outcome.weight is None:
+            return found
+        weight = _part(self.text(outcome.weight))
+        return found * weight if self.style.respells else weight * found
+
+    def built(self):
+        case = self.case
+        options = {
+            "interventions": [self.rule(*item) for item in case.rules.items()],
+            "outcomes": {name: self.outcome(x) for name, x in case.outcomes.items()},
+            "solver": case.solver,
+            "seed": case.seed,
+        }
+        return Built(self.model(), options | {"start": self.style.start})
+
+
+def _part(name):
+    return (
+        ef.Model(**{name: ef.Compartment()}).compartments[name]
+        if name not in "tN"
+        else getattr(ef, name)
+    )
+
+
+def build(case, **style):
+    return Builder(case, Style(seed=case.seed, **style)).built()
+
+
+def accurately(case):
+    """Copy a case, with a solver whose error is far below what the laws allow."""
+    case = copy.deepcopy(case)
+    case.solver = ef.Adaptive(1e-11)
+    return case

@@ -1,0 +1,130 @@
+"""Writes a stratified case out as a plain model, with each group's parts made by a simple loop."""
+
+import math
+import re
+
+from building import NAME, Built
+from generator import PEOPLE, ByLabel, Formula
+
+import epiframe as ef
+
+
+class WrittenOut:
+    def __init__(self, case):
+        self.case, self.groups = case, case.groups
+        self.everyone = range(len(self.groups))
+        chosen = case.selection.items()
+        self.selected = [g for g in self.everyone if chosen <= self.groups[g].items()]
+
+    def share(self, g, axes=None):
+        return math.prod(x.people[self.groups[g][x.name]] / PEOPLE for x in axes or self.case.axes)
+
+    def alike(self, g, axes):
+        """List the groups that have the labels of one on some axes."""
+        labels = {axis.name: self.groups[g][axis.name] for axis in axes}.items()
+        return [h for h in self.everyone if labels <= self.groups[h].items()]
+
+    def text(self, meaning, g=None):
+        if isinstance(meaning, Formula):
+            meaning = meaning.meaning
+        if not isinstance(meaning, str):
+            return meaning
+        written = ""
+        for place, piece in enumerate(re.split(r"([A-Z]+\[.*?\])", meaning)):
+            written += self.added_up(piece, g) if place % 2 else self.for_group(piece, g)
+        return written
+
+    def added_up(self, piece, g):
+        kind, term = piece[:-1].split("[")
+        among = {"ALL": self.everyone, "SEL": self.selected}.get(kind)
+        among = self.alike(g, self.case.axes[1:]) if among is None else among
+        return "(" + " + ".join(self.for_group(term, h) for h in among) + ")"
+
+    def for_group(self, text, g):
+        def own(name):
+            if name[0] == "SHARE":
+                return repr(self.share(g))
+            return name[0] if name[0] == "t" else f"{name[0]}_{g}"
+
+        return NAME.sub(own, text)
+
+    def entry(self, matrix, axis, g, h):
+        labels = list(axis.people)
+        return float(matrix[tuple(labels.index(self.groups[k][axis.name]) for k in (g, h))])
+
+    def met(self, by, g):
+        mixing = [axis for axis in self.case.axes if axis.contacts is not None]
+        terms = []
+        for h in self.everyone:
+            contacts = math.prod(self.entry(axis.contacts, axis, g, h) for axis in mixing)
+            people = " + ".join(f"N_{k}" for k in self.alike(h, mixing))
+            terms.append(f"{contacts} * ({self.text(by, h)}) / ({people})")
+        return f"open * ({' + '.join(terms)})"
+
+    def flow(self, flow, g):
+        ends = [end and f"{end}_{g}" for end in (flow.source, flow.target)]
+        amount = self.text(flow.formula, g) if g in self.selected or not flow.is_selected else 0
+        if flow.kind == "infection":
+            return ef.Infection(*ends, rate=amount, by=self.met(flow.by, g), population=1)
+        return ef.Flow(*ends, **{flow.kind: amount}, stages=flow.stages)
+
+    def parts(self, g):
+        case = self.case
+        for name, (people, alive) in case.compartments.items():
+            yield name, ef.Compartment(people * self.share(g), alive=alive)
+        for name, value in case.parameters.items():
+            is_labelled = isinstance(value, ByLabel)
+            own = value.values[self.groups[g][value.axis]] if is_labelled else self.text(value, g)
+            yield name, ef.Parameter(own)
+        living = [name for name, (_, alive) in case.compartments.items() if alive]
+        for name, text in (case.derived | {"N": " + ".join(living)}).items():
+            yield name, self.text(text, g)
+        for name, flow in case.flows.items():
+            yield name, self.flow(flow, g)
+        for axis in [axis for axis in case.axes if axis.moves is not None]:
+            for h in set(self.alike(g, [other for other in case.axes if other is not axis])) - {g}:
+                rate = self.entry(axis.moves, axis, g, h)
+                for name in living:
+                    yield f"{name}_to_{h}", ef.Flow(f"{name}_{g}", f"{name}_{h}", rate=rate)
+
+    def actions(self, action):
+        if action.kind == "Contacts":
+            yield ef.Scale("open", action.amount)
+            return
+        for g in self.selected if action.is_selected or action.kind == "Regroup" else self.everyone:
+            subject, amount = f"{action.subject}_{g}", self.text(action.amount, g)
+            if action.kind == "Move":
+                yield ef.Move(subject, f"R_{g}", fraction=amount)
+            elif action.kind == "Import":
+                yield ef.Move(None, subject, count=amount * self.share(g))
+            elif action.kind == "Regroup":
+                onward = self.alike(g, self.case.axes[1:])[1]
+                yield ef.Move(subject, f"{action.subject}_{onward}", fraction=amount)
+            else:
+                follows = {"follow": True} if action.follows else {}
+                yield getattr(ef, action.kind)(subject, amount, **follows)
+
+    def outcome(self, outcome):
+        kind = getattr(ef, outcome.kind)
+        if "[" in outcome.formula.meaning:
+            return kind(self.text(outcome.formula))
+        among = self.selected if outcome.is_selected else self.everyone
+        weighted = [
+            (self.text(outcome.formula, g), self.text(outcome.weight or 1, g)) for g in among
+        ]
+        return sum(kind(text) * weight for text, weight in weighted)
+
+    def built(self):
+        parts = {f"{name}_{g}": part for g in self.everyone for name, part in self.parts(g)}
+        rules = [
+            ef.Intervention(
+                *[written for action in rule.actions for written in self.actions(action)],
+                when=self.text(rule.when),
+                name=name,
+                **rule.timing,
+            )
+            for name, rule in self.case.rules.items()
+        ]
+        outcomes = {name: self.outcome(x) for name, x in self.case.outcomes.items()}
+        options = {"interventions": rules, "outcomes": outcomes, "solver": self.case.solver}
+        return Built(ef.Model(open=ef.Parameter(1), **parts), options)

@@ -9,6 +9,8 @@ import pytest
 from epiframe.errors import DataError
 from epiframe.readers.contacts import read_contacts
 
+pytestmark = pytest.mark.filterwarnings("error::epiframe.DataWarning")
+
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
 VALUES = [[7.5, 2.125, 0.0], [1.0, 6.0, 1.5], [0.5, 2.0, 3.0]]
@@ -151,7 +153,6 @@ def test_small_matrices(read, text, values):
         ("1.5;2\n3;4,5\n", None, "mixed: '1.5' on line 1.*'4,5' on line 2"),
         (BARE, [["a"], ["b"], ["c"]], "labels must be texts or numbers"),
         ('"1,234",987\n12,500\n', None, "decimals or for thousands in '1,234' on line 1"),
-        ("from,to,n\na,a,1\na,b,2\nb,a,3\nb,b,4\n", None, "pivot"),
         ("a,b\n", None, "no numbers"),
     ],
 )

@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import SHARED, needs_shared
 
 from epiframe.errors import DataError
 from epiframe.readers.series import read_series
+
+pytestmark = pytest.mark.filterwarnings("error::epiframe.DataWarning")
 
 DAYS = pd.DatetimeIndex(["2020-03-12", "2020-03-13", "2020-03-14"], name="date").as_unit("us")
 EXPECTED = pd.DataFrame({"North": [987, 1234, 3], "South": [0.5, np.nan, 2]}, index=DAYS)
@@ -26,6 +29,10 @@ LAYOUTS = {
     "newest first": "area,3/14/20,3/13/20,3/12/20\nNorth,3,1234,987\nSouth,2,,0.5\n",
     "title and notes": f"Updated,2020-04-01\n\n{CLEAN}\nSource: Ministry, 2020\nLate, or lost\n",
     "sections": CLEAN.replace("South", f"Inland,,,\n{HEAD}South"),
+    "a sum over the weeks": f"{HEAD[:-1]},1 to 3\nNorth,987,1234,3,2224\nSouth,0.5,,2,2.5\n",
+    "the CDC's gaps": CLEAN.replace(",,", ",X,"),
+    "R's write.table": '"2020-03-12" "2020-03-13" "2020-03-14"\n'
+    + BODY.replace(",,", ",NA,").replace(",", " "),
     "codes and totals": f"id,{HEAD[:-1]},Total\n1,North,987,1234,3,2224\n2,South,0.5,,2,2.5\n",
 }
 
@@ -45,6 +52,53 @@ def test_rows_have_the_same_names_whichever_are_chosen(read):
     assert read(PROVINCES, where={"Country/Region": "China"}).sum(axis=1).tolist() == [11, 13, 15]
     for options in ({"where": {"Province/State": "Hubei"}}, {"columns": "Hubei, China"}):
         assert read(PROVINCES, **options).to_dict("list") == {"Hubei, China": [4, 5, 6]}
+
+
+@pytest.mark.parametrize(
+    ("rows", "names"),
+    [
+        ("Males|<1|1-4|Females|<1|1-4", "Males, <1|Males, 1-4|Females, <1|Females, 1-4"),
+        ("Males 6|By age|<1|Females 6|By age|<1|90+|6 Of known sex", "Males, <1|Females, <1|90+"),
+        ("Males [note 2]|<1|Females¹|<1", "Males, <1|Females, <1"),
+        ("Dose 1|<1|Dose 2|<1|1 A note|2 Another", "Dose 1, <1|Dose 2, <1"),
+        ("Tier 1|<1|Elsewhere|<1", "Tier 1, <1|Elsewhere, <1"),
+        ("<1|Males|<1", "<1|Males, <1"),
+        ("A|M|<1|F|<1|B|M|<1|F|<1", "A, M, <1|A, F, <1|B, M, <1|B, F, <1"),
+    ],
+)
+def test_sub_headings_tell_repeated_labels_apart(read, rows, names):
+    lines, values = [], []
+    for at, label in enumerate(rows.split("|")):
+        has_values = label in ("<1", "1-4", "90+")
+        lines.append(f"{label},{at},0,0" if has_values else f"{label},,,")
+        values += [at] * has_values
+    table = read(HEAD + "\n".join(lines))
+    assert table.iloc[0].to_dict() == dict(zip(names.split("|"), values, strict=True))
+
+
+def test_a_row_without_values_is_no_sub_heading(read):
+    table = read(HEAD + "M\n<1,1,1,1\n1-4,2,2,2\n5+,3,3,3\nF\n<1,4,4,4\n1-4,,,\n5+,6,6,6\n")
+    assert table["F, 5+"].tolist() == [6, 6, 6]
+
+
+def test_a_merged_label_tells_repeated_labels_apart(read):
+    table = read(f"sex,{HEAD}M,<1,1,1,1\n,1-4,2,2,2\nF,<1,3,3,3\n,1-4,4,4,4\n")
+    assert table.iloc[0].to_dict() == {"M, <1": 1, "M, 1-4": 2, "F, <1": 3, "F, 1-4": 4}
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("sheet", "column", "first", "last"),
+    [
+        ("Weekly figures 2020", "Males, <1", 30, 16),
+        ("Weekly figures 2020", "Females, 90+", 1916, 1392),
+        ("Covid-19 - Weekly occurrences", "Persons, 40-44", 0, 12),
+    ],
+)
+def test_the_published_weekly_deaths(sheet, column, first, last):
+    table = read_series(SHARED / "data" / "files" / "ons_weekly_deaths_2020.xlsx", sheet=sheet)
+    assert len(table) == 53
+    assert table.loc[["2020-01-03", "2021-01-01"], column].tolist() == [first, last]
 
 
 def test_years_head_columns_but_counts_like_years_do_not(read):

@@ -242,6 +242,7 @@ TABLES = st.builds(
             [["date", "a"]],
             [["", "a", "b"]],
             [["year", "week", "a"]],
+            [["from", "to", "a"]],
             [["a", "1/13/20", "1/14/20"]],
         ]
     ),
@@ -264,6 +265,19 @@ ARCHIVES = st.builds(
 )
 
 
+SERIES_OPTIONS = (
+    {},
+    {"where": {"a": 1}},
+    {"weeks": "mmwr"},
+    {"count": True},
+    {"date": "a", "unit": "year"},
+    {"date": "a", "unit": 14, "count": True},
+    {"date": "a", "origin": "1970-01-01"},
+    {"date": ["year", "week"], "unit": 7},
+)
+
+
+@pytest.mark.filterwarnings("ignore::epiframe.DataWarning")
 @pytest.mark.parametrize(
     ("contents", "count"),
     [(TABLES, 400), (st.binary(), 100), (BOOKS, 40), (ARCHIVES, 150)],
@@ -274,13 +288,13 @@ def test_any_content_gives_a_sound_table_or_a_data_error(save, contents, count):
     @given(contents)
     def check(data):
         path = save(data)
-        for where in (None, {"a": 1}):
+        for options in SERIES_OPTIONS:
             with contextlib.suppress(DataError):
-                index = read_series(path, where=where).index
+                index = read_series(path, **options).index
                 assert len(index) and index.is_unique and index.is_monotonic_increasing
-        for labels in (None, ["a", "b"]):
+        for options in ({}, {"labels": ["a", "b"]}, {"where": {"a": 1}}):
             with contextlib.suppress(DataError):
-                table = read_contacts(path, labels)
+                table = read_contacts(path, **options)
                 assert table.index.equals(table.columns)
                 assert (table.to_numpy() >= 0).all()
 

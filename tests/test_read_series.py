@@ -1,6 +1,7 @@
 """read_series gives the clean table for a file as people save it, or says what is wrong."""
 
 import datetime
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 
 from epiframe.errors import DataError
 from epiframe.readers.series import read_series
+
+pytestmark = pytest.mark.filterwarnings("error::epiframe.DataWarning")
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 published = pytest.mark.skipif(not DATA.is_dir(), reason="the published files are not here")
@@ -34,6 +37,10 @@ def with_dates(*dates, heading="date"):
 def with_values(*values, delimiter=";"):
     rows = [("date", "n"), *((f"2020-03-{day:02}", v) for day, v in enumerate(values, start=1))]
     return "".join(delimiter.join(row) + "\n" for row in rows)
+
+
+def numbered(text, name):
+    return "".join(f"{name.format(n)}{line}\n" for n, line in enumerate(text.splitlines(), start=1))
 
 
 LAYOUTS = {
@@ -69,6 +76,14 @@ LAYOUTS = {
     "total": CLEAN + "Total,2218,3.75\n",
     "total first": f"{HEAD}\nTotal,2218,3.75\n{BODY}",
     "footer": CLEAN + "\nSource: Ministry, 2020\n1 Provisional\nA\nB\ndate,day of onset,local\n",
+    "R's write.table": '# by day, in 2020\n"date" "cases" "rate"\n'
+    + numbered(BODY.replace(",", " "), '"{}" '),
+    "R's write.table with commas": HEAD + "\n" + numbered(BODY, '"{}",'),
+    "R's write.table without quotes": f"{HEAD}\n{numbered(BODY, '{},')}".replace(",", "\t"),
+    "R's write.table with decimal commas": '"date" "cases" "rate"\n'
+    + numbered(BODY.replace(",", " ").replace(".", ","), '"{}" '),
+    "dates as R's row names": '"cases" "rate"\n' + BODY.replace(",", " "),
+    "comments between spaces": f'# a "first, 1 2\n{CLEAN.replace(",", " ")}# 3 rows\n',
     "heading on each page": CLEAN.replace("2020-03-14", f"{HEAD}\n2020-03-14"),
     "times of day": CLEAN.replace("-12,", "-12T18:00:00,").replace("-13,", "-13 23:30+01:00,"),
 }
@@ -243,6 +258,33 @@ def test_a_code_for_a_gap_is_one_however_it_is_spelt(read):
     np.testing.assert_array_equal(table["n"], [np.nan, np.nan, 2.5])
 
 
+def test_a_cross_is_a_gap_among_numbers_and_otherwise_a_label(read):
+    table = read("date,area,n,sex,done\n2020-03-01,X,X,X,X\n2020-03-02,X,4,F,\n")
+    np.testing.assert_array_equal(table[["area", "n"]], [[np.nan, np.nan], [np.nan, 4]])
+    assert table.iloc[0][["sex", "done"]].tolist() == ["X", "X"]
+    assert read("date,area,n\n2020-03-01,X,4\n")["area"].tolist() == ["X"]
+
+
+def test_a_row_without_a_date_is_left_out_only_when_asked(read):
+    text = CLEAN + "Date not known,17,\n"
+    with pytest.raises(DataError, match=r"missing=\['Date not known'\]"):
+        read(text)
+    pd.testing.assert_frame_equal(read(text, missing="Date not known"), EXPECTED)
+
+
+def test_row_names_are_told_from_a_number_that_a_comma_has_split(read):
+    assert read('"day","n"\n"1",7,400\n"2",8,123\n', unit="day")["n"].to_dict() == {7: 400, 8: 123}
+    with pytest.raises(DataError, match="line 2 has more cells"):
+        read("day,n\n1,7,400\n2,8,123\n", unit="day")
+
+
+def test_series_under_sub_headings_are_chosen_by_section(read):
+    text = f"{HEAD}\nNorth\n2020-03-12,1,1\n\nSouth\n{BODY}"
+    with pytest.raises(DataError, match="where={'section': 'North'}"):
+        read(text)
+    pd.testing.assert_frame_equal(read(text, where={"section": "South"}), EXPECTED)
+
+
 def test_text_stays_text(read):
     table = read(
         'date,country,code,note\n2020-03-01,NA,01001,"late,\nvery"\n2020-03-01,ZA,01002,7\n'
@@ -319,19 +361,18 @@ def test_where_and_columns_choose_a_series(read):
         (with_dates("2020-W10", "2020-03-03"), {}, "line 2.*whole period"),
         (with_dates("2020-11-03", "2020-12-03", "13/03/2020"), {}, "line 2.*swapped.*line 4"),
         (with_dates("202011", heading="epi_week"), {"date": "epi_week"}, "from Sunday"),
-        (with_dates("2020-11", heading="CDC week"), {}, "from Sunday"),
         ("date;n;r\n2020-03-01;9.0;1,5\n2020-03-02;1.234;2\n", {}, "line 3.*uses both marks"),
         (with_values("1.5", "2,5"), {}, "line 2.*line 3"),
         (with_dates("13/01/2020", "01/14/2020"), {}, "line 2.*line 3"),
         (with_dates("13/01/2020"), {"dayfirst": False}, "line 2.*dayfirst=False"),
         (with_dates("20-03-15", "20-03-16", "20-03-17"), {}, "four-digit years"),
         (with_dates("2020-W53", "2021-W53"), {}, "line 3 has '2021-W53'"),
-        (with_dates("2020-11", "2020-14", heading="MMWR week"), {}, "from Sunday"),
     ],
 )
 def test_a_fault_is_named(read, text, options, complaint):
-    with pytest.raises(DataError, match=f"^series.csv: .*{complaint}"):
+    with pytest.raises(DataError, match=f"^series.csv: .*{complaint}") as caught:
         read(text, **options)
+    assert not re.search("remov|delet|drop", str(caught.value), re.IGNORECASE)
 
 
 def test_a_series_of_weeks_by_age(read):

@@ -15,6 +15,8 @@ MAX_CELL_LENGTH = 32_767
 
 # A float is a fraction that a workbook stored as a number, and so has no decimal mark to settle.
 Cell = str | float
+# Takes the words of a warning, which is given once the whole file has been read.
+Doubt = Callable[[str], None]
 
 _LONGEST_SHOWN = 60
 _INVISIBLE = re.compile("[\x00\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff]")
@@ -42,6 +44,7 @@ class Table(NamedTuple):
 
     rows: list[Row]
     delimiter: str | None
+    quotes_first_numbers: bool = False  # as R does when they name the rows
 
 
 def cells_at(rows: Sequence[Row], place: int) -> list[Cell]:

@@ -2,7 +2,7 @@
 
 import collections
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,27 +10,33 @@ from numpy.typing import NDArray
 
 from epiframe.errors import DataError, listing
 from epiframe.readers import numbers
-from epiframe.readers.cells import Cell, first_of, show, show_all, tidy
+from epiframe.readers.cells import Cell, Doubt, Row, Table, first_of, show, show_all, tidy
 from epiframe.readers.files import FilePath, naming, read_table
+from epiframe.readers.headers import find_header
 from epiframe.readers.matrix_layout import Matrix, find_matrix, is_numbering
+from epiframe.readers.pairs import find_pairs, pivot
+from epiframe.readers.selection import Where, as_texts, as_where, select
 
 _MOST_ENTRIES_SHOWN = 10
 _MANY_CONTACTS = 100
 
 
-def read_contacts(
+def read_contacts(  # noqa: PLR0913 (each argument settles one ambiguity)
     path: FilePath,
     labels: Iterable[Hashable] | None = None,
     *,
     encoding: str | None = None,
     sheet: str | None = None,
+    where: Where | None = None,
+    columns: Sequence[str] | None = None,
 ) -> pd.DataFrame:
-    """Read a square matrix of contacts from a CSV, TSV or xlsx file.
+    r"""Read a matrix of contacts from a CSV, TSV or xlsx file.
 
     Parameters
     ----------
     path : str or path-like
-        The file, with or without headings and row labels.
+        The file: a square table, with or without headings and row labels, or a long one, with a
+        row for each pair of groups.
     labels : list, optional
         The groups. They name the rows and columns of a file that has no labels. Otherwise they
         must be the file's labels, and set their order.
@@ -38,22 +44,45 @@ def read_contacts(
         The code page of a text file that is not Unicode.
     sheet : str, optional
         The sheet to read, if several in a workbook hold tables.
+    where : dict, optional
+        Chooses one matrix among several, by the value that its rows have in each named column.
+    columns : list of str, optional
+        In a long table, the columns of the group that makes the contacts, of the group that is
+        contacted, and of the contacts, if their headings do not show it.
 
     Returns
     -------
     pandas.DataFrame
-        Floats, with the same labels on both axes: a RangeIndex if there are none.
+        Floats, with the same labels on both axes: a RangeIndex if there are none. A row is the
+        person who makes the contacts.
 
     Raises
     ------
     DataError
-        If the matrix is not square, an entry is missing or negative, or labels do not match.
+        If the matrix is not square, an entry is missing, repeated or negative, or labels do not
+        match.
+
+    Warns
+    -----
+    DataWarning
+        If the headings of a long table do not say which group makes the contacts.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import epiframe as ef
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "contacts.csv")
+    ...     _ = path.write_text("from,to,mean\nkid,kid,7\nkid,old,2\nold,kid,1\nold,old,4\n")
+    ...     contacts = ef.read_contacts(path)
+    >>> contacts.loc["kid"].to_dict()
+    {'kid': 7.0, 'old': 2.0}
     """
-    with naming(path):
+    with naming(path) as doubt:
         given = _given(labels)
         expected = None if given is None else [tidy(str(label)) for label in given]
-        matrix = find_matrix(read_table(path, encoding, sheet).rows, expected)
-        _check_square(matrix)
+        table = read_table(path, encoding, sheet)
+        matrix = _find(table, expected, as_where(where), as_texts(columns), doubt)
         values = _values(matrix)
         down, across = _file_labels(matrix, expected)
         order = down if expected is None else expected
@@ -69,6 +98,34 @@ def read_contacts(
             )
     index = pd.Index(order if given is None else given, tupleize_cols=False)
     return pd.DataFrame(values, index=index, columns=index.copy())
+
+
+def _find(
+    table: Table, expected: list[str] | None, where: Where, columns: list[str], doubt: Doubt
+) -> Matrix:
+    """Pivot a long table, or find the square one."""
+    pairs = find_pairs(table, where, columns)
+    if pairs is None or not pairs.are_evident:
+        try:
+            matrix = find_matrix(_block(table.rows, where) if where else table.rows, expected)
+            _check_square(matrix)
+            return matrix
+        except DataError:
+            if pairs is None:
+                raise
+    return pivot(pairs, where, doubt)
+
+
+def _block(rows: list[Row], where: Where) -> list[Row]:
+    """Choose one of several square tables under the same headings."""
+    try:
+        header = find_header(rows, as_texts(where.keys()))
+    except DataError:
+        raise DataError("found no headings for where= to name, with rows under them.") from None
+    keys = set(map(header.place, where))
+    chosen = [header.row, *(header.below[at] for at in select(header.below, header, where))]
+    cut = (Row(r.line, tuple(c for p, c in enumerate(r.cells) if p not in keys)) for r in chosen)
+    return [row for row in cut if row.filled]
 
 
 def _given(labels: Iterable[Hashable] | None) -> list[Hashable] | None:
@@ -97,9 +154,7 @@ def _check_square(matrix: Matrix) -> None:
         hint = f" Too long: line {listing(long)}." if 0 < len(long) < len(rows) else ""
         if abs(len(rows) - width) == 1 and matrix.row_labels is None and across is None:
             hint += " If the first row or column holds labels in digits, give them as labels=."
-        if matrix.row_labels and len(set(matrix.row_labels)) ** 2 == len(rows) > 1:
-            hint += " If each line is a pair of groups, pivot it to a row and a column a group."
-        elif matrix.row_labels is not None and across is not None:
+        if matrix.row_labels is not None and across is not None:
             lone = set(matrix.row_labels) ^ set(across)
             hint += f" On one axis only: {show_all(sorted(lone))}." if lone else ""
         raise DataError(
@@ -155,7 +210,7 @@ def _cite(matrix: Matrix, cells: set[Cell]) -> str:
     ]
     down, across = matrix.row_labels, matrix.column_labels
     cited = [
-        f"{show(matrix.rows[at].cells[place])} on line {matrix.rows[at].line} "
+        f"{show(matrix.rows[at].cells[place])} on line {matrix.line(at, place)} "
         f"(row {show(down[at]) if down else at + 1}, "
         f"column {show(across[place]) if across else place + 1})"
         for at, place in found[:_MOST_ENTRIES_SHOWN]

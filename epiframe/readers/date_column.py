@@ -1,18 +1,34 @@
 """Finds the column of dates, or the columns of their parts."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
 from epiframe.readers.cells import Cell, Row, cells_at, fold, show, show_all
 from epiframe.readers.headers import Header, check_no_date_row
-from epiframe.readers.numbers import is_missing, is_number
+from epiframe.readers.numbers import is_missing, is_number, to_number
+from epiframe.readers.request import Request
 from epiframe.readers.timestamps import Stamp, to_stamp
-from epiframe.readers.words import MONTHS, is_note, names_sunday_weeks, unit_named, units_mentioned
+from epiframe.readers.words import (
+    MONTHS,
+    is_note,
+    unit_named,
+    units_mentioned,
+    week_system,
+    words_of,
+)
+
+NUMBERS = "number"  # the unit of a column that counts time, in steps that the user gave
+ADVICE_ON_NUMBERS = (
+    'Numbers that count time need unit=: "day", "week", a number of days, or "year" for decimal '
+    "years. Add origin= to date them."
+)
 
 _CELLS_SAMPLED = 60
+_YEAR_AND_NUMBER = re.compile(r"\d{4}-\d{1,3}", re.ASCII)
 _PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"))
 
 
@@ -27,11 +43,15 @@ class DateColumn(NamedTuple):
         """Return a row's date as it is written, joining its parts."""
         if len(self.places) == 1:
             return row.at(self.places[0])
-        year, *rest = (str(row.at(place)) for place in self.places)
+        year, *rest = map(_as_digits, self.parts(row))
         if not any(rest):
             return year
         period = str(MONTHS.get(fold(rest[0]).rstrip("."), rest[0]))
         return "-".join([year, period, *rest[1:]])
+
+    def parts(self, row: Row) -> list[Cell]:
+        """Return the cells that a row's date is made of."""
+        return [row.at(place) for place in self.places]
 
     def cells(self, rows: list[Row]) -> list[Cell]:
         """Return the dates of many rows as they are written."""
@@ -43,33 +63,79 @@ class DateColumn(NamedTuple):
         """Read a cell of this column."""
         return to_stamp(cell, self.unit)
 
+    def is_time(self, cell: Cell) -> bool:
+        """Tell whether a cell is a time as this column writes them."""
+        if self.unit != NUMBERS:
+            return self.stamp(cell) is not None
+        return (
+            is_number(cell)
+            if len(self.places) == 1
+            else bool(_YEAR_AND_NUMBER.fullmatch(str(cell)))
+        )
 
-def read_stamps(column: DateColumn, rows: list[Row]) -> dict[Cell, Stamp]:
-    """Read each different cell that is a date, in the order of the file."""
-    cells = dict.fromkeys(column.cells(rows))
-    return {cell: stamp for cell in cells if (stamp := column.stamp(cell))}
+
+def _as_digits(part: Cell) -> str:
+    """Write 2020 for the 2020.0 that pandas saves in a column with gaps."""
+    text = str(part)
+    number = to_number(part, ".") if "." in text else None
+    return str(int(number)) if number and number.is_integer() else text
 
 
-def find_dates(header: Header, names: Sequence[str]) -> DateColumn:
+def find_dates(header: Header, request: Request) -> DateColumn:
     """Take the columns that the user names, or the only one that can be meant."""
-    places = [header.place(name) for name in names]
+    places, weeks = [header.place(name) for name in request.date], request.weeks
+    if request.unit is not None:
+        return _numbers(header, places, request.unit)
     if len(places) == 1:
-        return _single(header, places[0], is_named=True)
+        return _single(header, places[0], weeks, is_named=True)
     if places:
-        return _from_parts(header, places) or _by_position(header, places)
-    columns = [_single(header, place, is_named=False) for place in header.names]
+        return _from_parts(header, places, weeks) or _by_position(header, places)
+    columns = [_single(header, place, weeks, is_named=False) for place in header.names]
     dated = [column for column in columns if _holds_dates(column, header.below)]
     evident = [column for column in dated if _holds_dates(column._replace(unit=None), header.below)]
+    parts = _from_parts(header, header.names, weeks)
+    if parts and _holds_dates(parts, header.below):
+        is_asked_for = weeks is not None and parts.unit == "week"
+        is_surer = not evident and all(week_system(c.name) in ("mmwr", "epi") for c in dated)
+        if is_asked_for or is_surer:
+            return parts
     if dated:
         return _only(evident or _unless_counts(dated, header.below), header.below)
-    parts = _from_parts(header, header.names) or _headed_date(columns) or _compact(header)
+    parts = parts or _headed_date(columns) or _compact(header)
     if parts is None:
         check_no_date_row(header.above)
         raise DataError(
             f"found no column of dates among {show_all(header.names.values())} (line "
-            f"{header.row.line}). Name it with date=, and write dates such as 2020-03-23."
+            f"{header.row.line}). Name it with date=. {ADVICE_ON_NUMBERS}"
         )
     return parts
+
+
+def _numbers(header: Header, places: list[int], unit: str | float) -> DateColumn:
+    """Take a column that counts time, or a year and the number of a period in it."""
+    if not places:
+        places = [place for place, name in header.names.items() if _names_time(name)]
+        if len(places) != 1:
+            raise DataError(
+                "name the column that counts time with date=. The file has: "
+                f"{show_all(header.names.values())}."
+            )
+    if len(places) > (1 if unit == "year" else 2):
+        raise DataError(
+            "with unit=, date= takes one column, or a year and the number of a period in it."
+        )
+    if len(places) == 2 and unit == "week":
+        raise DataError(
+            'the weeks of a year need weeks="iso" or weeks="mmwr" instead of unit=, or unit=7 if '
+            "week 1 always begins on 1 January."
+        )
+    places.sort(key=lambda place: unit_named(header.names[place]) != "year")
+    return _joined(header, tuple(places), NUMBERS)
+
+
+def _names_time(name: str) -> bool:
+    is_plain = words_of(name) in (["t"], ["time"], ["days"], ["weeks"])
+    return is_plain or unit_named(name) is not None or units_mentioned(name) == {"period"}
 
 
 def _sample(column: DateColumn, rows: list[Row]) -> list[Cell]:
@@ -79,25 +145,24 @@ def _sample(column: DateColumn, rows: list[Row]) -> list[Cell]:
     return list(itertools.islice(values, _CELLS_SAMPLED))
 
 
-def _single(header: Header, place: int, is_named: bool) -> DateColumn:
+def _single(header: Header, place: int, weeks: str | None, is_named: bool) -> DateColumn:
     name = header.names[place]
     units = units_mentioned(name)
     column = DateColumn((place,), None, name)
+    if weeks and units.isdisjoint(("month", "quarter", "period")):
+        is_numbered = any(map(timestamps.is_numbered_period, _sample(column, header.below)))
+        units = {"week"} if is_numbered else units
     if not is_named and not _holds_dates(column, header.below):
         # Bare numbers are dates only under a heading that says nothing but "date" or "week".
         is_bare = unit_named(name) in ("date", "week") or {"year", "month"} <= units
         return column._replace(unit=_unit(units)) if is_bare else column
     cells = set(column.cells(header.below))
+    if "period" in units and any(map(timestamps.is_numbered_period, cells)):
+        return column._replace(unit="period")
     periods = {timestamps.period_number(cell) or 0 for cell in cells}
-    unit = "week" if max(periods) > 12 and "month" not in units else _unit(units)
-    if names_sunday_weeks(name) and (
-        max(periods) or any(len(str(c)) == 6 and is_number(c) for c in cells)
-    ):
-        raise DataError(
-            f"column {show(name)} may count weeks from Sunday, and only ISO weeks are read. Name "
-            "a column of dates with date=, or write ISO weeks as 2020-W11."
-        )
-    return column._replace(unit=unit)
+    return column._replace(
+        unit="week" if max(periods) > 12 and "month" not in units else _unit(units)
+    )
 
 
 def _unit(units: set[str]) -> str:
@@ -138,13 +203,21 @@ def _only(columns: list[DateColumn], rows: list[Row]) -> DateColumn:
     )
 
 
-def _from_parts(header: Header, places: Iterable[int]) -> DateColumn | None:
+def _from_parts(header: Header, places: Iterable[int], weeks: str | None) -> DateColumn | None:
     """Find columns headed year, month and day, or year and week."""
-    by_unit = {unit_named(header.names[place]): place for place in places}
+    systems = {place: week_system(header.names[place]) for place in places}
+
+    def preferring(system: str | None) -> dict[str | None, int]:
+        order = sorted(systems, key=lambda p: (systems[p] == system, systems[p] in (None, "iso")))
+        return {unit_named(header.names[place]): place for place in order}
+
+    by_unit = preferring(None)
     if "date" in by_unit and _counts_days(header, by_unit["date"]):
         by_unit.setdefault("day", by_unit["date"])
     for units in _PARTS:
         if all(unit in by_unit for unit in units):
+            if "week" in units:  # around New Year, each system has its own year too
+                by_unit = preferring(systems[preferring(weeks or "iso")["week"]])
             return _joined(header, tuple(by_unit[unit] for unit in units), units[-1])
     return None
 
@@ -157,13 +230,14 @@ def _counts_days(header: Header, place: int) -> bool:
 def _by_position(header: Header, places: list[int]) -> DateColumn:
     second = header.names[places[1]]
     units = units_mentioned(second) & {"week", "month", "quarter"}
-    if len(places) == 3:
+    if len(places) == 3 and units_mentioned(second).isdisjoint(("week", "quarter", "period")):
         return _joined(header, tuple(places), "day")
-    if len(places) == 2 and len(units) == 1 and not names_sunday_weeks(second):
+    if len(places) == 2 and len(units) == 1:
         return _joined(header, tuple(places), units.pop())
     raise DataError(
         "date= takes one column, or those of the year, month and day, or a year and a column "
-        "headed 'week' (ISO weeks), 'month' or 'quarter'."
+        "headed 'week', 'month' or 'quarter'. For other periods numbered from 1 January, give "
+        "their days too, as unit=14 for biweeks."
     )
 
 

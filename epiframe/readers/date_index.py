@@ -2,42 +2,85 @@
 
 import datetime
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
 from epiframe.readers.cells import Cell
+from epiframe.readers.request import Request
 from epiframe.readers.timestamps import Stamp
+from epiframe.readers.weeks import date_weeks
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 _YEAR = datetime.timedelta(days=360)
 _DOUBTFUL_YEARS = range(2050, 2069)  # a record of the 1950s is as likely as a projection
+_OTHER_ORIGINS = {"R": "1970-01-01", "Stata or SAS": "1960-01-01"}
+_SURELY_SERIAL = 29_221  # 1980 to a spreadsheet, and 2040 or later from those origins
 
 
-def make_index(stamps: list[Stamp], dayfirst: bool) -> pd.DatetimeIndex:
-    """Make an index of days, or of times if some day has several."""
-    times = (stamp.day_first if dayfirst else stamp.month_first for stamp in stamps)
+def read_dates(
+    chosen: Sequence[Cell],
+    stamps: dict[Cell, Stamp],
+    cite: Callable[[Cell], str],
+    system: str | None,
+    request: Request,
+) -> pd.DatetimeIndex:
+    """Date the `chosen` cells by all in the file. `system` is the weeks that its headings name."""
+    dayfirst = _is_day_first(stamps, cite, request.dayfirst)
+    _doubt_serials(stamps, cite, request)
+    settled = stamps | date_weeks(chosen, stamps, cite, system, request)
+    used = [settled[cell] for cell in chosen]
+    times = (stamp.day_first if dayfirst else stamp.month_first for stamp in used)
     micros = [(time - _EPOCH) // _MICROSECOND for time in times if time is not None]
     ticks = np.array(micros, dtype=np.int64).view("datetime64[us]")
-    days = ticks.astype("datetime64[D]")
-    if len(np.unique(days)) == len(np.unique(ticks)) and not _differ_by_zone(stamps):
-        return pd.DatetimeIndex(days.astype("datetime64[us]"), name="date")
-    offsets = [stamp.offset for stamp in stamps]
-    if None in offsets:
-        return pd.DatetimeIndex(ticks, name="date")
+    offsets = [stamp.offset for stamp in used]
+    # A case belongs to the day on the local clock.
+    if request.count or None in offsets or not (_share_days(ticks) or _differ_by_zone(used)):
+        return make_index(ticks)
     return pd.DatetimeIndex(ticks - np.array(offsets, "timedelta64[us]"), name="date", tz="UTC")
+
+
+def make_index(ticks: NDArray[np.datetime64]) -> pd.DatetimeIndex:
+    """Make an index of days, or of times if some day has several."""
+    kept = ticks if _share_days(ticks) else ticks.astype("datetime64[D]")
+    return pd.DatetimeIndex(kept.astype("datetime64[us]"), name="date")
+
+
+def _share_days(ticks: NDArray[np.datetime64]) -> bool:
+    return len(np.unique(ticks.astype("datetime64[D]"))) < len(np.unique(ticks))
+
+
+def _doubt_serials(
+    stamps: dict[Cell, Stamp], cite: Callable[[Cell], str], request: Request
+) -> None:
+    """Warn of a count of days that is as good a date from another program's day 0."""
+    cell = next(iter(stamps))
+    if timestamps.form_of(cell) != timestamps.SERIAL_FORM:
+        return
+    if max(int(str(other)[:5]) for other in stamps) < _SURELY_SERIAL:
+        days = int(str(cell)[:5])
+        others = ", or ".join(
+            f'origin="{origin}" for {program} ({np.datetime64(origin) + np.timedelta64(days, "D")})'
+            for program, origin in _OTHER_ORIGINS.items()
+        )
+        request.doubt(
+            f"{cite(cell)} is read as a spreadsheet's date, {stamps[cell].day_first:%Y-%m-%d}, "
+            f'but other programs count from other days. Pass origin="1899-12-30" for a '
+            f"spreadsheet, {others}."
+        )
 
 
 def _differ_by_zone(stamps: list[Stamp]) -> bool:
     """Tell whether one local time is two instants, as it is when the clocks go back."""
-    return len({stamp[:2] for stamp in stamps}) < len(set(stamps))
+    return len({stamp[:2] for stamp in stamps}) < len({stamp[:3] for stamp in stamps})
 
 
-def is_day_first(
+def _is_day_first(
     stamps: dict[Cell, Stamp], cite: Callable[[Cell], str], dayfirst: bool | None
 ) -> bool:
     """Settle whether the day comes before the month, from every date in the file."""
@@ -72,7 +115,7 @@ def _check_one_form(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> N
     forms = {timestamps.form_of(cell): cell for cell in reversed(stamps)}
     if len(forms) > 1:
         mixed = ", and ".join(f"{cite(cell)} is {form}" for form, cell in forms.items())
-        raise DataError(f"{mixed}. Write all dates in one way, and remove any subtotals.")
+        raise DataError(f"{mixed}. Write all dates in one way, and label any subtotal 'Total'.")
 
 
 def _check_not_seasons(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> None:
@@ -85,7 +128,7 @@ def _check_not_seasons(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -
 
 def _check_century(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> None:
     for cell, stamp in stamps.items():
-        day = stamp.day_first or stamp.month_first
+        day = None if stamp.week else stamp.day_first or stamp.month_first
         if day and day.year in _DOUBTFUL_YEARS and timestamps.has_short_year(cell, day.year):
             raise DataError(
                 f"{cite(cell)} could be in {day.year - 100} or {day.year}. Write four-digit years."

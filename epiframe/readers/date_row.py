@@ -16,6 +16,7 @@ _ROWS_SAMPLED = 20
 _DATES_SAMPLED = 60
 _FEWEST_BARE_DATES = 3
 _YEARS = range(1500, 2200)
+_RANGE = re.compile(r"(\d{1,8}) ?(to|through|bis|[-–]) ?(\d{1,8})", re.IGNORECASE)
 _FIGURES = re.compile(r"\d[\d\W]*")
 
 
@@ -34,11 +35,11 @@ class DateRow(NamedTuple):
         return self.header._replace(names=names)
 
 
-def find_date_row(rows: list[Row]) -> DateRow | None:
+def find_date_row(rows: list[Row], has_weeks: bool) -> DateRow | None:
     """Find dates with numbers under them, in a table that has no dates down a column."""
     for at, row in enumerate(rows[:_ROWS_SEARCHED]):
         above, below = rows[:at], rows[at + 1 : at + 1 + _ROWS_SAMPLED]
-        stamps = _written_dates(row) or _bare_dates(row, above, below)
+        stamps = _written_dates(row, has_weeks) or _bare_dates(row, above, below, has_weeks)
         places = [place for place, cell in enumerate(row.cells) if cell in stamps]
         if places and _head_numbers(places, below) and not _run_down(below):
             names = name_columns(list(map(one_line, row.cells)), rows[at + 1 :])
@@ -50,20 +51,21 @@ def find_date_row(rows: list[Row]) -> DateRow | None:
     return None
 
 
-def _written_dates(row: Row) -> dict[Cell, Stamp]:
+def _written_dates(row: Row, has_weeks: bool) -> dict[Cell, Stamp]:
     periods = (period_number(cell) or 0 for cell in row.cells)
-    says_week = unit_named(row.filled[0]) == "week"
+    says_week = has_weeks or unit_named(row.filled[0]) == "week"
     unit = "week" if says_week or max(periods) > 12 else None
     stamps = {c: stamp for c in row.filled if is_date(c) and (stamp := to_stamp(c, unit))}
     return stamps if len(stamps) > 1 else {}
 
 
-def _bare_dates(row: Row, above: list[Row], below: list[Row]) -> dict[Cell, Stamp]:
+def _bare_dates(row: Row, above: list[Row], below: list[Row], has_weeks: bool) -> dict[Cell, Stamp]:
     """Read headings such as 2019 or 20200323, unless they could be a row of counts."""
     cells = list(filter(is_number, row.cells))
     if len(cells) < _FEWEST_BARE_DATES or any(len(r.filled) >= len(row.filled) - 1 for r in above):
         return {}
-    stamps = {cell: stamp for cell in cells if (stamp := to_stamp(cell, "year"))}
+    unit = "week" if has_weeks else "year"
+    stamps = {cell: stamp for cell in cells if (stamp := to_stamp(cell, unit))}
     years = [stamp.day_first.year for stamp in stamps.values() if stamp.day_first]
     are_dates = len(years) == len(cells) and all(year in _YEARS for year in years)
     is_run = all(abs(later - year) <= 1 for year, later in itertools.pairwise(years))
@@ -107,8 +109,17 @@ def _check_other_headings(dates: DateRow) -> None:
         is_among_dates = dates.places[0] < place < dates.places[-1]
         is_unheaded = cell == "" and place > dates.places[0]
         is_like_date = resembles_date(cell) or _FIGURES.fullmatch(str(cell)) is not None
-        if not is_total(cell) and (is_among_dates or is_unheaded or is_like_date):
+        if not _sums_dates(cell, len(dates.places)) and (
+            is_among_dates or is_unheaded or is_like_date
+        ):
             raise DataError(
                 f"line {row.line} has {show(cell)} among its dates, in column {place + 1}. Write "
-                "it as 2020-03-23 or 2020-W13, or remove the column."
+                "it as 2020-03-23 or 2020-W13, or head the column 'Total' if it adds up the others."
             )
+
+
+def _sums_dates(heading: Cell, count: int) -> bool:
+    """Tell whether a heading is a total, or a range such as "1 to 53" over `count` dates."""
+    span = _RANGE.fullmatch(str(heading))
+    is_range = span and (span[2].isalpha() or int(span[3]) - int(span[1]) + 1 == count)
+    return bool(is_range) or is_total(heading)

@@ -6,14 +6,16 @@ import pandas as pd
 
 from epiframe.errors import DataError, listing, unknown
 from epiframe.readers.cells import Cell, Row, Table, cells_at, one_line, shorten, show
-from epiframe.readers.date_index import is_day_first, make_index
+from epiframe.readers.date_index import read_dates
 from epiframe.readers.date_row import DateRow
 from epiframe.readers.numbers import is_meant_as_number, is_missing, is_number
 from epiframe.readers.records import check_widths, is_footnote
 from epiframe.readers.request import Request
 from epiframe.readers.selection import select
-from epiframe.readers.values import NumberReader, Variable
-from epiframe.readers.words import is_note
+from epiframe.readers.subheadings import tell_apart
+from epiframe.readers.values import NumberReader, Variable, settle_crosses
+from epiframe.readers.weeks import system_stated
+from epiframe.readers.words import is_note, units_mentioned
 
 
 def read_across(table: Table, dates: DateRow, request: Request) -> pd.DataFrame:
@@ -21,7 +23,7 @@ def read_across(table: Table, dates: DateRow, request: Request) -> pd.DataFrame:
     header = dates.header
     if request.date:
         raise DataError(f"the dates run across line {header.row.line}. Leave out date=.")
-    index = _index(dates, request.dayfirst)
+    index = _index(dates, request)
     records = _records(dates)
     check_widths(records, header, table)
     chosen = _choose(records, dates, request)
@@ -30,24 +32,29 @@ def read_across(table: Table, dates: DateRow, request: Request) -> pd.DataFrame:
         cells = [row.at(place) for place in dates.places]
         return Variable(cells, lambda at: header.locate(row, dates.places[at]), request.missing)
 
-    reader = NumberReader(map(variable, records), table.delimiter, request.decimal)
-    data = {name: reader.read(variable(row), range(len(index))) for name, row in chosen.items()}
+    variables = {row.line: variable(row) for row in records}
+    settle_crosses(variables.values())
+    reader = NumberReader(variables.values(), table.delimiter, request.decimal)
+    data = {n: reader.read(variables[row.line], range(len(index))) for n, row in chosen.items()}
     return pd.DataFrame(data, index=index)
 
 
-def _index(dates: DateRow, dayfirst: bool | None) -> pd.DatetimeIndex:
-    row = dates.header.row
+def _index(dates: DateRow, request: Request) -> pd.DatetimeIndex:
+    header, row = dates.header, dates.header.row
     written = [row.cells[place] for place in dates.places]
 
     def cite(cell: Cell) -> str:
         return f"{show(cell)} (line {row.line}, column {row.cells.index(cell) + 1})"
 
-    dayfirst = is_day_first(dates.stamps, cite, dayfirst)
-    index = make_index([dates.stamps[cell] for cell in written], dayfirst)
+    corner = " ".join(
+        name for name in dates.labels.names.values() if "week" in units_mentioned(name)
+    )
+    index = read_dates(written, dates.stamps, cite, system_stated(corner, header.above), request)
     if index.has_duplicates:
         repeated = written[index.duplicated().argmax()]
         raise DataError(
-            f"the date {cite(repeated)} heads more than one column. Remove or add up those columns."
+            f"the date {cite(repeated)} heads more than one column. Correct the date, or add up "
+            "those columns."
         )
     return index
 
@@ -76,7 +83,7 @@ def _is_spilt_note(row: Row, width: int) -> bool:
 
 def _choose(records: list[Row], dates: DateRow, request: Request) -> dict[str, Row]:
     """Map the name of each column of the result to the row that it comes from."""
-    names = _names(records, dates)
+    names = tell_apart(_names(records, dates), records, dates.labels)
     rows = collections.defaultdict(list)
     for at in select(records, dates.labels, request.where):
         rows[names[at]].append(records[at])
@@ -89,7 +96,7 @@ def _choose(records: list[Row], dates: DateRow, request: Request) -> dict[str, R
         if len(rows[name]) > 1:
             raise DataError(
                 f"lines {listing(row.line for row in rows[name])} are all labelled {show(name)}. "
-                "Label them apart, choose one with where=, or leave them out with columns=."
+                "Label them apart, choose one with where=, or choose other rows with columns=."
             )
     return {name: rows[name][0] for name in wanted}
 

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 _DELIMITERS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 _TRAILING_SPACES = re.compile(r"(?<! ) ++(?=[\r\n]|\Z)")
+_COMMENT = re.compile(r"(?<![^\r\n])#[# ][^\r\n]*")
+_QUOTED_WORDS = re.compile(r'\s*"[^"\r\n]*"( +"[^"\r\n]*")+ *[\r\n]')  # as R writes headings
+_QUOTED_NUMBER = re.compile(r'[\r\n]"\d+"')
 _SAMPLE_LENGTH = 100_000
 _SAMPLE_ROWS = 300
 
@@ -38,10 +41,11 @@ def split_text(text: str) -> Table:
     if declared := _DECLARATION.match(text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
-        delimiter = _find_delimiter(text[:_SAMPLE_LENGTH])
+        delimiter = _find_delimiter(_COMMENT.sub("", text[:_SAMPLE_LENGTH]))
     line_count = max(text.count("\n"), text.count("\r"))
     check_size(line_count, 1, 0 if delimiter == " " else line_count + text.count(delimiter))
-    return Table(list(_rows(text, delimiter)), delimiter)
+    is_quoted = _QUOTED_NUMBER.search(text, 0, _SAMPLE_LENGTH) is not None
+    return Table(list(_rows(text, delimiter)), delimiter, is_quoted)
 
 
 def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> "Reader":
@@ -50,12 +54,17 @@ def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> "Rea
 
 def _find_delimiter(sample: str) -> str:
     """Choose the delimiter that leaves most of the text standing as dates and numbers."""
+    if _QUOTED_WORDS.match(sample):
+        return " "
     scores = {delimiter: _score(sample, delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     if scores[best]:
         return best
     present = [delimiter for delimiter in _DELIMITERS if delimiter in sample]
-    return " " if _score(sample, " ") and not present else max(",;\t", key=sample.count)
+    lines = sample.splitlines()[:_SAMPLE_ROWS]
+    is_one_column = 2 * sum(is_date(tidy(line)) for line in lines) >= len(lines)
+    is_spaced = _score(sample, " ") and not present and not is_one_column
+    return " " if is_spaced else max(",;\t", key=sample.count)
 
 
 def _score(sample: str, delimiter: str) -> int:
@@ -75,7 +84,8 @@ def _is_value(text: str) -> bool:
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
-        text = _TRAILING_SPACES.sub("", text)  # they would pass for one more cell
+        # Both would pass for more cells.
+        text = _TRAILING_SPACES.sub("", _COMMENT.sub("", text))
     lines, clean = list(io.StringIO(text, newline="")), tidier(text)
     reader = _records(lines, delimiter)
     done = widest = 0
@@ -109,7 +119,7 @@ def _check_quotes(lines: list[str], delimiter: str, first: int) -> None:
     if not width or any(len(parts) >= width > 1 and _starts_row(parts) for parts in inner):
         raise DataError(
             f"line {first} opens a quote that runs on to line {first + len(lines) - 1}, taking "
-            "in the rows between. Close or remove the quote."
+            "in the rows between. Close the quote."
         )
 
 

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from epiframe.errors import DataError
+from epiframe.errors import DataError, DataWarning, warn
 from epiframe.readers.archives import ZIP, unpack
-from epiframe.readers.cells import MAX_BYTES, Table
+from epiframe.readers.cells import MAX_BYTES, Doubt, Table
 from epiframe.readers.decoding import decode
 from epiframe.readers.delimited import split_text
 from epiframe.readers.workbook import read_workbook
@@ -28,14 +28,17 @@ _JSON = re.compile(r'[\s\[]{0,20}\{\s*"[^"\n]{0,100}"\s*:')
 
 
 @contextlib.contextmanager
-def naming(path: FilePath) -> Iterator[None]:
-    """Put the file's name in front of any DataError."""
+def naming(path: FilePath) -> Iterator[Doubt]:
+    """Put the file's name in front of any DataError, or of the doubts about a file that is read."""
     if not isinstance(path, (str, os.PathLike)):
         raise DataError(f"path must be the name of a file, not a {type(path).__name__}.")
+    doubts: list[str] = []
     try:
-        yield
+        yield doubts.append
     except DataError as error:
         raise DataError(f"{Path(path).name}: {error}") from None
+    for doubt in doubts:
+        warn(f"{Path(path).name}: {doubt}", DataWarning)
 
 
 def read_table(path: FilePath, encoding: str | None, sheet: str | None) -> Table:

@@ -47,7 +47,7 @@ class Header(NamedTuple):
         """Complain of a heading that several columns share."""
         return DataError(
             f"line {self.row.line} has the heading {show(name)} more than once. Rename one, or "
-            "leave both out with columns=."
+            "choose the other columns with columns=."
         )
 
 
@@ -57,9 +57,9 @@ class _Kinds(NamedTuple):
     texts: dict[int, Cell]
 
 
-def find_header(rows: list[Row], date_names: Collection[str]) -> Header:
+def find_header(rows: list[Row], date_names: Collection[str], is_line_list: bool = False) -> Header:
     """Find the headings. `date_names` are those that the user says it holds."""
-    at = _best_row(rows, date_names)
+    at = _best_row(rows, date_names, is_line_list)
     row, above, below = rows[at], rows[:at], rows[at + 1 :]
     if not below:
         raise DataError(f"there are no rows below the headings on line {row.line}.")
@@ -82,6 +82,11 @@ def name_columns(names: list[str], below: list[Row]) -> dict[int, str]:
     }
 
 
+def is_tags(row: Row) -> bool:
+    """Tell whether a row holds nothing but HXL tags."""
+    return all(_TAG.fullmatch(str(cell)) for cell in row.filled)
+
+
 def _places_in_use(rows: list[Row]) -> set[int]:
     places = range(max((len(row.cells) for row in rows), default=0))
     return {place for place in places if any(row.at(place) != "" for row in rows)}
@@ -93,7 +98,7 @@ def _kinds(row: Row) -> _Kinds:
     return _Kinds(len(others) - len(texts), sum(map(is_number, row.cells)), texts)
 
 
-def _best_row(rows: list[Row], date_names: Collection[str]) -> int:
+def _best_row(rows: list[Row], date_names: Collection[str], is_line_list: bool) -> int:
     """Choose the row above the first record that names most of the columns in use."""
     rows = rows[: max(min(_ROWS_SEARCHED, _CELLS_SEARCHED // max(len(r.cells) for r in rows)), 5)]
     kinds = [_kinds(row) for row in rows]
@@ -104,13 +109,18 @@ def _best_row(rows: list[Row], date_names: Collection[str]) -> int:
     best: tuple[int, int, int] | None = None
     for at, (row, kind) in enumerate(zip(rows, kinds, strict=True)):
         rank = max((_rank(cell, date_names) for cell in kind.texts.values()), default=0)
-        if best is not None and all(_TAG.fullmatch(str(cell)) for cell in row.filled):
+        if best is not None and is_tags(row):
             continue
         if _could_head(row, kind, width, rank) and (rank or len(kind.texts) > kind.numbers):
             named = {c for p, c in kind.texts.items() if p in used and str(c)[0] not in "(["}
             score = (rank, len(named), at)
             starts_afresh = row.line > rows[at - 1].line + 1 and not kind.numbers
-            best = score if best is None or starts_afresh else max(best, score)
+            # A case without a date may be all words, like the headings above it.
+            is_case = is_line_list and best is not None and score[:2] == best[:2]
+            if best is None or starts_afresh or (score > best and not is_case):
+                best = score
+        elif best is not None and is_line_list and kind.dates and len(row.filled) >= width:
+            break
         elif best is not None and _is_record(row, kind, width):
             return best[2] if best[0] else _later_header(rows, kinds, at, date_names) or best[2]
     if best is None:
@@ -145,6 +155,8 @@ def _rank(cell: Cell, date_names: Collection[str]) -> int:
 def _could_head(row: Row, kind: _Kinds, width: float, rank: int) -> bool:
     # A table saved with its index has no heading over the dates.
     count = len(row.filled) + (row.cells[0] == "")
+    if width == 1:  # a bare list of dates
+        count += not kind.numbers
     # Dates head columns beside one of dates only if the user has named that one.
     return (
         (not kind.dates or (rank == _NAMED and kind.dates > 1)) and count >= 2 and 2 * count > width
@@ -162,8 +174,9 @@ def check_no_date_row(rows: list[Row]) -> None:
         kind = _kinds(row)
         if kind.dates > 1 and not kind.numbers:
             raise DataError(
-                f"line {row.line} has several dates, and not just numbers under them. Keep one "
-                "row of headings, and if dates run down a column too, name that one with date=."
+                f"line {row.line} has several dates, and not just numbers under them. Join the "
+                "rows of headings into one, and if dates run down a column too, name that one "
+                "with date=."
             )
 
 

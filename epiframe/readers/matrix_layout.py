@@ -20,6 +20,11 @@ class Matrix(NamedTuple):
     rows: list[Row]
     row_labels: list[str] | None
     column_labels: list[str] | None
+    lines: list[list[int]] | None = None  # of each entry, where a row is not one line of the file
+
+    def line(self, at: int, place: int) -> int:
+        """Return the line of the file that an entry is on."""
+        return self.lines[at][place] if self.lines else self.rows[at].line
 
 
 def find_matrix(rows: list[Row], expected: Sequence[str] | None) -> Matrix:
@@ -163,7 +168,7 @@ def is_numbering(labels: list[str]) -> bool:
 
 
 def _without_totals(matrix: Matrix) -> Matrix:
-    rows, down, across = matrix
+    rows, down, across, _ = matrix
     for row in rows:
         if len(rows) > 1 and down is None and len(row.filled) == 1 and _is_word(row.filled[0]):
             raise DataError(f"line {row.line} has {show(row.filled[0])} among the numbers.")

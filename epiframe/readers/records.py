@@ -6,23 +6,27 @@ from collections.abc import Container
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import Cell, Row, Table, cells_at, show
-from epiframe.readers.date_column import DateColumn
-from epiframe.readers.headers import Header
-from epiframe.readers.numbers import is_meant_as_number, is_number
+from epiframe.readers.date_column import ADVICE_ON_NUMBERS, NUMBERS, DateColumn
+from epiframe.readers.headers import Header, is_tags
+from epiframe.readers.numbers import is_meant_as_number, is_missing, is_number
+from epiframe.readers.row_names import SPLIT_NUMBER
 from epiframe.readers.timestamps import resembles_date
+from epiframe.readers.weeks import ADVICE_ON_WEEK_53
 from epiframe.readers.words import describes_file, is_note, is_total, mentions_month
 
 _YEAR = re.compile(r"(19|20)\d\d\.?")
-_SPLIT_NUMBER = re.compile(r"(^|,)-?[1-9]\d{0,2},\d{3}(,|$)")
 
 
-def find_records(header: Header, dates: DateColumn, known: Container[Cell]) -> list[Row]:
+def find_records(
+    header: Header, dates: DateColumn, known: Container[Cell], is_line_list: bool
+) -> list[Row]:
     """Return the rows that hold data, with those whose date is wrong, to be complained of."""
     for row in header.above:
-        if dates.stamp(dates.cell(row)) and any(map(is_number, _beside(row, dates))):
+        is_case = is_line_list and row.line + 1 == header.row.line and not _is_prose(row)
+        if dates.is_time(dates.cell(row)) and (is_case or any(map(is_number, _beside(row, dates)))):
             raise DataError(
                 f"line {row.line} looks like data, but is above the headings on line "
-                f"{header.row.line}. Keep one table in the file, with its headings on top."
+                f"{header.row.line}. Give each table a file of its own, with its headings on top."
             )
     rows = [row for row in header.below if row.cells != header.row.cells]
     while len(rows) > 1 and _is_signature(rows[-1], rows[-2], dates):
@@ -30,15 +34,23 @@ def find_records(header: Header, dates: DateColumn, known: Container[Cell]) -> l
     is_dated = [cell in known for cell in dates.cells(rows)]
     dated = list(itertools.compress(rows, is_dated))
     undated = (row for row, has_date in zip(rows, is_dated, strict=True) if not has_date)
+    # A case needs no number, and so a row without one may still be data.
+    doubtful = filter(_is_prose, undated) if is_line_list else undated
     remarks = _Remarks(dates, dated)
-    skipped = {row.line for row in undated if remarks.include(row)}
+    skipped = {row.line for row in doubtful if remarks.include(row)}
     records = [row for row in rows if row.line not in skipped]
     if not records:
         raise DataError(
-            f"column {show(dates.name)} has no dates below line {header.row.line}. Name the "
-            "column of dates with date=."
+            f"column {show(dates.name)} has no dates below line {header.row.line}. "
+            + _advice(dates.cell(rows[0]) if rows else "", dates)
         )
     return records
+
+
+def _is_prose(row: Row) -> bool:
+    label = str(row.filled[0])
+    is_sentence = len(row.filled) == 1 and len(label.split()) > 2
+    return is_sentence or is_total(label) or is_note(label) or label[0] in "([" or is_tags(row)
 
 
 def _beside(row: Row, dates: DateColumn) -> list[Cell]:
@@ -49,7 +61,7 @@ def _is_signature(row: Row, before: Row, dates: DateColumn) -> bool:
     """Tell whether a last row, set apart, only says when the file was made."""
     others = [cell for cell in _beside(row, dates) if cell != ""]
     is_labelled = others == row.filled[:1] and is_note(others[0])
-    is_bare = len(row.cells) == 1 < len(before.cells) and dates.stamp(row.cells[0]) is not None
+    is_bare = len(row.cells) == 1 < len(before.cells) and dates.is_time(row.cells[0])
     return row.line > before.line + 1 and (is_labelled or is_bare)
 
 
@@ -102,15 +114,29 @@ def is_footnote(row: Row, figures: list[Cell], is_apart: bool) -> bool:
     return is_note(label) or (is_sentence and (is_apart or mentions_month(label)))
 
 
-def check_dates(rows: list[Row], dates: DateColumn, known: Container[Cell]) -> None:
-    """Complain of the first row that has values and no date."""
-    for row, cell in zip(rows, dates.cells(rows), strict=True):
-        if cell not in known:
-            fault = "has no date" if cell == "" else f"has {show(cell)}, which is not a date,"
-            raise DataError(
-                f"line {row.line} {fault} in column {show(dates.name)}. Write it as 2020-03-23 "
-                "or 2020-W13, remove the line, or name another column with date=."
-            )
+def wrong_date(row: Row, dates: DateColumn) -> str:
+    """Word the complaint about a record whose date cannot be read."""
+    cell = dates.cell(row)
+    kind = "number" if dates.unit == NUMBERS else "week" if dates.unit == "week" else "date"
+    fault = "has no date" if cell == "" else f"has {show(cell)}, which is not a {kind},"
+    culprit = next(filter(is_missing, dates.parts(row)), cell)
+    return f"line {row.line} {fault} in column {show(dates.name)}. {_advice(culprit, dates)}"
+
+
+def _advice(cell: Cell, dates: DateColumn) -> str:
+    if is_missing(cell) or not any(map(str.isdigit, str(cell))):
+        return (
+            f"Write its date, or name another column with date=. If the date is not known, pass "
+            f"missing=[{show(cell)}] to read the rows that have one."
+        )
+    if dates.unit == NUMBERS:
+        return "Correct it, or leave out unit= and origin= if the column holds dates."
+    if dates.unit == "period":
+        return "Give the year and the period a column each, and pass its days, as unit=14."
+    if dates.unit == "week" and str(cell).endswith("53"):
+        return f"That year has 52 weeks, both ISO and MMWR. {ADVICE_ON_WEEK_53}"
+    advice = "Write it as 2020-03-23 or 2020-W13, or name another column with date=."
+    return f"{advice} {ADVICE_ON_NUMBERS}" if is_number(cell) else advice
 
 
 def check_widths(rows: list[Row], header: Header, table: Table) -> None:
@@ -128,8 +154,8 @@ def check_widths(rows: list[Row], header: Header, table: Table) -> None:
     if short and table.delimiter and (table.delimiter == " " or _is_cut(short, rows, width)):
         raise DataError(
             f"line {short[0].line} has {len(short[0].cells)} cells for {width} headings. Add the "
-            "missing cells, as NA if need be, remove the line if it is a note, or fetch the file "
-            "again if it was cut off."
+            "missing cells, as NA if need be, begin the line with '# ' if it is a note, or fetch "
+            "the file again if it was cut off."
         )
 
 
@@ -140,7 +166,7 @@ def _overflows(row: Row, header: Header, table: Table) -> bool:
     usual = min(len(other.cells) for other in header.below[:3])
     is_odd = len(row.cells) > max(len(header.row.cells), usual)
     joined = ",".join(map(str, row.cells))
-    return table.delimiter == "," and is_odd and _SPLIT_NUMBER.search(joined) is not None
+    return table.delimiter == "," and is_odd and SPLIT_NUMBER.search(joined) is not None
 
 
 def _is_cut(short: list[Row], rows: list[Row], width: int) -> bool:

@@ -1,25 +1,42 @@
-"""Chooses one series among several in a file, and explains when that is needed."""
+"""Chooses rows by their labels, and explains when that is needed."""
 
-import collections
+import datetime
 import numbers
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
-from epiframe.errors import DataError, listing, unknown
-from epiframe.readers.cells import Cell, Row, cells_at, first_of, shorten, show, show_all, tidy
+from epiframe.errors import DataError, unknown
+from epiframe.readers.cells import Cell, Row, cells_at, shorten, show, show_all, tidy
 from epiframe.readers.headers import Header
 from epiframe.readers.numbers import is_missing, is_number, to_number
-from epiframe.readers.request import as_list
 
-_MOST_DATES_SHOWN = 5
+_Value = str | float | datetime.date | None
+Where = Mapping[str, _Value | Iterable[_Value]]
+
 _MOST_VALUES_COMPARED = 5_000
 _MOST_ROWS_COMPARED = 50_000
 
 
-def select(rows: list[Row], header: Header, where: Mapping[str, object]) -> Sequence[int]:
+def as_where(where: Where | None) -> Where:
+    """Check the argument that chooses rows."""
+    if where is not None and not isinstance(where, Mapping):
+        raise DataError(f"where maps columns to values, as {{'region': 'North'}}, not {where!r}.")
+    return where or {}
+
+
+def as_list(value: object) -> list[object]:
+    """Accept one value where a list of them may be given."""
+    if isinstance(value, Iterable) and not isinstance(value, (str, bytes)):
+        return list(value)
+    return [value]
+
+
+def as_texts(value: object) -> list[str]:
+    """Accept none, one or several texts, and tidy them as the file's cells are."""
+    return [] if value is None else [tidy(str(item)) for item in as_list(value)]
+
+
+def select(rows: list[Row], header: Header, where: Where) -> Sequence[int]:
     """List the positions of the rows that have one of the wanted values in each named column."""
     chosen: Sequence[int] = range(len(rows))
     for name, wanted in where.items():
@@ -72,72 +89,33 @@ def _is_merged(cells: list[Cell]) -> bool:
     return is_each_once and all(cells[at + 1 : at + 2] == [""] for at in starts)
 
 
-def check_one_series(
-    rows: list[Row],
-    dates: NDArray[np.datetime64],
-    header: Header,
-    dated: Sequence[int],
-    chosen: Sequence[int],
-) -> None:
-    """Refuse rows of several series. `dated` and `chosen` are the columns of date and where."""
-    if len(np.unique(dates)) < len(dates):
-        raise _repeated_dates(rows, dates, header, dated)
-    days = dates.astype("datetime64[D]")
-    day_count = len(np.unique(days))
-    if not 1 < day_count < len(dates):
-        return
-    # Regions that each report at their own hour repeat no instant, and are still several series.
-    for place in header.names.keys() - {*dated, *chosen}:
-        cells = cells_at(rows, place)
-        labels = list(dict.fromkeys(cells))
-        recur = "" not in labels and 2 * len(labels) <= len(rows) and _is_text(labels)
-        if recur and len(set(zip(days.tolist(), cells, strict=True))) == len(rows):
-            raise _repeated_dates(rows, days.astype(dates.dtype), header, dated)
-
-
-def _repeated_dates(
-    rows: list[Row], dates: NDArray[np.datetime64], header: Header, skip: Sequence[int]
-) -> DataError:
-    """Word the complaint about dates that occur twice, with the column that tells them apart."""
-    times: list[int] = dates.view(np.int64).tolist()
-    counts = collections.Counter(times)
-    repeats = sorted(time for time, count in counts.items() if count > 1)
-    shown = [
-        np.datetime_as_string(np.datetime64(time, "us"), "auto")
-        for time in repeats[:_MOST_DATES_SHOWN]
-    ]
-    pairs = [(time, row) for time, row in zip(times, rows, strict=True) if counts[time] > 1]
-    lines = [row.line for time, row in pairs if time == repeats[0]]
-    places = [place for place in header.names if place not in skip]
-    return DataError(
-        f"dates are repeated: {first_of(shown, len(repeats))} "
-        f"(the first on lines {listing(lines)}). "
-        + _remedy(pairs[:_MOST_ROWS_COMPARED], header, places)
-    )
-
-
-def _is_text(cells: list[Cell]) -> bool:
+def is_text(cells: list[Cell]) -> bool:
+    """Tell whether at least half of some cells, gaps aside, are no numbers."""
     words = [cell for cell in cells[:_MOST_VALUES_COMPARED] if not is_missing(cell)]
     return bool(words) and 2 * sum(map(is_number, words)) <= len(words)
 
 
-def _remedy(pairs: list[tuple[int, Row]], header: Header, places: list[int]) -> str:
+def advise_where(
+    pairs: Sequence[tuple[Hashable, Row]], header: Header, places: list[int], thing: str
+) -> str | None:
+    """Say which `where` chooses one `thing` among rows that share a key, such as their date."""
+    pairs = pairs[:_MOST_ROWS_COMPARED]
     days = len({time for time, _ in pairs})
     values = {place: list(dict.fromkeys(row.at(place) for _, row in pairs)) for place in places}
     groups = {place: len({(time, row.at(place)) for time, row in pairs}) for place in places}
     varying = [place for place in places if groups[place] > days]
-    texts = [p for p in varying if _is_text(values[p])]
+    texts = [p for p in varying if is_text(values[p])]
     # A code in digits tells groups apart too, but unlike a count it returns on every date.
     codes = [p for p in varying if days > 1 and len(values[p]) * days <= 1.2 * groups[p]]
     is_text_enough = any(groups[place] == len(pairs) for place in texts)
     keys = texts if is_text_enough else list(dict.fromkeys(texts + codes))
     if not keys:
-        return "No column of labels tells them apart for where=. Remove or add up those rows."
+        return None
     enough = [place for place in keys if groups[place] == len(pairs)]
     needed = [min(enough, key=lambda place: len(values[place]))] if enough else keys[:5]
     example = ", ".join(f"{show(header.names[p])}: {show(values[p][0])}" for p in needed)
     return (
         f"They are told apart by {show_all(header.names[place] for place in enough or keys)}. "
-        f"Choose one series, as where={{{example}}}. Column {show(header.names[needed[0]])} has: "
+        f"Choose one {thing}, as where={{{example}}}. Column {show(header.names[needed[0]])} has: "
         f"{show_all(values[needed[0]])}."
     )

@@ -5,10 +5,13 @@ import functools
 import re
 from typing import NamedTuple
 
+import epiweeks
+
 from epiframe.readers.cells import Cell, fold
 from epiframe.readers.words import MONTHS, is_weekday
 
 SERIAL_FORM = "a serial number"
+PERIOD_FORM = "a whole period"
 
 _LONGEST = 60
 _CENTURY_TURNS = 69  # as POSIX has it: 69 is 1969, and 68 is 2068
@@ -41,12 +44,34 @@ _FILLERS = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|del?)\b")
 _TOKENS = re.compile(r"\d+|[^\W\d_]+|[^-/.,' ]")
 
 
+class Week(NamedTuple):
+    """A numbered week, and the day in it, from 1, if one is named."""
+
+    year: int
+    number: int
+    day: int | None = None
+
+    def date(self, system: str) -> datetime.datetime | None:
+        """Return the day in "iso" or "mmwr" weeks, or None if the year has no such week."""
+        try:
+            week = epiweeks.Week(self.year, self.number, "cdc" if system == "mmwr" else system)
+            return datetime.datetime.fromordinal(week.startdate().toordinal() + (self.day or 1) - 1)
+        except ValueError:
+            return None
+
+
 class Stamp(NamedTuple):
     """A date on the local clock, read with the day first and with the month first."""
 
     day_first: datetime.datetime | None
     month_first: datetime.datetime | None
     offset: datetime.timedelta | None = None
+    week: Week | None = None  # a numbered week is dated for good once its system is settled
+
+    def moved(self, by: datetime.timedelta) -> "Stamp":
+        """Add the same time to both readings."""
+        first, second = (day and day + by for day in (self.day_first, self.month_first))
+        return self._replace(day_first=first, month_first=second)
 
 
 def is_date(cell: Cell) -> bool:
@@ -90,6 +115,11 @@ def period_number(cell: Cell) -> int | None:
     return int(match["n"]) if match else None
 
 
+def is_numbered_period(cell: Cell) -> bool:
+    """Tell whether a cell is a year and a number, as 2020-11 and 202011 are."""
+    return period_number(cell) is not None or _BARE_PERIOD.fullmatch(str(cell)) is not None
+
+
 def short_year_parts(cell: Cell) -> tuple[int, int, int] | None:
     """Return the numbers of a date such as 20-03-15, in which any could be the year."""
     match = _YEAR_LAST.match(str(cell))
@@ -118,7 +148,7 @@ def form_of(cell: Cell) -> str:
     week = _WEEK.fullmatch(text) or _WEEK_FIRST.fullmatch(text)
     periods = (_PERIOD, _PERIOD_FIRST, _NAMED, _QUARTER, _QUARTER_FIRST)
     is_period = not week["d"] if week else any(form.fullmatch(text) for form in periods)
-    return "a whole period" if is_period else "a date"
+    return PERIOD_FORM if is_period else "a date"
 
 
 def make_date(year: int, month: int, day: int) -> datetime.datetime | None:
@@ -136,13 +166,12 @@ def _parse(text: str, unit: str | None) -> Stamp | None:
     try:
         time, offset = _time(clock) if clock else (datetime.timedelta(), None)
         text = text[: clock.start()] if clock else text
-        days = _days(text, unit or ("date" if clock else None))
-        if not any(days) and (weekday := _WEEKDAY.match(text)) and is_weekday(weekday[1]):
-            days = _days(text[weekday.end() :], None)
-        first, second = (day and day + time for day in days)
+        stamp = _day(text, unit or ("date" if clock else None))
+        if not any(stamp[:2]) and (weekday := _WEEKDAY.match(text)) and is_weekday(weekday[1]):
+            stamp = _day(text[weekday.end() :], None)
+        return stamp.moved(time)._replace(offset=offset) if any(stamp[:2]) else None
     except (ValueError, OverflowError):
         return None
-    return Stamp(first, second, offset) if first or second else None
 
 
 def _time(clock: re.Match[str]) -> tuple[datetime.timedelta, datetime.timedelta | None]:
@@ -158,20 +187,30 @@ def _time(clock: re.Match[str]) -> tuple[datetime.timedelta, datetime.timedelta 
     return time, datetime.timedelta() if clock[6] else None
 
 
-def _days(text: str, unit: str | None) -> tuple[datetime.datetime | None, ...]:
+def _day(text: str, unit: str | None) -> Stamp:
     if match := _YEAR_LAST.fullmatch(text):
         first, second, year = int(match[1]), int(match[3]), _year(match[4])
-        return make_date(year, second, first), make_date(year, first, second)
-    return (_plain_day(text, unit),) * 2
+        return Stamp(make_date(year, second, first), make_date(year, first, second))
+    week = _week(text, unit)
+    day = (week.date("iso") or week.date("mmwr")) if week else _plain_day(text, unit)
+    return Stamp(day, day, week=week)
+
+
+def _week(text: str, unit: str | None) -> Week | None:
+    if match := _WEEK.fullmatch(text) or _WEEK_FIRST.fullmatch(text):
+        return Week(int(match["y"]), int(match["w"]), int(match["d"]) if match["d"] else None)
+    match = _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text)
+    if unit == "week":
+        match = match or _BARE_PERIOD.fullmatch(text)
+    if match and (unit == "week" or (unit is None and int(match["n"]) > 12)):
+        return Week(int(match["y"]), int(match["n"]))
+    return None
 
 
 def _plain_day(text: str, unit: str | None) -> datetime.datetime | None:
     """Read a date in which the day and the month cannot be confused."""
     if match := _YEAR_FIRST.fullmatch(text):
         return make_date(*map(int, match.groups()))
-    if match := _WEEK.fullmatch(text) or _WEEK_FIRST.fullmatch(text):
-        day = int(match["d"] or 1)
-        return datetime.datetime.fromisocalendar(int(match["y"]), int(match["w"]), day)
     if match := _PERIOD.fullmatch(text) or _PERIOD_FIRST.fullmatch(text):
         return _period(match, unit)
     if match := _QUARTER.fullmatch(text) or _QUARTER_FIRST.fullmatch(text):
@@ -180,16 +219,16 @@ def _plain_day(text: str, unit: str | None) -> datetime.datetime | None:
 
 
 def _period(match: re.Match[str], unit: str | None) -> datetime.datetime | None:
+    if unit == "period":  # of a length that only the user knows
+        return None
     year, number = int(match["y"]), int(match["n"])
-    if unit == "week" or (unit is None and number > 12):
-        return datetime.datetime.fromisocalendar(year, number, 1)
     return make_date(year, 3 * number - 2 if unit == "quarter" else number, 1)
 
 
 def _bare_number(text: str, unit: str) -> datetime.datetime | None:
     if match := _COMPACT.fullmatch(text):
         return make_date(*map(int, match.groups()))
-    if unit in ("week", "month") and (match := _BARE_PERIOD.fullmatch(text)):
+    if unit == "month" and (match := _BARE_PERIOD.fullmatch(text)):
         return _period(match, unit)
     if unit == "year" and len(text) == 4 and text.isdecimal():
         return make_date(int(text), 1, 1)

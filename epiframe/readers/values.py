@@ -13,6 +13,7 @@ from epiframe.readers import numbers
 from epiframe.readers.cells import Cell, show
 
 _NO_NUMBER = (None, None)
+_CROSS = "X"
 
 
 class Variable:
@@ -20,6 +21,8 @@ class Variable:
 
     `locate` words where the cell at a position is, and `missing` are the user's marks for a gap.
     """
+
+    crosses_are_gaps = False
 
     def __init__(
         self, cells: Sequence[Cell], locate: Callable[[int], str], missing: Collection[str]
@@ -31,7 +34,7 @@ class Variable:
         """Each different cell that is no gap, as a number with each decimal mark."""
         readings = {cell: numbers.readings(cell) for cell in dict.fromkeys(self.cells)}
         gaps = [c for c, pair in readings.items() if pair == _NO_NUMBER and numbers.is_missing(c)]
-        for gap in (*gaps, *self.missing):
+        for gap in (*gaps, *self.missing, *([_CROSS] if self.crosses_are_gaps else [])):
             readings.pop(gap, None)
         return readings
 
@@ -69,6 +72,19 @@ class Variable:
         return [np.nan if cell == "" or cell in self.missing else str(cell) for cell in cells]
 
 
+def settle_crosses(variables: Collection[Variable]) -> None:
+    """Read X as a gap, as the CDC writes it, among numbers, and then in columns of nothing else.
+
+    Elsewhere it is a label or a tick.
+    """
+    cells = {variable: set(variable.cells) for variable in variables if _CROSS in variable.cells}
+    rests = {v: {c for c in cells[v] if c != _CROSS and not numbers.is_missing(c)} for v in cells}
+    mixed = [v for v, rest in rests.items() if rest and all(map(numbers.is_meant_as_number, rest))]
+    if mixed:
+        for variable in (*mixed, *(v for v in cells if len(cells[v]) == 1)):
+            variable.crosses_are_gaps = True
+
+
 class NumberReader:
     """Reads variables as numbers. `variables`, all in the file, may settle the decimal mark."""
 
@@ -94,7 +110,7 @@ class NumberReader:
         # A code for a gap, such as -999, is one however the file spells it.
         codes = [numbers.to_number(text, mark) for text in variable.missing]
         array[np.isin(array, np.array(codes, dtype=np.float64))] = np.nan
-        return _narrow(array)
+        return narrow(array)
 
     @functools.cached_property
     def _marks_in_file(self) -> set[str]:
@@ -130,7 +146,7 @@ class NumberReader:
             return DataError(f"{cited}, which is no number with decimal={self._decimal!r}.")
         return DataError(
             f"{cited}, which is not a number. Correct it, read it as a gap with "
-            f"missing=[{show(cell)}], or leave the column out with columns=."
+            f"missing=[{show(cell)}], or choose other columns with columns=."
         )
 
 
@@ -142,7 +158,7 @@ def _check_percentages(
     if percentages and (other := next(plain, None)):
         raise DataError(
             f"{variable.cite(percentages[0], chosen)}, but {show(other)} there is no "
-            "percentage. Correct one of them, or leave the column out with columns=."
+            "percentage. Correct one of them, or choose other columns with columns=."
         )
 
 
@@ -156,7 +172,7 @@ def _look_like_codes(cells: Collection[Cell]) -> bool:
     )
 
 
-def _narrow(values: NDArray[np.float64]) -> NDArray[Any]:
+def narrow(values: NDArray[np.float64]) -> NDArray[Any]:
     """Make whole numbers integers, however the file spelt them."""
     is_whole = np.all((values == np.floor(values)) & (np.abs(values) < 2**53))
     return values.astype(np.int64) if is_whole else values

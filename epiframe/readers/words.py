@@ -47,7 +47,11 @@ _HEADINGS = {
 }
 _UNITS = {word: unit for unit, words in _HEADINGS.items() for word in words.split()}
 _BREAKS = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])")
-_QUALIFIERS = frozenset({"iso", "calendar", "number", "no", "nr", "of", "report", "reporting"})
+_QUALIFIERS = (
+    "(?:iso|(?:current)?mmwr|cdc|epi(?:demiologic(?:al|a|o)?|demiologique)?|calendar"
+    "|number|num|no|nr|of|report|reporting|(?<!day)of(?:the)?year)*"
+)
+_QUALIFIED_UNIT = re.compile(f"{_QUALIFIERS}({'|'.join(_UNITS)}){_QUALIFIERS}")
 _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|totalt|totaux|sum|summe|suma|somme|gesamt|insgesamt"
     r"|gesamtsumme|zusammen|итого|всего|合计|合計)\b"
@@ -61,7 +65,20 @@ _FILE_DETAIL = re.compile(
 _LETTERS = re.compile(r"[a-z]+")
 # Words that hold a unit, as "epiweek" and "Meldewochen" do.
 _WEEK_INSIDE = re.compile(r"week(?!day|end\b)|woche(?!ntag|nende)")
-_SUNDAY_WEEKS = re.compile(r"mmwr|cdc|epi(?!sod)")
+# Periods that are named after a week or a month, and are neither.
+_OTHER_PERIOD = re.compile(
+    r"\b(bi|tri|semi|half|two|four|[2-9]) ?(week|month)|fortnight|weeks? (since|of season)"
+)
+# Epidemiological weeks begin on Sunday in the Americas, and on Monday in much of the world.
+_WEEK_SYSTEMS = {
+    "iso": re.compile(r"\b(iso(\b|week|year|yw)|(kw|vecka|uge|uke|viikko)\b)|woche|settimana"),
+    "mmwr": re.compile(r"mmwr|\bcdc"),
+    "epi": re.compile(r"\bepi(?!sod)"),
+}
+_COUNTS = re.compile(
+    r"((new|daily|weekly|total|confirmed|number|num|no|n|of|case) )*"
+    r"(n|counts?|cases|deaths|freq|frequency|total|value|anzahl( ?fall)?|falle|casos|casi)"
+)
 
 
 def is_weekday(word: str) -> bool:
@@ -71,19 +88,28 @@ def is_weekday(word: str) -> bool:
 
 def unit_named(heading: Cell) -> str | None:
     """Return the unit of time, or "date", for a heading that says just that."""
-    words = [word for word in _words(heading) if word not in _QUALIFIERS]
-    return _UNITS.get("".join(words))
+    match = _QUALIFIED_UNIT.fullmatch("".join(words_of(heading)))
+    return _UNITS[match[1]] if match else None
 
 
 def units_mentioned(heading: Cell) -> set[str]:
-    """Return the units of time among the words of a heading."""
-    units = {_UNITS[word] for word in _words(heading) if word in _UNITS}
+    """Return the units of time among the words of a heading. A biweek is just a "period"."""
+    words = words_of(heading)
+    if _OTHER_PERIOD.search(" ".join(words)):
+        return {"period"}
+    units = {_UNITS[word] for word in words if word in _UNITS}
     return units | {"week"} if _WEEK_INSIDE.search(_start(heading)) else units
 
 
-def names_sunday_weeks(heading: Cell) -> bool:
-    """Tell whether a heading speaks of epidemiological weeks, which may begin on Sunday."""
-    return "week" in units_mentioned(heading) and any(map(_SUNDAY_WEEKS.match, _words(heading)))
+def week_system(heading: Cell) -> str | None:
+    """Return "iso" or "mmwr" for a heading that says which weeks, or "epi" if it could be both."""
+    text = " ".join(words_of(heading))
+    return next((system for system, says in _WEEK_SYSTEMS.items() if says.search(text)), None)
+
+
+def names_counts(heading: Cell) -> bool:
+    """Tell whether a heading says no more than "cases" or "count" does."""
+    return _COUNTS.fullmatch(" ".join(words_of(heading))) is not None
 
 
 def is_total(cell: Cell) -> bool:
@@ -115,5 +141,6 @@ def _start(cell: Cell) -> str:
     return fold(str(cell)[:100])
 
 
-def _words(heading: Cell) -> list[str]:
+def words_of(heading: Cell) -> list[str]:
+    """Split a heading into folded words, however it joins them."""
     return [fold(word) for word in _BREAKS.split(str(heading)[:100]) if word]

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from epiframe.errors import DataError, listing
 from epiframe.readers import numbers
 from epiframe.readers.cells import Cell, Doubt, Row, Table, first_of, show, show_all, tidy
-from epiframe.readers.files import FilePath, naming, read_table
-from epiframe.readers.headers import find_header
-from epiframe.readers.matrix_layout import Matrix, find_matrix, is_numbering
-from epiframe.readers.pairs import find_pairs, pivot
-from epiframe.readers.selection import Where, as_texts, as_where, select
+from epiframe.readers.files.opening import FilePath, naming, read_table
+from epiframe.readers.matrices.long import find_pairs, pivot
+from epiframe.readers.matrices.square import Matrix, find_matrix, is_numbering
+from epiframe.readers.tables.headers import find_header
+from epiframe.readers.tables.selection import Where, as_texts, as_where, select
 
 _MOST_ENTRIES_SHOWN = 10
 _MANY_CONTACTS = 100

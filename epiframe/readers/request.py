@@ -11,7 +11,7 @@ from epiframe.dates import to_timestamp
 from epiframe.errors import DataError, ModelError
 from epiframe.readers.cells import Doubt
 from epiframe.readers.numbers import MARKS
-from epiframe.readers.selection import Where
+from epiframe.readers.tables.selection import Where
 
 CASES = "cases"  # the column of a line list that has been counted
 

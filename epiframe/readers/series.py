@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from epiframe.readers.date_row import find_date_row
-from epiframe.readers.dates_across import read_across
-from epiframe.readers.dates_down import read_down
-from epiframe.readers.files import FilePath, naming, read_table
+from epiframe.readers.dates.row import find_date_row
+from epiframe.readers.files.opening import FilePath, naming, read_table
+from epiframe.readers.layouts.across import read_across
+from epiframe.readers.layouts.down import read_down
 from epiframe.readers.request import Request, as_origin
-from epiframe.readers.row_names import align_row_names
-from epiframe.readers.selection import Where, as_texts, as_where
+from epiframe.readers.tables.row_names import align_row_names
+from epiframe.readers.tables.selection import Where, as_texts, as_where
 
 
 def read_series(  # noqa: PLR0913 (each argument settles one ambiguity)

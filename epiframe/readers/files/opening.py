@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from epiframe.errors import DataError, DataWarning, warn
-from epiframe.readers.archives import ZIP, unpack
 from epiframe.readers.cells import MAX_BYTES, Doubt, Table
-from epiframe.readers.decoding import decode
-from epiframe.readers.delimited import split_text
-from epiframe.readers.workbook import read_workbook
+from epiframe.readers.files.archives import ZIP, unpack
+from epiframe.readers.files.decoding import decode
+from epiframe.readers.files.delimited import split_text
+from epiframe.readers.files.workbook import read_workbook
 
 FilePath = str | os.PathLike[str]
 

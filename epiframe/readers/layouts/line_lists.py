@@ -10,11 +10,11 @@ import pandas as pd
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
 from epiframe.readers.cells import MAX_ROWS, Cell, Row, cells_at, first_of, show, show_all
-from epiframe.readers.date_column import NUMBERS, DateColumn
-from epiframe.readers.headers import Header
+from epiframe.readers.dates.column import NUMBERS, DateColumn
 from epiframe.readers.numbers import is_missing, is_number, to_number
 from epiframe.readers.request import CASES, Request
-from epiframe.readers.selection import is_text
+from epiframe.readers.tables.headers import Header
+from epiframe.readers.tables.selection import is_text
 from epiframe.readers.words import names_counts, words_of
 
 ADVICE_ON_CASES = "If each row is a case, pass count=True to count them by date."

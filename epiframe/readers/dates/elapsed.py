@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import Row, cells_at, show
-from epiframe.readers.date_column import DateColumn
-from epiframe.readers.date_index import make_index
-from epiframe.readers.headers import Header
+from epiframe.readers.dates.column import DateColumn
+from epiframe.readers.dates.index import make_index
 from epiframe.readers.numbers import to_number
 from epiframe.readers.request import Request
+from epiframe.readers.tables.headers import Header
+from epiframe.readers.tables.values import narrow
 from epiframe.readers.timestamps import to_stamp
-from epiframe.readers.values import narrow
 from epiframe.readers.words import unit_named
 
 _Floats = NDArray[np.float64]

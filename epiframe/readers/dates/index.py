@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
 from epiframe.readers.cells import Cell
+from epiframe.readers.dates.weeks import date_weeks
 from epiframe.readers.request import Request
 from epiframe.readers.timestamps import Stamp
-from epiframe.readers.weeks import date_weeks
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)

@@ -9,19 +9,24 @@ import pandas as pd
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import Cell, Row, Table, cells_at, show
-from epiframe.readers.date_column import NUMBERS, DateColumn, find_dates
-from epiframe.readers.date_index import read_dates
-from epiframe.readers.elapsed import check_counts_on, read_elapsed
-from epiframe.readers.headers import Header, find_header
-from epiframe.readers.line_lists import ADVICE_ON_CASES, count_cases, doubt_cases, is_line_list
+from epiframe.readers.dates.column import NUMBERS, DateColumn, find_dates
+from epiframe.readers.dates.elapsed import check_counts_on, read_elapsed
+from epiframe.readers.dates.index import read_dates
+from epiframe.readers.dates.weeks import system_stated
+from epiframe.readers.layouts.line_lists import (
+    ADVICE_ON_CASES,
+    count_cases,
+    doubt_cases,
+    is_line_list,
+)
+from epiframe.readers.layouts.records import check_widths, find_records, wrong_date
+from epiframe.readers.layouts.repeats import check_one_series
 from epiframe.readers.numbers import is_missing
-from epiframe.readers.records import check_widths, find_records, wrong_date
-from epiframe.readers.repeats import check_one_series
 from epiframe.readers.request import Request
-from epiframe.readers.selection import select
-from epiframe.readers.subheadings import SECTION, with_sections
-from epiframe.readers.values import NumberReader, Variable, settle_crosses
-from epiframe.readers.weeks import system_stated
+from epiframe.readers.tables.headers import Header, find_header
+from epiframe.readers.tables.selection import select
+from epiframe.readers.tables.subheadings import SECTION, with_sections
+from epiframe.readers.tables.values import NumberReader, Variable, settle_crosses
 
 
 def read_down(table: Table, request: Request) -> pd.DataFrame:

@@ -7,8 +7,8 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 from epiframe.errors import DataError, unknown
 from epiframe.readers.cells import Cell, Row, cells_at, shorten, show, show_all, tidy
-from epiframe.readers.headers import Header
 from epiframe.readers.numbers import is_missing, is_number, to_number
+from epiframe.readers.tables.headers import Header
 
 _Value = str | float | datetime.date | None
 Where = Mapping[str, _Value | Iterable[_Value]]

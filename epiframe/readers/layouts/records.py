@@ -6,12 +6,12 @@ from collections.abc import Container
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import Cell, Row, Table, cells_at, show
-from epiframe.readers.date_column import ADVICE_ON_NUMBERS, NUMBERS, DateColumn
-from epiframe.readers.headers import Header, is_tags
+from epiframe.readers.dates.column import ADVICE_ON_NUMBERS, NUMBERS, DateColumn
+from epiframe.readers.dates.weeks import ADVICE_ON_WEEK_53
 from epiframe.readers.numbers import is_meant_as_number, is_missing, is_number
-from epiframe.readers.row_names import SPLIT_NUMBER
+from epiframe.readers.tables.headers import Header, is_tags
+from epiframe.readers.tables.row_names import SPLIT_NUMBER
 from epiframe.readers.timestamps import resembles_date
-from epiframe.readers.weeks import ADVICE_ON_WEEK_53
 from epiframe.readers.words import describes_file, is_note, is_total, mentions_month
 
 _YEAR = re.compile(r"(19|20)\d\d\.?")

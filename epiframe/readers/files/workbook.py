@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from epiframe.errors import DataError, unknown
-from epiframe.readers.archives import open_part
 from epiframe.readers.cells import (
     MAX_BYTES,
     MAX_ROWS,
@@ -23,6 +22,7 @@ from epiframe.readers.cells import (
     show_all,
     tidy,
 )
+from epiframe.readers.files.archives import open_part
 from epiframe.readers.numbers import UNSAVED_FORMULA, is_number
 
 _FORMULA = re.compile(rb"<(?:\w{1,20}:)?f[ >/]")

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from epiframe.errors import DataError
 from epiframe.readers import timestamps
 from epiframe.readers.cells import Cell, Row, cells_at, fold, show, show_all
-from epiframe.readers.headers import Header, check_no_date_row
 from epiframe.readers.numbers import is_missing, is_number, to_number
 from epiframe.readers.request import Request
+from epiframe.readers.tables.headers import Header, check_no_date_row
 from epiframe.readers.timestamps import Stamp, to_stamp
 from epiframe.readers.words import (
     MONTHS,

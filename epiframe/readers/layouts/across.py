@@ -6,15 +6,15 @@ import pandas as pd
 
 from epiframe.errors import DataError, listing, unknown
 from epiframe.readers.cells import Cell, Row, Table, cells_at, one_line, shorten, show
-from epiframe.readers.date_index import read_dates
-from epiframe.readers.date_row import DateRow
+from epiframe.readers.dates.index import read_dates
+from epiframe.readers.dates.row import DateRow
+from epiframe.readers.dates.weeks import system_stated
+from epiframe.readers.layouts.records import check_widths, is_footnote
 from epiframe.readers.numbers import is_meant_as_number, is_missing, is_number
-from epiframe.readers.records import check_widths, is_footnote
 from epiframe.readers.request import Request
-from epiframe.readers.selection import select
-from epiframe.readers.subheadings import tell_apart
-from epiframe.readers.values import NumberReader, Variable, settle_crosses
-from epiframe.readers.weeks import system_stated
+from epiframe.readers.tables.selection import select
+from epiframe.readers.tables.subheadings import tell_apart
+from epiframe.readers.tables.values import NumberReader, Variable, settle_crosses
 from epiframe.readers.words import is_note, units_mentioned
 
 

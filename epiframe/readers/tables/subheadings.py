@@ -5,8 +5,8 @@ import re
 from collections.abc import Collection
 
 from epiframe.readers.cells import Row, one_line
-from epiframe.readers.headers import Header
 from epiframe.readers.numbers import is_meant_as_number
+from epiframe.readers.tables.headers import Header
 from epiframe.readers.timestamps import is_date
 
 SECTION = "section"  # what where= calls the sub-headings of a table whose dates run down

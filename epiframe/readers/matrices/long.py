@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from epiframe.errors import DataError, listing
 from epiframe.readers.cells import Doubt, Row, Table, cells_at, first_of, one_line, show, show_all
-from epiframe.readers.headers import Header, find_header
-from epiframe.readers.matrix_layout import Matrix
+from epiframe.readers.matrices.square import Matrix
 from epiframe.readers.numbers import is_meant_as_number, is_number
-from epiframe.readers.row_names import align_row_names
-from epiframe.readers.selection import Where, advise_where, as_texts, is_text, select
+from epiframe.readers.tables.headers import Header, find_header
+from epiframe.readers.tables.row_names import align_row_names
+from epiframe.readers.tables.selection import Where, advise_where, as_texts, is_text, select
 from epiframe.readers.words import is_margin, is_note, words_of
 
 _MOST_COLUMNS = 50

@@ -7,10 +7,10 @@ import pandas as pd
 
 from epiframe.errors import DataError, listing
 from epiframe.readers.cells import Row, cells_at, first_of
-from epiframe.readers.headers import Header
-from epiframe.readers.line_lists import ADVICE_ON_CASES, is_line_list
-from epiframe.readers.selection import advise_where, is_text
-from epiframe.readers.subheadings import with_sections
+from epiframe.readers.layouts.line_lists import ADVICE_ON_CASES, is_line_list
+from epiframe.readers.tables.headers import Header
+from epiframe.readers.tables.selection import advise_where, is_text
+from epiframe.readers.tables.subheadings import with_sections
 
 _MOST_DATES_SHOWN = 5
 

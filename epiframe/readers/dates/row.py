@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import Cell, Row, one_line, show
-from epiframe.readers.headers import Header, name_columns
 from epiframe.readers.numbers import is_meant_as_number, is_missing, is_number
+from epiframe.readers.tables.headers import Header, name_columns
 from epiframe.readers.timestamps import Stamp, is_date, period_number, resembles_date, to_stamp
 from epiframe.readers.words import is_total, unit_named
 

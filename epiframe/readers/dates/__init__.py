@@ -1,0 +1,1 @@
+"""Where a table's times are, and what they mean."""

@@ -1,0 +1,1 @@
+"""Headings, labels and values, in a table of any layout."""

@@ -16,6 +16,7 @@ LAYOUTS = {
     "clean": DATED,
     "dates alone": "onset\n2020-03-03\n2020-03-01\n2020-03-01\n\nSource: a study\n",
     "times alone": "onset\n2020-03-01 00:10\n2020-03-01 23:50\n2020-03-03 12:00\n",
+    "named months alone": "onset\n1 Mar 2020\n1 Mar 2020\n3 Mar 2020\n",
     "local clocks": "id,onset\na,2020-03-01T23:30-05:00\nb,2020-03-01T00:10+01:00\n"
     "c,2020-03-03T00:10Z\n",
     "title and notes": f"Cases, by onset\n\n{DATED}Total,3,\nMade up for a test\n",

@@ -102,6 +102,7 @@ def test_two_rows_of_headings_are_joined_where_one_is_not_enough(read):
 
 def test_headings_may_be_numbers(read):
     assert list(read("date,0,5,10\n2020-03-01,1,2,3\n")) == ["0", "5", "10"]
+    assert list(read("Cases, by age\n0,5,date\n1,2,2020-03-01\n")) == ["0", "5"]
 
 
 @pytest.mark.parametrize(
@@ -148,6 +149,8 @@ def test_date_spellings(read, written, meant):
         (with_dates("2020-10", "2020-13"), {}, ["2020-03-02", "2020-03-23"]),
         (with_dates("1665", "1666", heading="year"), {}, ["1665-01-01", "1666-01-01"]),
         (with_dates("20200302", "20200303", heading="t"), {}, ["2020-03-02", "2020-03-03"]),
+        ("year week n\n2020 1 12\n2020 2 13\n", {}, ["2019-12-30", "2020-01-06"]),
+        ("date,n\nNorth\n20200302,1\n20200303,2\n", {}, ["2020-03-02", "2020-03-03"]),
         ("Jahr;KW;n\n2020;53;1\n2021;1;2\n", {}, ["2020-12-28", "2021-01-04"]),
         (with_dates("2020-10", heading="Meldewochen"), {}, ["2020-03-02"]),
         (with_dates("2020-2", heading="quarter"), {}, ["2020-04-01"]),

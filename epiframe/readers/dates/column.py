@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import NamedTuple
 
 from epiframe.errors import DataError
@@ -96,11 +96,12 @@ def find_dates(header: Header, request: Request) -> DateColumn:
     parts = _from_parts(header, header.names, weeks)
     if parts and _holds_dates(parts, header.below):
         is_asked_for = weeks is not None and parts.unit == "week"
-        is_surer = not evident and all(week_system(c.name) in ("mmwr", "epi") for c in dated)
+        is_surer = not evident and all(_is_derived(column.name) for column in dated)
         if is_asked_for or is_surer:
             return parts
     if dated:
-        return _only(evident or _unless_counts(dated, header.below), header.below)
+        plain = [column for column in dated if weeks or not _is_derived(column.name)]
+        return _only(evident or _unless_counts(plain or dated, header.below), header.below)
     parts = parts or _headed_date(columns) or _compact(header)
     if parts is None:
         check_no_date_row(header.above)
@@ -203,8 +204,21 @@ def _only(columns: list[DateColumn], rows: list[Row]) -> DateColumn:
     )
 
 
-def _from_parts(header: Header, places: Iterable[int], weeks: str | None) -> DateColumn | None:
-    """Find columns headed year, month and day, or year and week."""
+def _is_derived(name: str) -> bool:
+    """Tell a heading that is often added beside a table's own dates, as "epiweek" is."""
+    return week_system(name) in ("mmwr", "epi") or "".join(words_of(name)).endswith("ofyear")
+
+
+def _from_parts(header: Header, places: Collection[int], weeks: str | None) -> DateColumn | None:
+    """Find columns headed year, month and day, or year and week: derived ones if they add dates."""
+    found = _parts_among(header, places, weeks)
+    plain = _parts_among(header, [p for p in places if not _is_derived(header.names[p])], weeks)
+    if weeks or not (plain and found) or plain == found:
+        return found
+    return max(plain, found, key=lambda c: sum(map(c.is_time, set(c.cells(header.below)))))
+
+
+def _parts_among(header: Header, places: Collection[int], weeks: str | None) -> DateColumn | None:
     systems = {place: week_system(header.names[place]) for place in places}
 
     def preferring(system: str | None) -> dict[str | None, int]:
@@ -247,7 +261,9 @@ def _joined(header: Header, places: tuple[int, ...], unit: str) -> DateColumn:
 
 def _headed_date(columns: list[DateColumn]) -> DateColumn | None:
     """Fall back on a heading: yearly data, or dates so bad that the first should be named."""
-    by_unit = {unit_named(column.name): column for column in columns}
+    by_unit = {
+        unit_named(c.name): c for c in sorted(columns, key=lambda c: not _is_derived(c.name))
+    }
     if "date" in by_unit:
         return by_unit["date"]
     is_yearly = all(units_mentioned(column.name) <= {"year", "date"} for column in columns)

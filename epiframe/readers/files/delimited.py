@@ -31,6 +31,7 @@ _TRAILING_SPACES = re.compile(r"(?<! ) ++(?=[\r\n]|\Z)")
 _COMMENT = re.compile(r"(?<![^\r\n])#[# ][^\r\n]*")
 _QUOTED_WORDS = re.compile(r'\s*"[^"\r\n]*"( +"[^"\r\n]*")+ *[\r\n]')  # as R writes headings
 _QUOTED_NUMBER = re.compile(r'[\r\n]"\d+"')
+_DATE_ENDING = re.compile(r":|[^\W\d].* \d{4}$")  # 2020 3 12 is three cells, and not a date
 _SAMPLE_LENGTH = 100_000
 _SAMPLE_ROWS = 300
 
@@ -62,7 +63,8 @@ def _find_delimiter(sample: str) -> str:
         return best
     present = [delimiter for delimiter in _DELIMITERS if delimiter in sample]
     lines = sample.splitlines()[:_SAMPLE_ROWS]
-    is_one_column = 2 * sum(is_date(tidy(line)) for line in lines) >= len(lines)
+    spaced_dates = (line for line in map(tidy, lines) if _DATE_ENDING.search(line[-20:]))
+    is_one_column = 2 * sum(map(is_date, spaced_dates)) >= len(lines)
     is_spaced = _score(sample, " ") and not present and not is_one_column
     return " " if is_spaced else max(",;\t", key=sample.count)
 

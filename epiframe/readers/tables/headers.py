@@ -106,12 +106,13 @@ def _best_row(rows: list[Row], date_names: Collection[str], is_line_list: bool) 
     valued = valued[len(valued) // 2 :] or rows  # the first ones may be details of the export
     used = _places_in_use(valued)
     width = statistics.median(len(row.filled) for row in valued)
+    fewest = min(statistics.median_high(len(row.cells) for row in valued), 2)  # 1 for a bare list
     best: tuple[int, int, int] | None = None
     for at, (row, kind) in enumerate(zip(rows, kinds, strict=True)):
         rank = max((_rank(cell, date_names) for cell in kind.texts.values()), default=0)
         if best is not None and is_tags(row):
             continue
-        if _could_head(row, kind, width, rank) and (rank or len(kind.texts) > kind.numbers):
+        if _could_head(row, kind, width, rank, fewest) and (rank or len(kind.texts) > kind.numbers):
             named = {c for p, c in kind.texts.items() if p in used and str(c)[0] not in "(["}
             score = (rank, len(named), at)
             starts_afresh = row.line > rows[at - 1].line + 1 and not kind.numbers
@@ -152,14 +153,14 @@ def _rank(cell: Cell, date_names: Collection[str]) -> int:
     return {"date": 2, None: 0}.get(unit_named(cell), 1)
 
 
-def _could_head(row: Row, kind: _Kinds, width: float, rank: int) -> bool:
+def _could_head(row: Row, kind: _Kinds, width: float, rank: int, fewest: int) -> bool:
     # A table saved with its index has no heading over the dates.
     count = len(row.filled) + (row.cells[0] == "")
-    if width == 1:  # a bare list of dates
-        count += not kind.numbers
     # Dates head columns beside one of dates only if the user has named that one.
     return (
-        (not kind.dates or (rank == _NAMED and kind.dates > 1)) and count >= 2 and 2 * count > width
+        (not kind.dates or (rank == _NAMED and kind.dates > 1))
+        and count >= fewest
+        and 2 * count > width
     )
 
 

@@ -3,8 +3,8 @@
 import re
 import statistics
 
-from epiframe.readers.cells import Row, Table
-from epiframe.readers.numbers import is_number
+from epiframe.readers.cells import Cell, Row, Table
+from epiframe.readers.numbers import is_missing, is_number
 from epiframe.readers.timestamps import is_date
 from epiframe.readers.words import units_mentioned
 
@@ -16,16 +16,20 @@ _ROWS_SAMPLED = 1_000
 def align_row_names(table: Table) -> Table:
     """Leave out row names that only number the rows, and give others an empty heading."""
     rows = table.rows
-    width = statistics.mode(len(row.cells) for row in reversed(rows[:_ROWS_SAMPLED]))
-    full = (at for at, row in enumerate(rows) if len(row.cells) == width and _has_values(row))
-    start = next(full, 0)
+    top = [
+        at for at, row in enumerate(rows[:_ROWS_SAMPLED]) if not str(row.cells[0]).startswith("#")
+    ]
+    width = statistics.mode([len(rows[at].cells) for at in reversed(top)] or [0])
+    start = next((at for at in top if len(rows[at].cells) == width), 0)
     headings = rows[start - 1]
-    if not (table.delimiter and start and len(headings.cells) == width - 1):
+    is_one_short = start - 1 in top and len(headings.cells) == width - 1
+    if table.delimiter is None or not is_one_short:
         return table
     body = [row for row in rows[start:] if len(row.cells) == width]
     names = [str(row.cells[0]) for row in body]
     is_each_named = "" not in names and len(set(names)) == len(names)
-    if not is_each_named or any(map(is_number, headings.cells)) or _overflow(body, table):
+    is_title = any(map(is_number, headings.cells)) or _is_heading(body[0], body[-1])
+    if not is_each_named or is_title or _overflow(body, table):
         return table
     if all(name.isdecimal() for name in names):
         cut = (Row(r.line, r.cells[1:]) if len(r.cells) == width else r for r in rows[start:])
@@ -37,8 +41,14 @@ def align_row_names(table: Table) -> Table:
     return table._replace(rows=[*rows[: start - 1], headed, *rows[start:]])
 
 
-def _has_values(row: Row) -> bool:
-    return any(is_number(cell) or is_date(cell) for cell in row.cells)
+def _is_heading(first: Row, last: Row) -> bool:
+    """Tell whether the first full row has no values, or a word where the last has a date."""
+
+    def is_value(cell: Cell) -> bool:
+        return is_number(cell) or is_date(cell)
+
+    words = (at for at, cell in enumerate(first.cells) if not (is_value(cell) or is_missing(cell)))
+    return not any(map(is_value, first.cells)) or any(is_date(last.cells[at]) for at in words)
 
 
 def _overflow(body: list[Row], table: Table) -> bool:

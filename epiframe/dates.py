@@ -3,7 +3,6 @@
 import datetime
 import numbers
 import re
-import warnings
 import zoneinfo
 from collections.abc import Iterable
 from typing import cast
@@ -14,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from epiframe.errors import ModelError, warn
+from epiframe.quiet import quietly
 
 DATE_TYPES = (datetime.date, np.datetime64)
 LENGTH_TYPES = (datetime.timedelta, np.timedelta64)
@@ -77,8 +77,7 @@ def _parse_date(text: str, role: str) -> pd.Timestamp:
             return _parse_date(zoned[1], role).tz_localize(zoneinfo.ZoneInfo(zoned[2]))
         if _YEAR_FIRST.match(text):
             return pd.Timestamp(text)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # pandas warns when it overrules `dayfirst`
+        with quietly():  # pandas warns when it overrules `dayfirst`
             readings = {pd.to_datetime(text, dayfirst=first) for first in (True, False)}
     except ModelError:
         raise

@@ -52,9 +52,8 @@ def test_pickles_of_format_1():
 def test_a_store_of_format_1(tmp_path, monkeypatch):
     fresh = experiment().run(8, "all")
     monkeypatch.delattr(Chunk, "compute")
-    stored = experiment().run(
-        8, "all", store=shutil.copytree(STORED / "format_1", tmp_path / "store")
-    )
+    copy = shutil.copytree(STORED / "format_1", tmp_path / "store", copy_function=shutil.copyfile)
+    stored = experiment().run(8, "all", store=copy)
     for table in ("outcomes", "states", "flows", "failures"):
         pd.testing.assert_frame_equal(getattr(stored, table), getattr(fresh, table))
     np.testing.assert_allclose(stored.events["time"], fresh.events["time"])

@@ -1,7 +1,6 @@
 """The state at which nothing changes, with the parameters of day 0."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -142,18 +141,19 @@ def _steps(
     system: System, start: Floats, trickle: Floats | float, rtol: float, atol: Floats | float
 ) -> Iterator[tuple[float, Floats, bool]]:
     """Solve far into the future, yielding each step's day, its cells and whether it is the end."""
-    from scipy.integrate import LSODA  # noqa: PLC0415 (slow to import)
+    from epiframe.engine import odepack  # noqa: PLC0415 (SciPy is slow to import)
 
     def slope(_: float, cells: Floats) -> Floats:
         return system.slope(np.maximum(cells, 0)) + trickle
 
-    solver = LSODA(slope, 0, start, _HORIZON, rtol=rtol, atol=atol)
-    for _ in range(_MOST_SOLVER_STEPS):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            solver.step()
-        if solver.status == "failed" or not np.isfinite(solver.y).all():
-            return
-        yield solver.t, np.maximum(solver.y, 0), solver.status == "finished"
-        if solver.status == "finished":
-            return
+    integration = odepack.Integration(slope, start, _HORIZON, rtol=rtol, atol=atol)
+    solver = integration.solver
+    with odepack.exclusively():
+        for _ in range(_MOST_SOLVER_STEPS):
+            with np.errstate(all="ignore"):
+                has_stepped = integration.step()
+            if not has_stepped or not np.isfinite(solver.y).all():
+                return
+            yield solver.t, np.maximum(solver.y, 0), solver.status == "finished"
+            if solver.status == "finished":
+                return

@@ -9,8 +9,8 @@ import numpy as np
 from epiframe.engine.graph import in_order
 from epiframe.errors import ModelError, blaming
 from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.meaning.views import EACH
 from epiframe.lowering.evaluating import evaluator, stacked
+from epiframe.lowering.meaning.views import EACH
 from epiframe.modeling.expressions import Expression, as_expression
 from epiframe.modeling.ordering import reachable
 from epiframe.modeling.parts import Compartment, Infection, Reference

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Evaluator
 from epiframe.errors import ModelError
 from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.evaluating import evaluator
 from epiframe.lowering.memo import Memo
 from epiframe.lowering.scope import Check
-from epiframe.lowering.evaluating import evaluator
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.strata import Strata
 

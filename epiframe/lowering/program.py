@@ -22,6 +22,7 @@ from epiframe.errors import ModelError
 from epiframe.lowering import doubts, levels, templates
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.evaluating import evaluator, stacked
 from epiframe.lowering.grips import grips_of
 from epiframe.lowering.kinetics import Kinetics
 from epiframe.lowering.measuring import Measuring
@@ -29,7 +30,6 @@ from epiframe.lowering.memo import Memo
 from epiframe.lowering.policies import Policies, Policy
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.slots import Grip, Target
-from epiframe.lowering.evaluating import evaluator, stacked
 from epiframe.lowering.whole_people import round_initial
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition

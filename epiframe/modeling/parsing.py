@@ -3,11 +3,11 @@
 import ast
 import functools
 import re
-import warnings
 from collections.abc import Hashable
 
 from epiframe.errors import ModelError, unknown
 from epiframe.modeling.syntax import FUNCTIONS, Syntax
+from epiframe.quiet import quietly
 
 MAX_LENGTH = 10_000
 
@@ -52,8 +52,7 @@ def _python_tree(text: str) -> ast.expr:
     if re.search(_DATE, text):  # Python would take 2020-10-10 for 2000
         raise _UnreadableError("it holds a date.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             return ast.parse(_QUOTE_OR_SYMBOL.sub(_as_word, text).strip(), mode="eval").body
     except (RecursionError, MemoryError):
         raise _UnreadableError("it is nested past the depth limit.") from None

@@ -10,8 +10,8 @@ import numpy as np
 
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.records import Family, Run, Status
-from epiframe.lowering.program import Program
 from epiframe.lowering.evaluating import evaluator
+from epiframe.lowering.program import Program
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 

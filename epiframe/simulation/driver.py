@@ -15,8 +15,8 @@ from epiframe.engine.memory import Block, Record, address_of, point
 from epiframe.engine.records import Family, PieceIs, Status
 from epiframe.engine.times import just_after
 from epiframe.limits import check_memory
-from epiframe.lowering.program import Program
 from epiframe.lowering.evaluating import evaluator
+from epiframe.lowering.program import Program
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
 from epiframe.simulation.recording import EventLog, padded, row_times, rows_needed
 
@@ -132,6 +132,12 @@ class Driver:
 
     def advance(self, pause: float) -> int:
         """Go on until a day, a failure, or a request that only the simulator can answer."""
+        if self._lsoda is None:
+            return self._advance(pause)
+        with self._lsoda.exclusively():
+            return self._advance(pause)
+
+    def _advance(self, pause: float) -> int:
         run = self.run
         run.pause, run.status = pause, Status.RUNNING
         while True:

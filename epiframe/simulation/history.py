@@ -12,11 +12,11 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.times import is_same_instant, just_after, tidy_days
 from epiframe.errors import ModelError
 from epiframe.lowering.dynamics import Dynamics
+from epiframe.lowering.evaluating import evaluator
 from epiframe.lowering.layout import Layout
 from epiframe.lowering.policies import Known
 from epiframe.lowering.program import Setup
 from epiframe.lowering.slots import Grip, Target
-from epiframe.lowering.evaluating import evaluator
 
 
 @attrs.define(slots=False, on_setattr=attrs.setters.NO_OP)

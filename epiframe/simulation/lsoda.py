@@ -1,12 +1,11 @@
 """Takes a run's steps with SciPy's LSODA, and hands them to the engine as pieces."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
 
-from epiframe.engine.core.pieces import fail, is_due
+from epiframe.engine import odepack
+from epiframe.engine.core.pieces import fail, is_due, slack
 from epiframe.engine.core.runge_kutta import count_step
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Block, address_of, point
@@ -22,6 +21,8 @@ _NEWLY_FILLED = 1e-9
 _AS_GOOD_AS_EMPTY = 1e-200
 _DRY = 1e-14  # of the population
 _MOST_INNER_STEPS = 10_000
+_MOST_HOPS = 20  # over jumps, in about one place
+_SLIGHT = 1e-6  # of the population
 
 
 class _NotFiniteError(Exception):
@@ -31,6 +32,8 @@ class _NotFiniteError(Exception):
 class Lsoda:
     """LSODA for one run. It starts afresh after every instant at which something happened."""
 
+    exclusively = staticmethod(odepack.exclusively)
+
     def __init__(self, block: Block[Run], stepper: Block[Stepper]) -> None:
         self.run, self.stepper = block.record, stepper.record
         self.state, self.change = block["state"], block["piece.change"]
@@ -39,8 +42,10 @@ class Lsoda:
         self.run.piece.entry_stride, self.run.piece.bend_stride = MAX_BENDS, 1
         self.stage_state = stepper["stage_state"][: len(self.state)]
         self.slopes = stepper["slopes"][: len(self.state)]
-        self.solver: Any = None
+        self.integration: Any = None
         self.origin = self.reached = self.stop = self.filled = 0.0
+        self.hopped_to = self.hops_began = -1.0
+        self.hops = 0
         self.filling = np.zeros(0, dtype=bool)
 
     def propose(self) -> None:
@@ -50,18 +55,19 @@ class Lsoda:
         is_stale = run.slots_changed or (self.reached, self.stop) != (run.time, stop)
         run.status = Status.RUNNING
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # SciPy warns of the failures that it also returns
-                if is_stale or self.solver is None or self._has_filled():
+            with np.errstate(all="ignore"):
+                if is_stale or not self._can_go_on():
                     self._restart(stop)
-                self._step()
+                if not (self._step() or self._step_over_jump()):
+                    fail(run, Status.STALLED, -1)
         except _NotFiniteError:
             fail(run, Status.STALLED, -1)
         if run.status != Status.RUNNING:
-            self.solver = None
+            self.integration = None
 
-    def _has_filled(self) -> bool:
-        return bool((self.state[: len(self.filling)][self.filling] > self.filled).any())
+    def _can_go_on(self) -> bool:
+        has_filled = (self.state[: len(self.filling)][self.filling] > self.filled).any()
+        return not (self.integration is None or self.integration.is_displaced or has_filled)
 
     def _restart(self, stop: float) -> None:
         run, method = self.run, self.run.method
@@ -77,14 +83,14 @@ class Lsoda:
         atol[np.flatnonzero(is_drainable)] = max(method.atol, _DRY * max(cells.sum(), 1.0))
         # Time counts from here, so that a very short first step is not lost in rounding.
         self.origin, self.stop, run.slots_changed = run.time, stop, False
-        self.solver = LSODA(
+        self.integration = odepack.Integration(
             self._slope,
-            0.0,
             self.state.copy(),
             stop - run.time,
             rtol=max(method.rtol, 3e-14),
             atol=np.maximum(atol, _SMALLEST_ATOL),
             max_step=run.longest_step,
+            first_step=min(_hop(run), stop - run.time) if run.time == self.hopped_to else None,
         )
 
     def _slope(self, elapsed: float, state: Floats) -> Floats:
@@ -102,28 +108,56 @@ class Lsoda:
             raise _NotFiniteError
         return self.slopes.copy()
 
-    def _step(self) -> None:
-        run, solver, steps = self.run, self.solver, 0
+    def _step(self) -> bool:
+        """Propose LSODA's next step, and tell whether it could take one."""
+        run, solver, steps = self.run, self.integration.solver, 0
         while steps == 0 or (
             solver.status == "running" and is_due(self.origin + solver.t, run.time)
         ):
-            solver.step()
             steps += 1
-            if solver.status == "failed" or steps > _MOST_INNER_STEPS:
-                fail(run, Status.STALLED, -1)
-                return
-        count_step(run)
-        if is_due(self.stop, self.origin + solver.t):
-            self.reached, self.solver = self.stop, None
-        else:
-            self.reached = self.origin + solver.t
-        self.change[:] = solver.y - self.state
-        piece = run.piece
-        piece.bend_count = MAX_BENDS if steps == 1 else 0
+            if not self.integration.step() or steps > _MOST_INNER_STEPS:
+                return False
         if steps == 1:
             points = sampling()
             path = solver.dense_output()(solver.t_old + points.nodes * (solver.t - solver.t_old))
             straight = path[:, :1] + np.outer(path[:, -1] - path[:, 0], points.nodes)
             self.bends[:] = (path - straight)[:, 1:-1] @ points.to_bends.T
             self.bending[:] = np.abs(self.bends).sum(axis=1)
-        piece.reach, piece.is_still, piece.phase = self.reached, False, PieceIs.PROPOSED
+        self._offer(self.origin + solver.t, solver.y - self.state, is_bent=steps == 1)
+        return True
+
+    def _step_over_jump(self) -> bool:
+        """Take a very short Euler step where LSODA could take none, if a jump may be the reason.
+
+        A jump in a Python function cannot be located, and no step across it meets a tolerance that
+        is relative to an empty cell. This step only lets the jump take effect a little late.
+        """
+        run = self.run
+        if not run.plan.has_functions or run.status != Status.RUNNING:
+            return False
+        if run.time > self.hops_began + _MOST_HOPS**2 * _hop(run):
+            self.hops_began, self.hops = run.time, 0
+        self.hops += 1
+        length = min(_hop(run), self.stop - run.time)
+        change = length * self._slope(run.time - self.origin, self.state)
+        cells = slice(run.plan.cells)
+        is_slight = np.abs(change[cells]).sum() <= _SLIGHT * max(self.state[cells].sum(), 1.0)
+        if self.hops > _MOST_HOPS or not is_slight:  # it switches endlessly, or blows up
+            return False
+        self._offer(run.time + length, change, is_bent=False)
+        self.integration, self.hopped_to = None, self.reached
+        return True
+
+    def _offer(self, reach: float, change: Floats, *, is_bent: bool) -> None:
+        count_step(self.run)
+        if is_due(self.stop, reach):
+            reach, self.integration = self.stop, None
+        piece = self.run.piece
+        self.reached, self.change[:] = reach, change
+        piece.bend_count = MAX_BENDS if is_bent else 0
+        piece.reach, piece.is_still, piece.phase = reach, False, PieceIs.PROPOSED
+
+
+def _hop(run: Run) -> float:
+    """Return the length of a step over a jump: just enough to count as time passing."""
+    return 4 * slack(run.time)

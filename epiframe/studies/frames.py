@@ -1,6 +1,5 @@
 """Turns gathered runs into tables indexed by scenario, sample and replicate."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import Event
 from epiframe.engine.times import is_same_instant, tidy_days
+from epiframe.quiet import quietly
 from epiframe.simulation.tables import Breakdown, event_table
 from epiframe.studies.chunks import Gathered, kept_names
 
@@ -166,7 +166,6 @@ def held_after_stops(values: Floats, counts: Integers, *, flows: bool = False) -
 
 def quantiles_over_runs(values: Floats, shares: Floats) -> Floats:
     """Take quantiles along the second axis, ignoring blanks."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # if every run failed
+    with quietly():  # if every run failed
         take = np.nanquantile if np.isnan(values).any() else np.quantile
         return np.asarray(take(values, shares, axis=1))

@@ -15,8 +15,8 @@ from epiframe.engine.records import Event, Family, Job, Overdraw, Status
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning, warn
 from epiframe.lowering import doubts
 from epiframe.lowering.checks import number_problems
-from epiframe.lowering.scope import Check
 from epiframe.lowering.evaluating import evaluator
+from epiframe.lowering.scope import Check
 from epiframe.simulation.failures import describe_overdraw, describe_shortfall
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from

@@ -4,12 +4,12 @@ import contextlib
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
 from epiframe.errors import DataError, unknown
+from epiframe.quiet import quietly
 from epiframe.readers.cells import (
     MAX_BYTES,
     MAX_ROWS,
@@ -32,8 +32,7 @@ _MOST_PARTS = 2_000
 def read_workbook(data: bytes, sheet: str | None) -> Table:
     """Read the named sheet, or the only visible one that holds a table."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of styles and charts that it skips
+        with quietly():  # openpyxl warns of styles and charts that it skips
             return Table(_read(data, sheet), None)
     except DataError:
         raise

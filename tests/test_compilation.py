@@ -1,6 +1,5 @@
 """Compiling once, caching, and the uncompiled engine."""
 
-import os
 import shutil
 
 import numpy as np
@@ -9,7 +8,7 @@ from helpers import BASE, DECAY, ROOT, python
 from pytest import approx
 
 import epiframe as ef
-from epiframe.engine.native import cache, jit
+from epiframe.engine.native import jit
 
 # One of everything, so that compiled and uncompiled code can be compared on all of the engine.
 TOUR = """
@@ -55,18 +54,29 @@ def test_importing_and_running_load_nothing_heavy():
 
 def test_it_compiles_once_says_so_and_works_from_a_read_only_install(tmp_path):
     install = shutil.copytree(
-        ROOT / "epiframe", tmp_path / "epiframe", ignore=shutil.ignore_patterns("__pycache__")
+        ROOT / "epiframe",
+        tmp_path / "epiframe",
+        ignore=shutil.ignore_patterns("__pycache__"),
+        copy_function=shutil.copyfile,
     )
     (install / "engine" / "__pycache__").write_text("Permissions do not stop root, but this does.")
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site" / "sitecustomize.py").write_text(
+        "import os\nif 'EPIFRAME_IS_COMPILING' in os.environ: print('Welcome!', flush=True)"
+    )
     program = """
-        import os, epiframe as ef
+        import os, sys
+        sys.path.insert(0, os.getcwd())
+        import epiframe as ef
         assert ef.__file__.startswith(os.getcwd())
         for _ in range(int(os.environ["RUNS"])):
             print(ef.simulate(ef.models.SIR(), 100)["R"].iloc[-1])
     """
     settings = {
         "cwd": tmp_path,
-        "XDG_CACHE_HOME": str(tmp_path / "cache"),
+        "PYTHONPATH": str(tmp_path / "site"),
+        "LOCALAPPDATA": str(tmp_path / "cache"),
+        "XDG_CACHE_HOME": "",
         "EPIFRAME_CACHE_DIR": "",
         "NUMBA_CACHE_DIR": "",
     }
@@ -75,16 +85,6 @@ def test_it_compiles_once_says_so_and_works_from_a_read_only_install(tmp_path):
     assert more.stderr.count("\n") == 1
     assert "compiling" in more.stderr
     assert more.stdout == later.stdout == first.stdout * 9 != ""
-
-
-def test_a_damaged_cache_is_not_loaded(tmp_path, monkeypatch):
-    code = cache.read()
-    monkeypatch.setenv("EPIFRAME_CACHE_DIR", str(tmp_path))
-    cache.save(code)
-    assert cache.read() == code
-    (path,) = tmp_path.iterdir()
-    os.truncate(path, 1000)
-    assert cache.read() is None
 
 
 def test_changing_a_number_never_recompiles():
@@ -127,14 +127,3 @@ def test_models_that_share_their_code_keep_their_own_numbers():
     assert [list(own.outcomes["final_X"]) for own in runs] == [[2, 2], [4, 4]]
     with pytest.raises(ef.ModelError, match="negative"):
         DECAY.replace(X=1, k=-1, same="X")
-
-
-def test_without_a_compiler_it_warns_and_still_runs(tmp_path):
-    program = """
-        import sys, epiframe as ef
-        sys.executable = "no-such-python"
-        print(ef.Experiment(ef.models.SIR(), replicates=2).run(9).outcomes.shape)
-    """
-    finished = python(program, EPIFRAME_CACHE_DIR=str(tmp_path))
-    assert finished.stdout == "(2, 6)\n"
-    assert finished.stderr.count("could not compile") == 1

@@ -5,9 +5,11 @@ engine is in the cache, a process starts on the uncompiled code and compiles onl
 to do. The two give the same bits, so a run can change over midway.
 """
 
+import contextlib
 import ctypes
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +17,9 @@ from typing import Any
 import attrs
 import numpy as np
 
+from epiframe.engine.native import sources  # noqa: F401 (it must read them now)
 from epiframe.engine.records import Batch, Run, Stepper
+from epiframe.errors import warn
 
 _UNCOMPILED_SECONDS = 3.0
 
@@ -45,6 +49,8 @@ class _Choice:
 
 
 _choice = _Choice()
+if hasattr(os, "register_at_fork"):  # a forked process has no thread that would release the lock
+    os.register_at_fork(after_in_child=lambda: setattr(_choice, "lock", threading.Lock()))
 
 
 def engine(*, for_heavy_work: bool = False) -> Engine:
@@ -53,21 +59,53 @@ def engine(*, for_heavy_work: bool = False) -> Engine:
         return _choice.settled
     if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         return _uncompiled()
-    from epiframe.engine.native import cache  # noqa: PLC0415 (llvmlite is slow to import)
-
     has_done_enough = (
         _choice.uncompiled_runs > 1 or _choice.uncompiled_seconds > _UNCOMPILED_SECONDS
     )
-    must_build = for_heavy_work or has_done_enough
+    must_build, complaint = for_heavy_work or has_done_enough, None
     with _choice.lock:
         if _choice.settled is None and (must_build or not _choice.has_looked):
             _choice.has_looked = True
-            code = cache.read()
-            if code is None and must_build and (code := cache.build()):
-                cache.save(code)
-            if code or must_build:
-                _choice.settled = _link(code) if code else _uncompiled()
+            complaint = _settle(must_build=must_build)
+    if complaint is not None:  # only now, so that it is not all done again if warnings are errors
+        warn(complaint, RuntimeWarning)
     return _choice.settled or _uncompiled()
+
+
+def _settle(*, must_build: bool) -> str | None:
+    """Adopt the cached engine or, if need be, a new one. Return anything to warn of."""
+    from epiframe.engine.native import cache, child  # noqa: PLC0415 (llvmlite is slow to import)
+
+    try:
+        if (code := cache.read()) is not None:
+            adopt(code)
+        if code is not None or not must_build:
+            return None
+        child.interpreter()  # or there is nothing to announce
+        _announce()
+        code = child.call("epiframe.engine.native.build", "build")
+        child.call("epiframe.self_check", "try_engine", code)
+        adopt(code)
+    except Exception as error:  # noqa: BLE001 (whatever went wrong, the uncompiled engine works)
+        _choice.settled = _uncompiled()
+        return (
+            f"epiframe could not compile its engine: {error}. It gives the same answers "
+            "uncompiled, but very slowly."
+        )
+    try:
+        cache.save(code)
+    except OSError as error:
+        return (
+            f"epiframe could not cache its engine ({error}), so every process will compile it "
+            "again. Set EPIFRAME_CACHE_DIR to a folder that can be written to."
+        )
+    return None
+
+
+def _announce() -> None:
+    with contextlib.suppress(AttributeError, OSError, ValueError):  # there may be no stderr
+        sys.stderr.write("epiframe: compiling its engine (once, about 15 seconds)...\n")
+        sys.stderr.flush()
 
 
 def note_uncompiled_work(*, runs: int = 0, seconds: float = 0.0) -> None:
@@ -76,7 +114,8 @@ def note_uncompiled_work(*, runs: int = 0, seconds: float = 0.0) -> None:
     _choice.uncompiled_seconds += seconds
 
 
-def _link(code: bytes) -> Engine:
+def adopt(code: bytes) -> None:
+    """Link object code, and use it from now on."""
     from epiframe.engine.native.jit import load_object  # noqa: PLC0415
 
     library = load_object(code)
@@ -85,7 +124,7 @@ def _link(code: bytes) -> Engine:
         return ctypes.CFUNCTYPE(None, *arguments)(library.address(name))
 
     run, integer = ctypes.POINTER(Run), ctypes.c_int64
-    return Engine(
+    _choice.settled = Engine(
         function("advance", run, ctypes.POINTER(Stepper)),
         function("seed_run", run, integer, integer, integer),
         function("run_batch", ctypes.POINTER(Batch)),

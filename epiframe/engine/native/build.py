@@ -1,6 +1,6 @@
-"""Compiles `engine.core` with numba, and writes the object code to standard output.
+"""Compiles `engine.core` with numba, to object code.
 
-This runs as a process of its own. It can therefore swap the core's functions for compiled ones, and
+This runs in a process of its own. It can therefore swap the core's functions for compiled ones, and
 the process that simulates never has to import numba at all.
 """
 
@@ -9,7 +9,6 @@ import gc
 import importlib
 import inspect
 import pkgutil
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -129,8 +128,9 @@ def _type_accessed(instruction: Any) -> str | None:
     return str(kind) if isinstance(kind, (ir.DoubleType, ir.IntType)) else None
 
 
-def build() -> bytes:
+def build(_: bytes) -> bytes:
     """Return the engine as object code that needs nothing but the C maths library."""
+    gc.disable()  # a fifth of the time, in a process that is about to end
     entries = {}
     for path, arguments in _ENTRIES.items():
         module, name = path.split(".")
@@ -157,8 +157,3 @@ def build() -> bytes:
     if missing := [name for name in needed if linked.get_function(name).is_declaration]:
         raise RuntimeError(f"The engine must stand alone, but calls {missing}.")
     return bytes(machine.emit_object(linked))
-
-
-if __name__ == "__main__":
-    gc.disable()  # a fifth of the time, in a process that is about to end
-    sys.stdout.buffer.write(build())

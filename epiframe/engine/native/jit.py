@@ -1,10 +1,20 @@
 """Turns LLVM assembly or object code into functions in this process, with numba's llvmlite."""
 
+import contextlib
+import ctypes
 import functools
+import sys
 from typing import Any
 
 import attrs
 import llvmlite.binding as llvm
+
+# What LLVM may turn the maths of the engine and of models into.
+_C_MATHS = (
+    *("exp", "exp2", "expm1", "ldexp", "log", "log2", "log10", "log1p", "pow", "sqrt", "cbrt"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+    *("floor", "ceil", "trunc", "round", "fmod", "erf", "erfc", "lgamma", "tgamma"),
+)
 
 
 @attrs.frozen
@@ -15,7 +25,30 @@ class Library:
 
     def address(self, name: str) -> int:
         """Return where a function starts."""
-        return int(self._engine.get_function_address(name))
+        if not (address := int(self._engine.get_function_address(name))):
+            raise LookupError(f"the machine code has no function {name}")
+        return address
+
+
+def system() -> str:
+    """Name this process's architecture, operating system and calling convention."""
+    return str(llvm.get_process_triple())
+
+
+@functools.cache
+def _prepare() -> None:
+    """Make this process ready to run machine code, or raise if its security settings forbid it."""
+    llvm.check_jit_execution()
+    if sys.platform == "win32":
+        _bind_maths("ucrtbase")
+
+
+def _bind_maths(library: str) -> None:
+    """Use the C library that Python does. LLVM would find msvcrt, which rounds differently."""
+    with contextlib.suppress(OSError):
+        runtime = ctypes.CDLL(library)
+        for name in filter(functools.partial(hasattr, runtime), _C_MATHS):
+            llvm.add_symbol(name, ctypes.cast(getattr(runtime, name), ctypes.c_void_p).value)
 
 
 @functools.cache
@@ -32,8 +65,9 @@ def processor() -> tuple[str, str]:
 
 def target_machine() -> Any:
     """Describe this machine to LLVM."""
+    _prepare()
     name, features = processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
+    target = llvm.Target.from_triple(system())
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(
         cpu=name, features=features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True

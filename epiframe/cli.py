@@ -1,7 +1,9 @@
 """The `epiframe` command."""
 
 import argparse
+import errno
 import importlib.util
+import io
 import os
 import sys
 import warnings
@@ -28,6 +30,7 @@ _WITHOUT_STEP = {
     "gillespie": solvers.Gillespie,
 }
 _SOLVERS: dict[str, Any] = {**_WITHOUT_STEP, **_WITH_STEP}
+_UNFORGIVING = ("strict", "surrogateescape")
 _EXAMPLES = """examples:
   epiframe run SIRF --days 30 --set kappa=4 --start 2016-01-09 --plot outbreak.png
   epiframe run my_models.py:Hospital --solver rk4 --dt 0.5 --csv hospital.csv
@@ -167,12 +170,20 @@ def _list_models() -> None:
         print(f"{name:<18} {model.__doc__}\n{'':<18} {' '.join(values)}")
 
 
+def _destination(csv: str) -> Any:
+    """Give standard output a file's bytes: as text, Windows would re-encode them and add a CR."""
+    if csv != "-":
+        return csv
+    sys.stdout.flush()
+    return getattr(sys.stdout, "buffer", sys.stdout)
+
+
 def _run(arguments: argparse.Namespace, model: Model, options: dict[str, Any]) -> Any:
     result = simulate(
         model, arguments.days, solver=_solver(arguments.solver, arguments.dt), **options
     )
     if arguments.csv:
-        result.to_csv(sys.stdout if arguments.csv == "-" else arguments.csv)
+        result.to_csv(_destination(arguments.csv))
     if arguments.csv != "-":
         print(result.states.to_string(max_rows=12), result.summary().to_string(), sep="\n\n")
         if len(result.events):
@@ -186,7 +197,7 @@ def _steps(arguments: argparse.Namespace, model: Model, options: dict[str, Any])
     chosen = arguments.solver and [_SOLVERS[name] for name in arguments.solver]
     study = step_size_study(model, arguments.days, chosen, arguments.dt, **options)
     if arguments.csv:
-        study.table.to_csv(sys.stdout if arguments.csv == "-" else arguments.csv)
+        study.table.to_csv(_destination(arguments.csv))
     if arguments.csv != "-":
         print(study.table.to_string(float_format="{:.3g}".format), end="\n\n")
         try:
@@ -222,21 +233,32 @@ def _say(kind: str, message: object) -> None:
     print(f"epiframe: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _is_broken_pipe(error: Exception) -> bool:
+    """Tell whether whoever was reading, such as `head`, has had enough."""
+    is_invalid = isinstance(error, OSError) and (error.errno, error.filename) == (
+        errno.EINVAL,
+        None,
+    )
+    return isinstance(error, BrokenPipeError) or (is_invalid and sys.platform == "win32")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in _UNFORGIVING:
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows has no β
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _execute(arguments)
             sys.stdout.flush()
-    except BrokenPipeError:  # whoever was reading, such as `head`, has had enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         return 130
     except (ValueError, SimulationError, OSError) as error:
-        _say("error", error)
-        return 1
+        if not _is_broken_pipe(error):
+            _say("error", error)
+            return 1
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:  # noqa: BLE001 (a function in the user's own file can raise anything)
         _say("error", f"{type(error).__name__}: {error}")
         return 1

@@ -1,8 +1,10 @@
 """Refuses work that this machine's memory cannot hold, before any of it is done."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import sys
 from pathlib import Path
 
 from epiframe.errors import ModelError
@@ -12,10 +14,25 @@ _SURELY_FITS = 2**26
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class _MemoryStatus(ctypes.Structure):
+    """Windows's MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("dwLength", ctypes.c_uint32),
+        ("dwMemoryLoad", ctypes.c_uint32),
+        ("ullTotalPhys", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 6),
+    )
+
+
 @functools.cache
 def memory_size() -> int:
     """Return the bytes of memory that this process could use."""
     sizes = []
+    if sys.platform == "win32":
+        status = _MemoryStatus(ctypes.sizeof(_MemoryStatus))
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))
+        sizes.append(status.ullTotalPhys)  # still 0 if that failed
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for path in _CONTAINER_LIMITS:

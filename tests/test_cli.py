@@ -1,9 +1,15 @@
 """The command."""
 
+import errno
+import io
+import os
+import sys
+
 import pandas as pd
 import pytest
 from pytest import approx
 
+import epiframe as ef
 from epiframe.cli import main
 
 OWN_MODEL = """
@@ -52,6 +58,52 @@ def test_steps(capsys):
     status, out, _ = command(capsys, "steps SIR --solver euler rk4 --dt 1 0.5 --plot steps.png")
     assert status == 0
     assert "Cheapest within 0.001: RK4(dt=1.0)" in out
+
+
+@pytest.fixture
+def as_on_windows(monkeypatch):
+    """Return a function that makes standard output a Windows pipe, and gives its bytes."""
+
+    def redirect():
+        monkeypatch.setattr(os, "linesep", "\r\n")
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", newline="\r\n"))
+        return sys.stdout.buffer
+
+    return redirect
+
+
+@pytest.mark.parametrize("line", ["run SIR --days 2", "steps SIR --solver euler --dt 1 0.5"])
+def test_csv_lines_end_once_on_windows(as_on_windows, line):
+    written = as_on_windows()
+    assert main(f"{line} --csv -".split()) == 0
+    assert written.getvalue().count(b"\r") == written.getvalue().count(b"\r\n") >= 3
+
+
+def test_a_result_written_to_a_text_stream_ends_its_lines_once(as_on_windows):
+    written = as_on_windows()
+    ef.simulate(ef.models.SIR(), 2).to_csv(sys.stdout)
+    sys.stdout.flush()
+    assert written.getvalue().count(b"\r") == 4
+
+
+@pytest.mark.parametrize(("option", "name"), [("--csv -", "Ω".encode()), ("", rb"\u03a9")])
+def test_a_name_that_windows_cannot_encode(as_on_windows, tmp_path, option, name):
+    (tmp_path / "greek.py").write_text(f"{OWN_MODEL}    Ω = ef.Compartment(1)", encoding="utf-8")
+    written = as_on_windows()
+    assert main(f"run greek.py:Mine --days 2 {option}".split()) == 0
+    assert name in written.getvalue()
+
+
+@pytest.mark.parametrize(("platform", "code"), [("linux", errno.EPIPE), ("win32", errno.EINVAL)])
+def test_a_reader_that_has_had_enough_is_no_error(monkeypatch, tmp_path, platform, code):
+    def refuse(_):
+        raise OSError(code, os.strerror(code))
+
+    with (tmp_path / "pipe").open("w") as pipe, monkeypatch.context() as patch:
+        patch.setattr(pipe, "write", refuse)
+        patch.setattr(sys, "stdout", pipe)
+        patch.setattr(sys, "platform", platform)
+        assert main(["models"]) == 0
 
 
 @pytest.mark.filterwarnings("always::epiframe.StepSizeWarning")

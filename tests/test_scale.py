@@ -4,12 +4,15 @@ import errno
 import json
 import multiprocessing
 import os
+import sys
+import tomllib
+import types
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same, contents, python
+from helpers import ROOT, assert_same, contents, python
 
 import epiframe as ef
 from epiframe.models import SIR
@@ -47,6 +50,32 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*runs failed")
 def test_standard_executors(pool):
     with pool(2) as executor:
         assert_same(experiment().run(20, "all", executor=executor), experiment().run(20, "all"))
+
+
+def test_a_class_from_a_notebook_reaches_a_spawned_pool_with_the_plain_install():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert any(needed.startswith("cloudpickle") for needed in project["dependencies"])
+    program = """
+        import multiprocessing, concurrent.futures, epiframe as ef
+        class Mine(ef.models.SIR):
+            gamma = ef.Parameter(lambda s: 0.2)
+        experiment, spawn = ef.Experiment(Mine()), multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(1, spawn) as pool:
+            print(experiment.run(3, executor=pool).states.equals(experiment.run(3).states))
+    """
+    assert python(program).stdout == "True\n"
+
+
+def test_what_cannot_reach_a_worker_is_named(monkeypatch):
+    module = types.ModuleType("only_here")
+    exec("def rate(s): return 0.1", vars(module))
+    monkeypatch.setitem(sys.modules, "only_here", module)
+    lock, spawn = multiprocessing.Lock(), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as pool:
+        with pytest.raises(ef.ModelError, match="cannot load.*only_here"):
+            ef.Experiment(SIR(gamma=module.rate)).run(1, executor=pool)
+        with pytest.raises(ef.ModelError, match="cannot be sent.*Lock"):
+            ef.Experiment(SIR(gamma=lambda s: lock and 0.1)).run(1, executor=pool)
 
 
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
@@ -105,7 +134,7 @@ def test_resuming_after_kill_9(tmp_path):
         runs = experiment.run(9, store={str(tmp_path)!r})
         print(len(done), runs.states.equals(experiment.run(9).states))
     """
-    assert python(program, LIMIT="4").returncode == -9
+    assert python(program, LIMIT="4").returncode == (9 if sys.platform == "win32" else -9)
     assert python(program, LIMIT="99").stdout.split() == ["5", "True"]
 
 

@@ -3,6 +3,7 @@
 import csv
 import functools
 import html
+import io
 import os
 from collections.abc import Sequence
 from typing import IO, TYPE_CHECKING, Any
@@ -192,7 +193,11 @@ class Result:
             # Every heading starts with a name and is quoted, so no label can become a formula.
             keys = list(frame.columns)[1:]
             frame.columns = ["time", *[heading_for(key[0], tuple(key[1:])) for key in keys]]
-        frame.to_csv(path, quoting=csv.QUOTE_NONNUMERIC if self._axes else csv.QUOTE_MINIMAL)
+        frame.to_csv(
+            path,
+            quoting=csv.QUOTE_NONNUMERIC if self._axes else csv.QUOTE_MINIMAL,
+            lineterminator="\n" if isinstance(path, io.TextIOBase) else None,  # it adds its own CR
+        )
 
     def plot(self, *names: ExpressionLike, ax: Any = None) -> Any:
         """Draw compartments or expressions over time, with interventions shaded and named.

@@ -77,19 +77,23 @@ def on_executor(chunks: Iterable[Chunk], executor: Any) -> Finished:
 
 def _pack(chunk: Chunk) -> bytes:
     """Pickle a chunk so that lambdas, and classes defined in a notebook, travel with it."""
+    import cloudpickle  # noqa: PLC0415 (most processes never need it)
+
     try:
-        import cloudpickle as pickler  # noqa: PLC0415 (optional)
-    except ImportError:
-        pickler = pickle
-    try:
-        return bytes(pickler.dumps(chunk))
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        advice = " Install cloudpickle, which can send lambdas." if pickler is pickle else ""
-        raise ModelError(f"The experiment cannot be sent to workers: {error}.{advice}") from error
+        return bytes(cloudpickle.dumps(chunk))
+    except Exception as error:  # an object that refuses to be pickled may raise anything
+        raise ModelError(f"The experiment cannot be sent to workers: {error}.") from error
 
 
 def _compute_packed(packed: bytes) -> Harvest:
-    chunk: Chunk = pickle.loads(packed)
+    try:
+        chunk: Chunk = pickle.loads(packed)
+    except (ImportError, AttributeError) as error:
+        raise ModelError(
+            f"A worker cannot load the experiment: {error}. What is defined in a module must be "
+            "installed on the workers, in the same version. What is defined in the script or the "
+            "notebook itself is sent to them."
+        ) from error
     return chunk.compute()
 
 

@@ -55,6 +55,11 @@ class Integration:
         self, slope: Callable[[float, Floats], Floats], start: Floats, end: float, **options: Any
     ) -> None:
         self.solver = LSODA(slope, 0.0, start, end, **options)
+        self._integrator: Any = None
+        with contextlib.suppress(AttributeError):  # a SciPy with other insides is left as it is
+            self._mend()
+
+    def _mend(self) -> None:
         self._integrator = integrator = self.solver._lsoda_solver._integrator
         runner = integrator.runner
 
@@ -89,7 +94,7 @@ class Integration:
             return False
         finally:
             _this_thread.is_stepping = False
-        return True
+        return bool(self.solver.status != "failed")
 
     def _borrow(self, values: NDArray[Any]) -> NDArray[Any]:
         """Move values into an array that SciPy has held before, as it would keep a new one too."""

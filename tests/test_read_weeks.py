@@ -84,7 +84,7 @@ def test_other_doubtful_weeks_warn(read, text, options):
         (BOTH, {}, "2025-12-29"),
         (BOTH, {"weeks": "mmwr"}, "2025-12-28"),
         ("city,year,weekofyear,total_cases\nsj,1990,18,4\n", {}, "1990-04-30"),
-        ("Year,WeekNum,n\n1990.0,18.0,4\n", {}, "1990-04-30"),
+        ("Year,WeekNum,n\n1990.0,18E+00,4\n", {}, "1990-04-30"),
     ],
 )
 def test_weeks_that_are_not_in_doubt(read, text, options, first):

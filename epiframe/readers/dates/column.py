@@ -77,7 +77,7 @@ class DateColumn(NamedTuple):
 def _as_digits(part: Cell) -> str:
     """Write 2020 for the 2020.0 that pandas saves in a column with gaps."""
     text = str(part)
-    number = to_number(part, ".") if "." in text else None
+    number = None if text.isdigit() else to_number(part, ".")
     return str(int(number)) if number and number.is_integer() else text
 
 

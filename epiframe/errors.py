@@ -67,6 +67,10 @@ class DataWarning(UserWarning):
     """
 
 
+class FitWarning(ModelWarning, DataWarning):
+    """A doubt that lies between a model and its data, and so is filtered as either."""
+
+
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
     """Issue a warning that points at the user's line, however deep inside epiframe it arose."""
     frame, level = inspect.currentframe(), 1

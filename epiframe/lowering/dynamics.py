@@ -187,10 +187,10 @@ class Dynamics(Values):
         met = []
         for layers, matrix in self._contacts:
             node = Node("mix", (prevalence,), matrix, is_grouped=True)
-            for layer in layers:
+            for layer in dict.fromkeys(layers):  # two axes may each have a layer of one name
                 node = self.scaled(("layer", layer), node)
             met.append(node)
-        return fold("+", met)
+        return self.scaled(("layer", ...), fold("+", met))
 
     def _met(self, people: Expression) -> Quantity[Node]:
         """Read the people whom contacts are made with. Those selected stay in their own groups."""

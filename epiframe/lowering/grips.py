@@ -66,7 +66,9 @@ def _layers(contacts: Contacts, definition: Definition) -> list[Any]:
     if not known:
         raise ModelError("the model has no contacts to scale. Give some to stratify().")
     if contacts.layer is None:
-        return list(next(axis.layers for axis in definition.strata.axes if axis.layers))
+        first, *others = [axis.layers for axis in definition.strata.axes if axis.layers]
+        # Scaling each layer of the first axis scales every product once, unless names are shared.
+        return [...] if any(name in layers for name in first for layers in others) else list(first)
     if contacts.layer not in known:
         raise ModelError(unknown("layer", contacts.layer, [x for x in known if x is not None]))
     return [contacts.layer]

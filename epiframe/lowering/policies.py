@@ -133,13 +133,15 @@ class Policies:
             "it is over before the run begins, and does nothing. Leave it out, or start earlier."
         )
         yield Doubt("over", message, is_over)
-        if rule.acts_once and x.period is None and not (x.repeat and x.duration is not None):
+        if rule.acts_once:
             message = (
                 "it is dated before the run begins, and what it does once (such as a Move) is done "
                 "at once. If that is meant, give it no start. If the initial values allow for it "
                 "already, leave it out."
             )
             is_late = is_early * operation(">", now, begins) * (ONE - is_over)
+            if x.period is not None or (x.repeat and x.duration is not None):
+                is_late *= operation(">=", ONE, given["max_times"])
             yield Doubt("past", message, is_late)
         if now > 0 and x.start is not None and x.when is None:
             message = (

@@ -154,7 +154,8 @@ def test_a_schedule_is_on_at_the_same_dates_whenever_the_run_starts(seed):
     for name in "ab":
         timing = draw_timing(chance)
         actions = [draw_action(case, chance) for _ in range(3)]
-        if "period" not in timing and "repeat" not in timing:  # a lone Move is taken at once
+        if not {"period", "repeat"} & timing.keys() or timing.get("max_times") == 1:
+            # A lone Move that is dated in the past is taken at once.
             actions = [action for action in actions if action.kind in ("Scale", "Set")]
         case.rules[name] = Rule(actions, timing)
     built, late = build(case, start=START), START + pd.Timedelta(days=chance.randint(1, 35))

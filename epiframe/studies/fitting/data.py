@@ -1,6 +1,5 @@
 """Lines a table of data up with a model's days."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -10,9 +9,17 @@ import pandas as pd
 
 from epiframe.dates import Calendar, looks_like_date, to_index
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import DataError, ModelError, listing, unknown
+from epiframe.errors import DataError, FitWarning, ModelError, listing, unknown, warn
 from epiframe.modeling.definition import Definition, subject
 from epiframe.studies.fitting.observations import Observation
+from epiframe.studies.fitting.periods import (
+    ROWS,
+    Period,
+    as_period,
+    days_of,
+    doubt_of_rows,
+    far_ends,
+)
 
 _SAME_DAY = 1e-9
 
@@ -39,8 +46,7 @@ def as_table(data: Any, observe: Any) -> pd.DataFrame:
         data = data.to_frame(next(iter(observe)) if len(observe) == 1 else data.name)
     if not isinstance(data, pd.DataFrame) or data.empty:
         raise DataError("data must be a DataFrame with rows, indexed by date or by day number.")
-    if isinstance(data.index, pd.RangeIndex) and "date" in data:
-        data = data.set_index("date")
+    data = _dated(data)
     for name in observe:
         if name not in data:
             raise DataError(
@@ -53,6 +59,11 @@ def as_table(data: Any, observe: Any) -> pd.DataFrame:
             f"The data need one value for each date. Repeated or missing: {_dates(repeated)}."
         )
     return table.sort_index()
+
+
+def _dated(data: Any) -> Any:
+    has_dates = isinstance(data, pd.DataFrame) and "date" in data
+    return data.set_index("date") if has_dates and isinstance(data.index, pd.RangeIndex) else data
 
 
 def _as_times(index: "pd.Index[Any]") -> "pd.Index[Any]":
@@ -69,50 +80,72 @@ def _dates(index: "pd.Index[Any]") -> str:
     return listing(str(label).removesuffix(" 00:00:00") for label in index)
 
 
-def is_count_of_flow(observation: Observation, definition: Definition) -> bool:
-    """Tell whether a bare flow is observed."""
-    return subject(definition.by_name(observation.x))[0] in definition.flows
+def periods_of(
+    data: Any, observe: Mapping[Any, Observation], definition: Definition
+) -> dict[Any, Period | None]:
+    """Say what each column's data cover: 0 for an instant, and None if that is left to its rows."""
+    index = _dated(data).index
+    periods: dict[Any, Period | None] = {}
+    for name, observation in observe.items():
+        period = observation.period
+        if isinstance(period, tuple) and len(period) == len(index):  # the table gets sorted
+            period = tuple(np.array(period)[_as_times(index).argsort()].tolist())
+        elif (
+            period is None and subject(definition.by_name(observation.x))[0] not in definition.flows
+        ):
+            period = 0.0
+        elif period is None and isinstance(index.dtype, pd.PeriodDtype):
+            period = as_period(index.dtype.freq)
+        periods[name] = period
+    return periods
 
 
 def default_start(
-    table: pd.DataFrame, observe: Mapping[Any, Observation], definition: Definition
+    table: pd.DataFrame, observe: Mapping[Any, Observation], periods: Mapping[Any, Period | None]
 ) -> Any:
     """Start where the data do, which for counts dated by their end is one period earlier."""
     if not isinstance(table.index, pd.DatetimeIndex):
         return None
-    looks_back = any(o.label == "end" and is_count_of_flow(o, definition) for o in observe.values())
-    first = table.index[0]
-    return first - (table.index[1] - first) if looks_back and len(table) > 1 else first
+    calendar, days = Calendar.starting(table.index[0]), [0.0]
+    for name in [name for name, x in observe.items() if x.label == "end"]:
+        begins = far_ends(table.index, periods[name], -1, calendar)
+        days += list(begins[:1] if periods[name] in (None, ROWS) else begins[table[name].notna()])
+    return calendar.dates([min(days)])[0]
 
 
 def line_up(
-    column: "pd.Series[Any]", observation: Observation, definition: Definition, calendar: Calendar
+    column: "pd.Series[Any]", observation: Observation, period: Period | None, calendar: Calendar
 ) -> Observed:
     """Give each value of a series its day, or its period."""
     index, values = column.index, _as_values(column, observation)
-    days = calendar.days(index) if isinstance(index, pd.DatetimeIndex) else index.to_numpy(float)
-    is_used = ~np.isnan(values)
+    days, is_used = days_of(index, calendar), ~np.isnan(values)
     if (is_early := is_used & (days < -_SAME_DAY)).any():
         raise DataError(
             f"{column.name!r} has data from before the run starts: {_dates(index[is_early])}. "
             "Give an earlier start, or leave those rows out."
         )
-    since, until = None, days
-    if is_count_of_flow(observation, definition):
-        first, last = (days[1] - days[0], days[-1] - days[-2]) if len(days) > 1 else (1.0, 1.0)
-        edges = np.r_[days[0] - first, days, days[-1] + last].clip(min=0)
-        since, until = (
-            (edges[:-2], edges[1:-1]) if observation.label == "end" else (edges[1:-1], edges[2:])
-        )
-        if (is_empty := is_used & (until <= since)).any():
-            warnings.warn(
-                f"The count of {column.name!r} on {_dates(index[is_empty])} is from before the run "
-                "starts, and is left out. To use it, give an earlier start.",
-                UserWarning,
-                stacklevel=4,
-            )
-            is_used &= ~is_empty
-        since = since[is_used]
+    since, until, side = None, days, -1 if observation.label == "end" else 1
+    if period != 0:
+        if period is None and (doubt := doubt_of_rows(index, is_used, side, calendar)):
+            warn(f"{column.name!r} {doubt}", FitWarning)
+        since, until = (days, far_ends(index, period, side, calendar))[::side]
+        is_empty = is_used & (until <= _SAME_DAY)
+        for found, problem in (
+            (is_empty, "is from before the run starts, and is left out"),
+            (
+                is_used & ~is_empty & (since < -_SAME_DAY),
+                "begins before the run starts, and is taken to have come since then (if so, give "
+                "period as a list, with a shorter first)",
+            ),
+        ):
+            if found.any():
+                warn(
+                    f"The count of {column.name!r} on {_dates(index[found])} {problem}. To use all "
+                    "of it, give an earlier start.",
+                    FitWarning,
+                )
+        is_used &= ~is_empty
+        since = since[is_used].clip(min=0)
     if not is_used.any():
         raise DataError(f"{column.name!r} has no values to fit.")
     return Observed(

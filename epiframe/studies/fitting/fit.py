@@ -1,7 +1,6 @@
 """Fitting a model, and what a fit can tell."""
 
 import statistics
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,21 +9,19 @@ import numpy as np
 import pandas as pd
 
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError, SimulationError, check_format, listing
+from epiframe.errors import FitWarning, ModelError, SimulationError, check_format, warn
 from epiframe.model import Model, definition_of
 from epiframe.modeling.definition import expressions_in
 from epiframe.modeling.expressions import Name, is_number
 from epiframe.modeling.parts import Parameter
 from epiframe.simulation.options import Options, as_seed
 from epiframe.simulation.simulator import Origin, start_from
-from epiframe.studies.fitting.data import as_table, default_start, line_up
+from epiframe.studies.fitting.data import as_table, default_start, line_up, periods_of
 from epiframe.studies.fitting.likelihood import IMPOSSIBLE, Likelihood
 from epiframe.studies.fitting.observations import Observation
-from epiframe.studies.runner import Runner
+from epiframe.studies.runner import Runner, warn_once_of
 from epiframe.studies.samples import as_count
 
-# Unknowns cannot be told apart if some blend of them is this much less certain than each alone.
-_ENTANGLED = 1e-6
 _DRAWS_IN_BAND = 1000
 _FORMAT = 1  # of a pickled fit
 
@@ -54,6 +51,8 @@ class Fit:
         self.converged: bool = summit.is_converged
         origin = likelihood.shown.origin_of(values[: likelihood.knobs])
         self.model, self.result = origin.model, start_from(origin).run(likelihood.shown.until)
+        if (calendar := origin.setup.calendar).is_dated:
+            self.model._fitted_from = str(calendar.dates([0])[0]).removesuffix(" 00:00:00")
 
     def __getstate__(self) -> dict[str, Any]:
         return {"format": _FORMAT, "fields": vars(self)}
@@ -124,12 +123,15 @@ def fit(  # noqa: PLR0913
     *,
     starts: int = 8,
     seed: int | None = 0,
+    evaluations: int | None = None,
+    progress: bool | None = None,
     **simulator_options: Any,
 ) -> Fit:
     """Fit a model to data by maximum likelihood.
 
-    It warns if it has not converged, if an estimate sits on a bound, and if the data cannot tell
-    some estimates apart.
+    It searches from the model's own values and from a survey of the ranges, and goes on until its
+    best optimum has been found again. It warns if it has not converged, if an estimate sits on a
+    bound, if the data cannot tell some estimates apart, and if they lie far outside their noise.
 
     Parameters
     ----------
@@ -142,28 +144,40 @@ def fit(  # noqa: PLR0913
         ``(low, high)`` for each parameter or initial value. To estimate a number in an
         intervention, make it a parameter.
     starts : int
-        How many of the best points of a Sobol survey to climb from.
+        How many points of the first survey to search from.
     seed : int
+    evaluations : int, optional
+        The most runs that the search may make.
+    progress : bool, optional
+        By default there is a bar only for long work in a terminal or a notebook.
     **simulator_options
         As for `Simulator`. `start` is by default where the data begin.
-    """
-    from epiframe.studies.fitting import search  # noqa: PLC0415 (needs SciPy)
 
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import epiframe as ef
+    >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+    >>> fit = ef.fit(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+    >>> round(float(fit.values["beta"]), 1)
+    0.5
+    """
+    from epiframe.studies.fitting.concerns import concerns_about  # noqa: PLC0415 (needs SciPy)
+    from epiframe.studies.fitting.restarts import Restarts  # noqa: PLC0415
+
+    budget = None if evaluations is None else as_count(evaluations, "evaluations")
     likelihood = likelihood_of(model, data, observe, estimate, simulator_options)
     random = np.random.default_rng(as_seed(seed, draw=False))
-    points = search.starting_points(likelihood, as_count(starts, "starts"), random)
-    summit = search.maximise(likelihood, points)
+    summit = Restarts(likelihood, as_count(starts, "starts"), budget, random).search(progress)
+    values = likelihood.box.values(summit.point[None])[:, : likelihood.knobs]
     if summit.cost >= IMPOSSIBLE:
         runner = Runner(attrs.evolve(likelihood.runner.design, explains_failures=True))
-        failures = runner.run(likelihood.box.values(points[:1])[:, : likelihood.knobs]).failures
-        reason = failures.get(0, "The run stops before the data do, or what is observed is NaN.")
+        reason = "The run stops before the data do, or what is observed is NaN."
+        reason = runner.run(values).failures.get(0, reason)
         raise SimulationError(f"No values tried give the data a likelihood. {reason}")
-    concerns = _on_bounds(likelihood, summit.point, search.AT_BOUND)
-    concerns += _undetermined(likelihood, summit.point)
-    if not summit.is_converged:
-        concerns.insert(0, "The fit has not converged. Try more starts, or narrower ranges.")
-    for concern in concerns:
-        warnings.warn(concern, UserWarning, stacklevel=2)
+    warn_once_of(Runner(likelihood.shown).doubts(values))
+    for concern in concerns_about(likelihood, summit):
+        warn(concern, FitWarning)
     return Fit(likelihood, summit)
 
 
@@ -174,8 +188,9 @@ def likelihood_of(
     definition, table = definition_of(model), as_table(data, observe)
     if not isinstance(estimate, Mapping) or not estimate:
         raise ModelError("estimate gives a range for each name, as {'beta': (0.1, 5)}.")
+    periods = periods_of(data, observe, definition)
     if options.get("start") is None:
-        options = options | {"start": default_start(table, observe, definition)}
+        options = options | {"start": default_start(table, observe, periods)}
     read = Options.read(**options)
     if read.solver._scheme.is_stochastic:
         raise ModelError(
@@ -187,42 +202,6 @@ def likelihood_of(
     named = {x.name for x in used if isinstance(x, Name) and x.name in estimate}
     if new := sorted(named - definition.parts.keys()):
         definition = definition_of(model := model.replace(**{name: Parameter(1) for name in new}))
-    series = [line_up(table[name], observe[name], definition, read.calendar) for name in observe]
+    series = [line_up(table[name], observe[name], periods[name], read.calendar) for name in observe]
     origin = Origin(model, read.setup(definition), read.record_every, None)
     return Likelihood(origin, series, estimate)
-
-
-def _on_bounds(likelihood: Likelihood, point: Floats, margin: float) -> list[str]:
-    box, concerns = likelihood.box, []
-    for place in np.flatnonzero((point < margin) | (point > 1 - margin)):
-        name, value = box.names[place], box.values(point)[place]
-        concern = f"The estimate of {name!r} sits on a bound, {value:.6g}."
-        if place < likelihood.knobs:
-            concern += " Widen its range, unless that is a true limit."
-        elif name.startswith("dispersion") and point[place] > 0.5:
-            concern += " The counts scatter no more than ef.Poisson's."
-        concerns.append(concern)
-    return concerns
-
-
-def _undetermined(likelihood: Likelihood, point: Floats) -> list[str]:
-    names = np.array(likelihood.box.names[: likelihood.knobs])
-    information = likelihood.information(point)[: len(names), : len(names)]
-    sizes = np.sqrt(np.diag(information))
-    is_felt, concerns = sizes > 0.1, []
-    if not is_felt.all():
-        concerns.append(
-            f"The data say nothing about {listing(names[~is_felt])}: it is not identifiable, and "
-            "cannot be told apart from any other value in its range."
-        )
-    felt, sizes = information[np.ix_(is_felt, is_felt)], sizes[is_felt]
-    strengths, blends = np.linalg.eigh(felt / np.outer(sizes, sizes))
-    # A blend is open if it hardly changes the fit, or could cross the whole box unnoticed.
-    is_open = (strengths < _ENTANGLED) | (strengths < ((blends / sizes[:, None]) ** 2).sum(axis=0))
-    is_entangled = (blends[:, is_open] ** 2).sum(axis=1) > 0.01
-    if is_entangled.sum() > 1:
-        concerns.append(
-            f"{listing(names[is_felt][is_entangled])} cannot be told apart by these data: they are "
-            "not identifiable, as a change in one can make up for another. Fix one of them."
-        )
-    return concerns

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -11,16 +11,17 @@ import numpy as np
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.times import just_after
 from epiframe.errors import ModelError
-from epiframe.modeling.expressions import Expression, Number, Operation, Selection
+from epiframe.modeling.expressions import Expression, Number
 from epiframe.simulation.simulator import Origin
-from epiframe.simulation.tables import Breakdown
 from epiframe.studies.design import Design, Keep
 from epiframe.studies.fitting.data import Observed
+from epiframe.studies.fitting.means import Means
 from epiframe.studies.runner import Runner
 from epiframe.studies.samples import as_range, find_knob, name_of
 
 IMPOSSIBLE = 1e100  # the cost of values at which the run fails
 _NUDGE = 1e-6
+_LEAST_SIZE = 1e-10
 _WIDE_RANGE = 20.0  # from this ratio of its ends, a range is searched on a log scale
 _DISPERSIONS, _FIRST_DISPERSION = (1e-2, 1e6), 10.0
 
@@ -44,6 +45,10 @@ class Box:
     @functools.cached_property
     def _ends(self) -> tuple[Floats, Floats]:
         return self._warp(self.low), self._warp(self.high)
+
+    def sizes(self, points: Floats) -> Floats:
+        """Return how far is far along each coordinate. Near a lower end of 0, that is relative."""
+        return np.where(self.low == 0, np.clip(10 * points, _LEAST_SIZE, 1), 1.0)
 
     def values(self, points: Floats) -> Floats:
         """Map points of the unit cube to values."""
@@ -87,6 +92,8 @@ class _Source:
 class Likelihood:
     """Minus the log-likelihood, here called the cost, for many points at once."""
 
+    on_costs: Callable[[Floats, Floats], None] | None = None  # is told of every batch
+
     def __init__(
         self, origin: Origin, series: Sequence[Observed], estimate: Mapping[Any, Any]
     ) -> None:
@@ -96,18 +103,19 @@ class Likelihood:
         ranges = {
             name_of(name): as_range(name, ends, setup.calendar) for name, ends in estimate.items()
         }
-        self._strata = setup.definition.strata
-        self.first_spreads: list[float] = []
-        self._expressions: list[Expression] = []
-        self._sources = [self._source(one, days, ranges) for one in series]
-        self.box = Box(list(ranges), *np.transpose(list(ranges.values())))
         knobs = tuple(find_knob(name, setup.definition) for name in estimate)
         self.shown = Design(origin, knobs, float(days[-1]))
-        bare = attrs.evolve(origin, setup=attrs.evolve(setup, outcomes={}), row_days=tuple(days))
+        means = Means(self.shown.program(), setup.definition)
+        self.first_spreads: list[float] = []
+        self._expressions: list[Expression] = []
+        self._sources = [self._source(one, means.of(one), days, ranges) for one in series]
+        self.box = Box(list(ranges), *np.transpose(list(ranges.values())))
+        counting = attrs.evolve(setup, definition=means.definition, outcomes={})
+        bare = attrs.evolve(origin, setup=counting, row_days=tuple(days))
         self.runner = Runner(
             Design(bare, knobs, float(days[-1]), Keep.ALL, tuple(self._expressions), False)
         )
-        self.knobs, self._nudges = len(knobs), _NUDGE * np.eye(len(ranges))
+        self.knobs = len(knobs)
 
     def _place(self, expression: Expression | None) -> int | float:
         if expression is None or isinstance(expression, Number):
@@ -118,18 +126,12 @@ class Likelihood:
         self._expressions.append(expression)
         return len(self._expressions) - 1
 
-    def _terms(self, value: Expression, series: Observed) -> list[tuple[Expression, Expression]]:
-        """Pair a value with the share of it that is reported, group by group if that may differ."""
-        reporting = series.observation.reporting
-        if isinstance(reporting, Number) or not self._strata.axes:
-            return [(value, reporting)]
-        if series.since is None:
-            return [(reporting * value, Number(1.0))]
-        groups = Breakdown.by_every_axis(self._strata).selections
-        return [(Selection(value, labels), Selection(reporting, labels)) for labels in groups]
-
     def _source(
-        self, series: Observed, days: Floats, ranges: dict[str, tuple[float, float]]
+        self,
+        series: Observed,
+        mean: Expression,
+        days: Floats,
+        ranges: dict[str, tuple[float, float]],
     ) -> _Source:
         observation, unknown = series.observation, None
         role = observation._spread_name
@@ -143,13 +145,11 @@ class Likelihood:
             size = float(np.std(series.values) or np.abs(series.values).max() or 1.0)
             ranges[name] = _DISPERSIONS if role == "dispersion" else (1e-9 * size, 1e3 * size)
             self.first_spreads.append(_FIRST_DISPERSION if role == "dispersion" else size)
-        is_count = series.since is not None
-        value = Operation("cumulative", (observation.x,)) if is_count else observation.x
         return _Source(
             series,
             rows=np.searchsorted(days, series.until),
             rows_before=None if series.since is None else np.searchsorted(days, series.since),
-            terms=[(self._observe(x), self._place(y)) for x, y in self._terms(value, series)],
+            terms=[(self._observe(mean), 1.0)],
             spread=self._place(given),
             unknown=unknown,
         )
@@ -165,35 +165,65 @@ class Likelihood:
 
     def costs(self, points: Floats) -> Floats:
         """Return the cost at each point."""
+        return self._costs(points, self.predictions(points))
+
+    def _costs(self, points: Floats, predictions: list[tuple[Floats, Floats]]) -> Floats:
         total = np.zeros(len(points))
         with np.errstate(all="ignore"):
-            for series, (mean, spread) in zip(self.series, self.predictions(points), strict=True):
+            for series, (mean, spread) in zip(self.series, predictions, strict=True):
                 total -= series.observation._log_density(series.values, mean, spread).sum(axis=1)
-        return np.where(np.abs(total) < IMPOSSIBLE, total, IMPOSSIBLE)
+        costs = np.where(np.abs(total) < IMPOSSIBLE, total, IMPOSSIBLE)
+        if self.on_costs is not None:
+            self.on_costs(points, costs)
+        return costs
 
-    def _stencil(self, point: Floats, free: Any) -> tuple[Floats, Floats]:
-        """Return a point, those just above it, and those just below; and how far apart they are."""
-        nudges = self._nudges[free]
-        above, below = np.minimum(point + nudges, 1), np.maximum(point - nudges, 0)
-        return np.concatenate([point[None], above, below]), (above - below).sum(axis=1)
+    def _stencils(self, points: Floats, free: Any) -> tuple[Floats, Floats]:
+        """Return each point, those just above it and those just below; and how far apart they are."""
+        nudges = _NUDGE * (self.box.sizes(points)[:, None] * np.eye(points.shape[1]))[:, free]
+        middle = points[:, None]
+        above, below = np.minimum(middle + nudges, 1), np.maximum(middle - nudges, 0)
+        stencils = np.concatenate([middle, above, below], axis=1)
+        return stencils.reshape(-1, points.shape[1]), (above - below).sum(axis=2)
 
     def cost_and_slope(self, point: Floats, free: Any) -> tuple[float, Floats]:
         """Return the cost, and its gradient along the free coordinates, from one batch of runs."""
-        stencil, widths = self._stencil(point, free)
+        stencil, widths = self._stencils(point[None], free)
         costs = self.costs(stencil)
-        cost = float(costs[0])
-        above, below = np.where(costs[1:] < IMPOSSIBLE, costs[1:], cost).reshape(2, -1)
-        return cost, (above - below) / widths * (cost < IMPOSSIBLE)
+        return float(costs[0]), _slopes(costs, widths)[0]
+
+    def slopes_and_information(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the cost's gradient and the expected Fisher information at each point."""
+        (stencils, widths), (count, size) = self._stencils(points, slice(None)), points.shape
+        predictions, total = self.predictions(stencils), np.zeros((count, size, size))
+        with np.errstate(all="ignore"):
+            for series, prediction in zip(self.series, predictions, strict=True):
+                mean, spread = (
+                    x.reshape(count, 2 * size + 1, -1) for x in np.broadcast_arrays(*prediction)
+                )
+                weights = series.observation._information(mean[:, 0], spread[:, 0])
+                for values, weight in zip((mean, spread), weights, strict=True):
+                    rises = values[:, 1 : size + 1] - values[:, size + 1 :]
+                    slopes = np.nan_to_num(rises / widths[..., None])
+                    total += (slopes * weight[:, None]) @ slopes.transpose(0, 2, 1)
+        information = np.nan_to_num(total, posinf=IMPOSSIBLE, neginf=-IMPOSSIBLE)
+        return _slopes(self._costs(stencils, predictions), widths), information
 
     def information(self, point: Floats) -> Floats:
         """Return the expected Fisher information."""
-        stencil, widths = self._stencil(point, slice(None))
-        total = np.zeros((len(point), len(point)))
-        for series, prediction in zip(self.series, self.predictions(stencil), strict=True):
-            mean, spread = np.broadcast_arrays(*prediction)
-            weights = series.observation._information(mean[0], spread[0])
-            for values, weight in zip((mean, spread), weights, strict=True):
-                above, below = values[1:].reshape(2, len(point), -1)
-                slopes = np.nan_to_num((above - below) / widths[:, None])
-                total += (slopes * weight) @ slopes.T
-        return total
+        return np.asarray(self.slopes_and_information(point[None])[1][0])
+
+    def deviances(self, point: Floats) -> list[float]:
+        """Return how much likelier each series would be if its means were its data, doubled."""
+        found = []
+        for series, (mean, spread) in zip(self.series, self.predictions(point[None]), strict=True):
+            density = functools.partial(series.observation._log_density, series.values)
+            found.append(float(2 * (density(series.values, spread) - density(mean, spread)).sum()))
+        return found
+
+
+def _slopes(costs: Floats, widths: Floats) -> Floats:
+    """Take gradients from the costs on some stencils. A run that failed counts as no change."""
+    costs = costs.reshape(len(widths), -1)
+    middle, size = costs[:, :1], widths.shape[1]
+    around = np.where(costs[:, 1:] < IMPOSSIBLE, costs[:, 1:], middle)
+    return np.asarray((around[:, :size] - around[:, size:]) / widths * (middle < IMPOSSIBLE))

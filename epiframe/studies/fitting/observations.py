@@ -1,7 +1,7 @@
 """How data scatter around what a model says."""
 
 import abc
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import numpy as np
@@ -10,6 +10,7 @@ from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
 from epiframe.modeling.expressions import Expression, Number, as_expression
 from epiframe.modeling.parts import as_optional_expression
+from epiframe.studies.fitting.periods import Period, as_period
 
 _LEAST_MEAN = 1e-100  # a count where the model has nobody is most unlikely, but not impossible
 
@@ -35,9 +36,16 @@ class Observation(abc.ABC):
     reporting: Expression = attrs.field(
         default=Number(1.0), kw_only=True, converter=as_expression, validator=_check_positive
     )
+    period: Period | None = attrs.field(default=None, kw_only=True, converter=as_period)
 
     _spread_name: ClassVar[str | None] = None
     _is_for_counts: ClassVar[bool] = True
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> None:
+            if name != "period":  # which a pickle of format 1 lacks
+                raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 
     @abc.abstractmethod
     def _log_density(self, data: Floats, mean: Floats, spread: Floats) -> Floats:
@@ -59,11 +67,22 @@ class Poisson(Observation):
     Parameters
     ----------
     x : expression
-        Observed at each date. A bare flow is observed as its count from each date to the next.
+        Observed at each date, or counted over each `period`.
     label : {"start", "end"}
-        "end" says that a flow's counts are since the date before.
-    reporting : number or parameter
-        The share that is seen.
+        Which end of its period a count is dated by.
+    reporting : number or expression
+        The share that is seen, of those who pass at each moment.
+    period : days, calendar offset, "rows" or list of days, optional
+        What each datum covers. With it, any expression in people per day is counted, and 0 is the
+        rate at the instant. "rows" counts from each row to the next, as is done by default for a
+        bare flow.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> weekly_cases = ef.Poisson("infection", period=7, reporting=0.4)
+    >>> weekly_cases.period
+    7.0
     """
 
     def _log_density(self, data: Floats, mean: Floats, spread: Floats) -> Floats:

@@ -1,16 +1,15 @@
-"""Finding the likeliest point, and how far from it the data allow each unknown to be."""
+"""A local optimum of the likelihood, and how far from it the data allow each unknown to be."""
 
 import math
 
 import attrs
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
 from epiframe.engine.evaluation import Floats
 from epiframe.studies.fitting.likelihood import IMPOSSIBLE, Likelihood
 
-AT_BOUND = 1e-6
-_SURVEY_PER_UNKNOWN = 64
+_AT_BOUND = 1e-5  # of how far a coordinate can move unnoticed
 _CLOSE_ENOUGH = 1e-3  # in log-likelihood
 _PROPOSALS_PER_DRAW, _TAILS = 10, 5
 
@@ -23,16 +22,6 @@ class Summit:
     cost: float
     is_converged: bool = False
     rivals: tuple["Summit", ...] = ()  # those that other starts led to
-
-
-def starting_points(likelihood: Likelihood, count: int, random: np.random.Generator) -> Floats:
-    """Survey the box, and return the likeliest points of the survey."""
-    box, knobs = likelihood.box, likelihood.knobs
-    size = max(_SURVEY_PER_UNKNOWN * knobs, 4 * count)
-    survey = stats.qmc.Sobol(knobs, seed=random).random_base2(math.ceil(math.log2(size)))
-    spreads = box.points(np.r_[box.low[:knobs], likelihood.first_spreads])[knobs:]
-    points = np.column_stack([survey, np.tile(spreads, (len(survey), 1))])
-    return points[np.argsort(likelihood.costs(points), kind="stable")[:count]]
 
 
 def climb(likelihood: Likelihood, start: Floats, scales: Floats, held: int | None = None) -> Summit:
@@ -64,16 +53,8 @@ def scales_at(likelihood: Likelihood, point: Floats) -> Floats:
     return np.asarray(1 / np.sqrt(np.diag(likelihood.information(point)) + 100))
 
 
-def maximise(likelihood: Likelihood, starts: Floats) -> Summit:
-    """Climb from each start, then make sure of the highest summit."""
-    summits = [climb(likelihood, start, np.full(len(start), 0.1)) for start in starts]
-    best = min(summits, key=lambda summit: summit.cost)
-    if best.cost < IMPOSSIBLE:
-        best = _make_sure(likelihood, best)
-    return attrs.evolve(best, rivals=tuple(summits))
-
-
-def _make_sure(likelihood: Likelihood, best: Summit) -> Summit:
+def make_sure(likelihood: Likelihood, best: Summit) -> Summit:
+    """Finish a local search, to the last digits that matter."""
     for _ in range(3):
         best = climb(likelihood, best.point, scales := scales_at(likelihood, best.point))
         if _still_to_gain(likelihood, best.point) < _CLOSE_ENOUGH:
@@ -96,16 +77,28 @@ def _make_sure(likelihood: Likelihood, best: Summit) -> Summit:
 
 def _still_to_gain(likelihood: Likelihood, point: Floats) -> float:
     """Predict what one Newton step would add to the log-likelihood."""
-    slope = likelihood.cost_and_slope(point, slice(None))[1]
-    free = ~(((point < AT_BOUND) & (slope > 0)) | ((point > 1 - AT_BOUND) & (slope < 0)))
-    curvature = (likelihood.information(point) + np.eye(len(point)))[np.ix_(free, free)]
-    return float(0.5 * slope[free] @ np.linalg.lstsq(curvature, slope[free], rcond=None)[0])
+    (slope,), (information,) = likelihood.slopes_and_information(point[None])
+    free = on_bounds(point, information) * slope >= 0
+    curvature = (information + np.eye(len(point)))[np.ix_(free, free)]
+    return float(0.5 * slope[free] @ _inverse(curvature) @ slope[free])
+
+
+def on_bounds(point: Floats, information: Floats) -> Floats:
+    """Return -1 for each coordinate on its lower bound, 1 on its upper, and otherwise 0."""
+    margin = _AT_BOUND / np.sqrt(np.diag(information) + 100)
+    return np.asarray((point >= 1 - margin) * 1.0 - (point <= margin))
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """Invert a matrix of information whose unknowns may be of very different scales."""
+    units = np.outer(*[np.diag(matrix) ** -0.5] * 2)
+    return np.asarray(np.linalg.pinv(matrix * units, hermitian=True) * units, dtype=np.float64)
 
 
 def covariance_at(likelihood: Likelihood, point: Floats) -> Floats:
     """Approximate the estimates' covariance. What the data leave open is limited by the box."""
     limited = likelihood.information(point) + 12 * np.eye(len(point))  # a uniform has variance 1/12
-    return np.asarray(np.linalg.pinv(limited, hermitian=True), dtype=np.float64)
+    return _inverse(limited)
 
 
 def profile_limit(likelihood: Likelihood, best: Summit, held: int, side: int, drop: float) -> float:

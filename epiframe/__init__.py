@@ -17,7 +17,8 @@ from epiframe.errors import (
     StepSizeWarning,
 )
 from epiframe.model import Model
-from epiframe.modeling.actions import Move, Scale, Set, Stop, contacts
+from epiframe.modeling.actions import Action, Move, Scale, Set, Stop, contacts
+from epiframe.modeling.expressions import Expression
 from epiframe.modeling.functions import (
     N,
     cos,
@@ -39,6 +40,7 @@ from epiframe.modeling.outcomes import (
     Duration,
     Final,
     Integral,
+    Outcome,
     Peak,
     PeakTime,
     Spend,
@@ -56,25 +58,30 @@ from epiframe.simulation.solvers import (
     Gillespie,
     Heun,
     RungeKutta,
+    Solver,
 )
 
 if TYPE_CHECKING:
     from epiframe.readers.contacts import read_contacts
     from epiframe.readers.series import read_series
     from epiframe.studies.experiment import Experiment
-    from epiframe.studies.fitting.fit import fit
-    from epiframe.studies.fitting.observations import NegativeBinomial, Normal, Poisson
-    from epiframe.studies.optimization import optimize
+    from epiframe.studies.fitting.fit import Fit, fit
+    from epiframe.studies.fitting.observations import NegativeBinomial, Normal, Observation, Poisson
+    from epiframe.studies.optimization import Optimum, optimize
     from epiframe.studies.runs import Runs
     from epiframe.studies.samples import grid, sample
     from epiframe.studies.sobol import sensitivity
-    from epiframe.studies.step_size import step_size_study
+    from epiframe.studies.step_size import StepSizeStudy, step_size_study
 
 # These are imported on first use, which a plain simulation need not wait for.
 _ON_FIRST_USE = {
     "read_contacts": "epiframe.readers.contacts",
     "read_series": "epiframe.readers.series",
     "Experiment": "epiframe.studies.experiment",
+    "Fit": "epiframe.studies.fitting.fit",
+    "Observation": "epiframe.studies.fitting.observations",
+    "Optimum": "epiframe.studies.optimization",
+    "StepSizeStudy": "epiframe.studies.step_size",
     "fit": "epiframe.studies.fitting.fit",
     "NegativeBinomial": "epiframe.studies.fitting.observations",
     "Normal": "epiframe.studies.fitting.observations",
@@ -92,6 +99,7 @@ __version__ = "0.1.0"
 __all__ = [
     "LSODA",
     "RK4",
+    "Action",
     "Activations",
     "Adaptive",
     "ChainBinomial",
@@ -102,7 +110,9 @@ __all__ = [
     "Duration",
     "Euler",
     "Experiment",
+    "Expression",
     "Final",
+    "Fit",
     "Flow",
     "Gillespie",
     "Heun",
@@ -116,6 +126,9 @@ __all__ = [
     "N",
     "NegativeBinomial",
     "Normal",
+    "Observation",
+    "Optimum",
+    "Outcome",
     "Parameter",
     "Peak",
     "PeakTime",
@@ -127,7 +140,9 @@ __all__ = [
     "Set",
     "SimulationError",
     "Simulator",
+    "Solver",
     "Spend",
+    "StepSizeStudy",
     "StepSizeWarning",
     "Stop",
     "Total",

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from scipy.special import lambertw
@@ -12,6 +13,7 @@ from epiframe import Compartment, Flow, Infection
 from epiframe.models import SEIR, SIR, SIRF, SIRS, SIS, Pertussis
 
 MU = 0.01
+silent = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def with_births(model):
@@ -54,7 +56,6 @@ LEAKY = SIR(S=699, V=Compartment(300), breakthrough=Infection("V", "I", rate="0.
         (SIRS(R=500), 5),
         (SIR(beta=0), 0),
         (SIR(recovery=None), math.inf),
-        (SIR(beta="0.5 * (1 + 0.2 * cos(t))"), 6),
         (SIR(beta=lambda s: 0.3), 3),
         (SIR(imports=Flow(None, "I", total=3)), 5),
         (with_births(SEIR()), 0.5 * 0.2 / (0.2 + MU) / (0.125 + MU)),
@@ -65,9 +66,9 @@ LEAKY = SIR(S=699, V=Compartment(300), breakthrough=Infection("V", "I", rate="0.
         (ASYMPTOMATIC, 0.5 * (0.6 / 0.125 + 0.4 * 0.5 / 0.25)),
         (Malaria(), math.sqrt(0.15 * 0.12 * 5 * 0.5 / (0.05 * 0.1))),
         (CHOLERA, 1e-4 * 1000 * 2 / (0.5 * 0.1)),
-        (LEAKY, 5),
     ],
 )
+@silent
 def test_r0(model, r0):
     assert model.r0() == approx(r0, rel=1e-7)
 
@@ -130,3 +131,117 @@ def test_an_equilibrium_stays_put_even_inside_a_cycle(model):
 def test_a_growing_population_has_no_equilibrium():
     with pytest.raises(ef.ModelError, match="no equilibrium"):
         SIR(births=Flow(None, "S", total=5)).equilibrium()
+
+
+def strains(first, second, seeded, **parts):
+    """Two strains that share their susceptibles, in either order."""
+    own = {
+        "I1": Compartment(10 * ("1" in seeded)),
+        "I2": Compartment(10 * ("2" in seeded)),
+        "one": Infection("S", "I1", rate=first),
+        "two": Infection("S", "I2", rate=second),
+    }
+    recoveries = {f"from_{name}": Flow(name, "R", rate=0.1) for name in ("I1", "I2")}
+    return ef.Model(
+        S=Compartment(10_000 - 10 * len(seeded)), R=Compartment(), **own, **recoveries, **parts
+    )
+
+
+def risk_classes(order):
+    parts = {"L": Compartment(8990), "H": Compartment(1000), "I": Compartment(10)}
+    parts |= {"low": Infection("L", "I", rate=0.05), "high": Infection("H", "I", rate=1.5)}
+    return ef.Model(**dict(list(parts.items())[::order]), recovery=Flow("I", None, rate=0.1))
+
+
+VECTORS = SIR(
+    S=999,
+    Sv=Compartment(5000, alive=False),
+    Iv=Compartment(alive=False),
+    infection=Infection("S", "I", rate=0.15, by="Iv"),
+    feeding=Infection("Sv", "Iv", rate=0.15, by="I"),
+    turnover=Flow("Iv", "Sv", rate=0.1),
+)
+VACCINATED = {"V": Compartment(300), "breakthrough": Infection("V", "I", rate=0.08)}
+
+
+@silent
+def test_who_is_susceptible():
+    empty = VACCINATED | {"V": Compartment(0), "waning": Flow("V", "S", rate=0.005)}
+    assert SIR(beta=0.4, **empty).r0() == approx(4)
+    for rate in (0.1, 0.6):  # the recovered are left out
+        again = SIR(R=500, later=Compartment(), again=Infection("R", "later", rate=rate, by="I"))
+        assert again.r0() == approx(5)
+    assert SIRS(R=500, again=Infection("R", "I", rate=0.1)).r0() == approx(5)
+    assert SIR(S=599, R=400).r0(at="start") == approx(3)
+
+
+@silent
+@pytest.mark.parametrize(
+    ("model", "r0"),
+    [
+        (risk_classes(1), 15),
+        (risk_classes(-1), 15),
+        (LEAKY, 5),
+        (SIRS(**VACCINATED), 5),
+        (SIS(doses=Flow("S", "V", rate=0.01), **VACCINATED), 5),
+    ],
+)
+def test_several_classes_of_susceptibles(model, r0):
+    with pytest.warns(ef.ModelWarning, match="most susceptible.*at='start'"):
+        assert model.r0() == approx(r0)
+    assert risk_classes(1).r0(at="start") == approx(1.9515, abs=5e-5)
+
+
+@silent
+def test_vectors_that_are_not_alive():
+    assert VECTORS.r0() == approx(3.3541, abs=5e-5)
+    assert VECTORS.herd_immunity_threshold() == approx(0.9111, abs=5e-5)
+    with pytest.warns(ef.ModelWarning, match="2 populations.*hosts="):
+        Malaria().herd_immunity_threshold()
+    assert Malaria().herd_immunity_threshold(hosts=["Sh", "Ih"]) == approx(1 - Malaria().r0() ** -2)
+    reservoir = VECTORS.replace(among=Infection("Sv", "Iv", rate=0.3, population="Sv + Iv"))
+    with pytest.warns(ef.ModelWarning, match="cannot suffice"):
+        assert reservoir.herd_immunity_threshold() == 1
+
+
+@silent
+def test_rt_counts_the_strains_that_have_been_present():
+    arrival = ef.Intervention(ef.Move("S", "I2", count=1), start=30)
+    result = ef.simulate(strains(0.15, 0.4, "1"), 40, [arrival])
+    np.testing.assert_allclose(result.rt, np.where(result.time < 30, 1.5, 4) * result["S / N"])
+    assert ef.simulate(strains(0.15, 0.4, ""), 0).rt.item() == approx(4)
+
+
+@silent
+@pytest.mark.parametrize(
+    ("betas", "seeded", "expected"),
+    [
+        ((0.3, 0.5), "12", {"S": 2000, "I1": 0, "I2": 727.27}),
+        ((0.5, 0.3), "12", {"S": 2000, "I1": 727.27, "I2": 0}),
+        ((0.3, 0.5), "1", {"S": 3333.33, "I1": 606.06, "I2": 0}),
+        ((0.3, 0.5), "", {"S": 2000, "I1": 0, "I2": 727.27}),
+    ],
+)
+def test_the_equilibrium_that_the_start_leads_to(betas, seeded, expected):
+    found = strains(*betas, seeded, waning=Flow("R", "S", rate=0.01)).equilibrium()
+    assert found[list(expected)].to_dict() == approx(expected, abs=0.005)
+
+
+@silent
+def test_an_endemic_equilibrium_that_the_start_misses():
+    needs_many = SIS(infection=Infection("S", "I", rate="0.05 + I / N"))
+    endemic = needs_many.replace(S=500, I=500).equilibrium()
+    assert endemic["I"] == approx(1000 * max(np.roots([1, -0.95, 0.05])))
+    with pytest.warns(ef.ModelWarning, match="dies out"):
+        assert dict(needs_many.equilibrium()) == approx(dict(endemic))
+
+
+@silent
+@pytest.mark.parametrize("analysis", ["r0", "equilibrium", "herd_immunity_threshold"])
+@pytest.mark.parametrize(
+    "beta", ["0.09 * (1 + 0.4 * cos(2 * pi * t / 365))", lambda s: 0.2 + s.t, pd.Series([0.2, 0.1])]
+)
+def test_an_analysis_of_parameters_that_move_with_time(analysis, beta):
+    with pytest.warns(ef.ModelWarning, match="beta as on day 0"):
+        getattr(SIRS(beta=beta), analysis)()
+    assert SIRS(omega="0.01 * (1 + cos(t))").r0() == approx(5)

@@ -273,3 +273,19 @@ def test_a_stopped_run_stays_in_the_quantiles_as_it_ended():
 def test_an_outcome_that_one_scenario_lacks_names_that_scenario():
     with pytest.raises(ef.ModelError, match="Scenario 'plain'.*waning"):
         ef.Experiment(SIRS(), {"waning": [], "plain": SIR()}, outcomes=[ef.Total("waning")])
+
+
+@pytest.mark.parametrize("solver", [ef.Adaptive(), ef.LSODA(), ef.RK4(1), ef.Euler(1)], ids=repr)
+def test_a_difference_that_is_only_the_solvers_error(solver):
+    def policy(factor=0.5, **timing):
+        return ef.Intervention(ef.Scale("beta", factor), cost_per_day=10, **timing)
+
+    split = [policy(start=20, end=50.5), policy(start=50.5, end=80, cost_once=500)]
+    scenarios = {"whole": [policy(start=20, end=80)], "split": split}
+    scenarios["stronger"] = [policy(0.49, start=20, end=80, cost_once=900)]
+    outcomes = {"cost": ef.Spend(), "cases": ef.Total("infection")}
+    for sign in (1, -1):  # whichever way the error falls
+        outcomes["harm"] = sign * ef.Total("infection")
+        runs = ef.Experiment(ef.models.SEIR(), scenarios, outcomes=outcomes, solver=solver).run(100)
+        assert runs.cost_effectiveness("cost", "harm").loc["split", "status"] == "dominated"
+    assert runs.cost_effectiveness("cost", "cases").loc["stronger", "status"] == "efficient"

@@ -79,14 +79,14 @@ def test_strings_are_only_arithmetic(text):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 + " * 5000 + "1", "-" * 5000 + "1", "(" * 500 + "1" + ")" * 500, "1 + " * 300 + "1"]
+    "text", ["1 + " * 5000 + "1", "-" * 5000 + "1", "(" * 500 + "1" + ")" * 500, "1 / " * 300 + "1"]
 )
 def test_strings_past_the_limits_are_refused(text):
     with pytest.raises(ef.ModelError, match="limit|nested"):
         ef.Flow("S", "I", rate=text)
 
 
-@pytest.mark.parametrize("grow", [lambda x: x + 1, lambda x: x * x])
+@pytest.mark.parametrize("grow", [lambda x: 1 / x, lambda x: x * x])
 def test_objects_past_the_limits_are_refused(grow):
     expression = I
     with pytest.raises(ef.ModelError, match="too large"):

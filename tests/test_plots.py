@@ -128,3 +128,14 @@ def test_figures_of_studies():
 def test_date_ticks_do_not_crowd_where_a_month_ends():
     ax = ef.simulate(SIR(), 13, start="1978-01-22").plot()
     assert np.diff(ax.get_xticks()).min() == 2
+
+
+@pytest.mark.parametrize("start", [None, "2021-03-03", "2021-03-07", "2021-03-03 Europe/London"])
+@pytest.mark.parametrize("every", [1, 0.25, 7, 0.37])
+def test_a_run_drawn_over_what_pandas_drew(start, every):
+    rule = ef.Intervention(ef.Scale("beta", 0.5), start=14, end=28)
+    result = ef.simulate(ef.models.SIR(), 56, [rule], start=start, record_every=every)
+    ax = result.plot("I", ax=result["I"].plot())
+    render(ax)
+    first, second = (line.get_xydata() for line in ax.lines)
+    np.testing.assert_allclose(second, first, rtol=0, atol=1e-6)

@@ -146,3 +146,17 @@ def test_a_series_must_cover_the_start():
     assert list(ef.simulate(model, 3, start="2020-02-03")["speed"]) == [1, 1, 3, 3]
     with pytest.raises(ef.ModelError, match="Parameter 'speed'.*after the run"):
         ef.simulate(model, 3)
+
+
+def test_changing_a_table_changes_only_that_table():
+    result, untouched = (ef.simulate(ef.models.SIR(), 9) for _ in range(2))
+    states, flows, time = result.states, result.flows, result.time
+    states /= 1000
+    flows.iloc[:], time[:] = 0, 0
+    for method in ("to_frame", "summary", "tidy"):
+        assert getattr(result, method)().equals(getattr(untouched, method)())
+    runs = ef.Experiment(ef.models.SIR()).run(9)
+    before = runs.quantiles(), runs.quantiles(of="outcomes")
+    runs.states.iloc[:], runs.outcomes.iloc[:] = 0, 0
+    assert runs.quantiles().equals(before[0])
+    assert runs.quantiles(of="outcomes").equals(before[1])

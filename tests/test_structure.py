@@ -241,6 +241,7 @@ UNEVEN = AGED.replace(
         ("cost", UNEVEN.cost, lambda s: s.cost, 75.25),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*maximum.*takes its mean", "ignore:.*function.*takes its mean")
 def test_strings_objects_and_functions_read_groups_alike(written, built, called, expected):
     for form in (written, built, called):
         result = ef.simulate(UNEVEN, 0, outcomes={"x": ef.Final(form)})

@@ -41,12 +41,14 @@ class Actions:
         self.entries: list[Entry] = []
         self.callables: dict[int, Callable[[Any], object]] = {}  # by action
         self.effect_capacity = 0
+        self.number_slots: dict[tuple[str, int], list[int]] = {}  # by title and place, if plain
         self.read_once: list[tuple[str, Change, Node]] = []  # each with its intervention's title
         changes = [c for action in declared for c in changes_of(action, self.scope.definition)]
         self._set_targets = {change.target for change in changes if isinstance(change.action, Set)}
 
     def lower(self, action: Any, owner: str, place: int) -> None:
         """Add the action at some place in the intervention with some title."""
+        self._numbers = self.number_slots[owner, place] = []
         if isinstance(action, (Set, Scale)):
             for change in changes_of(action, self.scope.definition):
                 if change.follows:
@@ -82,13 +84,18 @@ class Actions:
         return node
 
     def _value(self, declared: Any) -> Node:
-        return self.scope.amount(declared, self.scope.view_of_amount(declared))
+        return self._amount(declared, self.scope.view_of_amount(declared))
+
+    def _amount(self, declared: Any, view: View) -> Node:
+        node = self.scope.amount(declared, view)
+        self._numbers += [int(node.index)] if isinstance(declared, float) else []
+        return node
 
     def _count(self, declared: Any, mask: Mask, *, is_drawn: bool) -> Node:
         """Lower a number of people for some groups: one for all, unless parameters differ."""
         if self.scope.differs(declared, or_function=False):
             return self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)
-        node = self.scope.amount(declared, View(is_drawn=is_drawn and not mask.all()))
+        node = self._amount(declared, View(is_drawn=is_drawn and not mask.all()))
         if node.op == "call":
             self.scope.calls[int(node.index)].is_one_count = True
         return node

@@ -120,7 +120,7 @@ def of_stages(scope: Dynamics) -> Doubts:
     flows, ends = scope.definition.flows, scope.layout.ends
     for name, flow in [(name, flow) for name, flow in flows.items() if flow.stages > 1]:
         source = ends[name].source
-        rivals = [n for n in flows if ends[n].source == source and flows[n].rate is not None]
+        rivals = [n for n in scope.layout.exits[source] if flows[n].rate is not None]
         rivals.remove(name)
         own, others = scope.pressure(name), fold("+", map(scope.pressure, rivals))
         if others is ZERO:

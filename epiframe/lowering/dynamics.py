@@ -72,6 +72,12 @@ class Dynamics(Values):
     @functools.cached_property
     def rates(self) -> list[Node]:
         """People per day along each block of channels."""
+        layout = self.layout
+        drained = {layout.ends[flow].source for flow in layout.totals}
+        for source in (
+            [name for name in layout.loops_of_totals if name in drained] if drained else ()
+        ):
+            self._supply(source)  # upstream first, so that a long chain does not recurse
         return [self._passage_rate(passage) for passage in self.layout.passages]
 
     def flow(self, flow: Flow) -> Node:
@@ -265,30 +271,25 @@ class Dynamics(Values):
 
     def _supply(self, source: str) -> Supply:
         if source not in self._supplies:
-            loop = self.layout.loop_of_totals(source)
+            loop = self.layout.loops_of_totals[source]
             found = supplies([self._source(name, loop) for name in loop])
             self._supplies.update(zip(loop, found, strict=True))
         return self._supplies[source]
 
     def _source(self, name: str, loop: list[str]) -> Source:
         layout, blocks = self.layout, self.layout.stages[name]
-        totals = {flow: layout.ends[flow] for flow in layout.totals}
-        within = [
-            flow for flow, ends in totals.items() if ends.source in loop and ends.target == name
-        ]
-        owed: dict[int, Node] = {}
-        for flow in within:
-            place = loop.index(str(totals[flow].source))
-            owed[place] = owed.get(place, ZERO) + self.pressure(flow)
-        entering = [
-            passage
-            for passage in layout.passages
-            if (passage.target == blocks[0] and passage.flow not in within)
-            or (passage.target in blocks and passage.flow is None)
-        ]
+        entering, owed = list[Passage](), dict[int, Node]()
+        for passage in [x for block in blocks for x in layout.entering.get(block, ())]:
+            source = layout.ends[passage.flow].source if passage.flow and passage.is_total else None
+            if source not in loop and (passage.target == blocks[0] or passage.flow is None):
+                entering.append(passage)
+            elif source in loop and passage.source == layout.stages[str(source)][0]:
+                place = loop.index(str(source))
+                owed[place] = owed.get(place, ZERO) + self.pressure(str(passage.flow))
+        exits = [self.definition.flows[flow] for flow in layout.exits[name]]
         return Source(
             held=self.people_in(name),
-            demands=[self.pressure(flow) for flow, ends in totals.items() if ends.source == name],
+            demands=[self.pressure(str(flow.name)) for flow in exits if flow.total is not None],
             arriving=fold("+", [self._arrivals(p, self._passage_rate(p)) for p in entering]),
             owed=owed,
         )

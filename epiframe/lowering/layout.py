@@ -15,7 +15,7 @@ from epiframe.engine.records import OUTSIDE, Channel, Route
 from epiframe.errors import ModelError, blaming
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.ordering import reachable
+from epiframe.modeling.ordering import loops
 from epiframe.modeling.parts import Compartment, Flow
 from epiframe.modeling.strata import Mask
 
@@ -51,6 +51,11 @@ class Layout:
         self.groups = definition.strata.count
         self.moves = definition.strata.move_matrix()
         self.ends = {name: _ends(flow, definition) for name, flow in definition.flows.items()}
+        self.exits: dict[str | None, list[str]] = {
+            name: [] for name in [None, *definition.compartments]
+        }
+        for name, ends in self.ends.items():
+            self.exits[ends.source].append(name)
         self.stages: dict[str, range] = {}
         blocks = 0
         for name in definition.compartments:
@@ -68,11 +73,8 @@ class Layout:
                 self.counted[passage.flow].append(block)
 
     def _stage_count(self, compartment: str) -> int:
-        staged = [
-            flow
-            for name, flow in self.definition.flows.items()
-            if flow.stages > 1 and self.ends[name].source == compartment
-        ]
+        exits = [self.definition.flows[name] for name in self.exits[compartment]]
+        staged = [flow for flow in exits if flow.stages > 1]
         if len(staged) > 1:
             raise ModelError(
                 f"Flows {staged[0].name!r} and {staged[1].name!r} both divide {compartment} into "
@@ -94,14 +96,23 @@ class Layout:
         """The total flows."""
         return [name for name, flow in self.definition.flows.items() if flow.total is not None]
 
-    def loop_of_totals(self, compartment: str) -> list[str]:
-        """List a compartment, with any others that total flows join it to in both directions."""
+    @functools.cached_property
+    def loops_of_totals(self) -> dict[str, list[str]]:
+        """Each compartment, with any others that total flows join it to in both directions.
+
+        Those upstream come first.
+        """
         joins = [self.ends[name] for name in self.totals]
         links = [(x.source, x.target) for x in joins if x.source and x.target]
-        both = reachable([compartment], links) & reachable(
-            [compartment], [(b, a) for a, b in links]
-        )
-        return [name for name in self.stages if name in both]
+        return {name: loop for loop in loops(list(self.stages), links) for name in loop}
+
+    @functools.cached_property
+    def entering(self) -> dict[int, list[Passage]]:
+        """The passages into each block of cells."""
+        entering: dict[int, list[Passage]] = {}
+        for passage in self.passages:
+            entering.setdefault(passage.target, []).append(passage)
+        return entering
 
     def describe_cell(self, cell: int) -> str:
         """Name a cell in a message."""

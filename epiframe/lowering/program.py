@@ -31,7 +31,8 @@ from epiframe.lowering.policies import Policies, Policy
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.slots import Grip, Target
 from epiframe.lowering.whole_people import round_initial
-from epiframe.modeling.declared import fingerprint
+from epiframe.modeling.actions import plain_number_in
+from epiframe.modeling.declared import changed, fingerprint
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import Expression
 
@@ -76,6 +77,30 @@ def program_for(setup: Setup, *, width: int = 1, keeps_flows: bool = True) -> "P
     return _programs.recall((fingerprint(definition), key), renumber)
 
 
+def program_applying(setup: Setup) -> "Program":
+    """Do as `program_for`, where the last policy is some actions that are applied now.
+
+    A loop may apply new numbers every day, so those share the lowering of the same actions with 1s.
+    """
+    *others, policy = setup.policies
+    actions = policy.intervention.actions
+    if not all(numbers := list(map(plain_number_in, actions))):
+        return program_for(setup)
+    ones = [
+        changed(x, **{found[0]: 1.0}) for x, found in zip(actions, numbers, strict=True) if found
+    ]
+    blank = Policy(-1, "", changed(policy.intervention, name="", actions=tuple(ones)))
+    try:
+        lowered = program_for(attrs.evolve(setup, policies=(*others, blank), lasting_effects=0))
+        if all(subject != blank.title for subject, _ in lowered.scope.doubts):
+            program = lowered.with_last_policy(setup, [found[1] for found in numbers if found])
+            _ = program.start
+            return program
+    except ModelError:
+        pass  # it is worded below, with the policy's own name and numbers
+    return program_for(setup)
+
+
 class Program:
     """The code and the starting memory of a run. Any number of runs can share it."""
 
@@ -118,6 +143,21 @@ class Program:
         other = copy.copy(self)
         other.setup, other.scope = setup, self.scope.renumbered(setup.definition)
         other.spare_drivers = []
+        return other
+
+    def with_last_policy(self, setup: Setup, numbers: list[float]) -> "Program":
+        """Return a program that shares this one's code, with other numbers in the last actions."""
+        title, policy = self.setup.policies[-1].title, setup.policies[-1]
+        other = self.renumbered(setup)
+        other.doubts = self.doubts
+        for name in ("start", "blank"):
+            vars(other).pop(name, None)
+        for place, number in enumerate(numbers):
+            for slot in self.policies.actions.number_slots[title, place]:
+                other.scope.slots.values[slot] = number
+        other.known = (*self.known[:-1], attrs.evolve(self.known[-1], name=policy.name))
+        other._plan = Block(self._plan.template)
+        other._plan["rules"]["identity"][-1] = policy.identity
         return other
 
     @functools.cached_property
@@ -165,4 +205,9 @@ class Program:
     def _run_template(self, cells: Floats) -> Template[Run]:
         run = Run(plan=self._plan.record, method=self._method.record, context=self._code.context)
         effects = self.policies.actions.effect_capacity + self.setup.lasting_effects
-        return templates.run_template(run, self.measuring, self.scope.slots.values, cells, effects)
+        run_template = templates.run_template(
+            run, self.measuring, self.scope.slots.values, cells, effects
+        )
+        added = [policy.added for policy in self.setup.policies]
+        run_template.view(run_template.words, "progress")["not_before"] = added
+        return run_template

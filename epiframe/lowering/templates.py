@@ -96,7 +96,6 @@ def run_template(
     run.course.next_length, run.course.jump_limit = _FIRST_STEP, _JUMPS_BEFORE_FORECAST
     run.course.retake_until = run.course.last_ideal = run.piece.reach = math.inf
     run.course.last_flip, run.piece.is_still = -math.inf, True
-    progress = [records.Progress(not_before=policy.added) for policy in measuring.policies.policies]
     tallies = [
         records.Tally(-math.inf if measure.kind == Gauge.PEAK else 0.0, 0.0)
         for measure in measuring.measures
@@ -104,7 +103,7 @@ def run_template(
     arrays = {
         "context.slots": np.array(slots),
         "state": np.concatenate([cells, np.zeros(run.plan.channel_count)]),
-        "progress": array_of(records.Progress, progress),
+        "progress": np.zeros(run.plan.rule_count, dtype_of(records.Progress)),
         "effects": np.zeros(effects, dtype_of(records.Effect)),
         "tallies": array_of(records.Tally, tallies),
         "reported_tally": np.zeros(1, dtype_of(records.Tally)),

@@ -148,3 +148,9 @@ def contacts(layer: Hashable | None = None) -> Expression:
         A key of the dict given to `Model.stratify`. All contacts, by default.
     """
     return Contacts(layer)
+
+
+def plain_number_in(action: object) -> tuple[str, float] | None:
+    """Name the field that holds an action's amount, and give that, if it is one plain number."""
+    fields = vars(action).items() if isinstance(action, (Set, Scale, Move)) else ()
+    return next(((name, value) for name, value in fields if isinstance(value, float)), None)

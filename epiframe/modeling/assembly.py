@@ -132,9 +132,14 @@ def with_entries(base: Definition, entries: Mapping[str, object]) -> Definition:
     new = {name: value for name, value in entries.items() if name in parts}
     aliases = {**base.aliases, **_identities(new, base)}
     draft = Definition(base.title, parts, base.strata, aliases)
-    for name in new:
+    formulas = {
+        id(value): Name(name)
+        for name, value in new.items()
+        if isinstance(value, Expression) and not isinstance(value, (Part, Name))
+    }
+    for name, value in new.items():
         with blaming(describe(parts[name])):
-            parts[name] = _resolved(parts[name], draft, new)
+            parts[name] = _resolved(parts[name], value, draft, formulas)
     for name in new.keys() - base.parts.keys():
         _refuse_stray_value(parts[name], base, parts)
     untouched = base.untouched and tuple(name for name in base.untouched if name not in entries)
@@ -184,10 +189,9 @@ def _refuse_stray_value(part: object, base: Definition, parts: Mapping[str, obje
     """Catch `SIR(bta="0.3 + 0.1 * cos(t)")`, which would otherwise add a name that nothing uses."""
     if not isinstance(part, Derived) or _names_in(part.expression) - {"t", "pi"}:
         return
-    used = {
-        name for other in parts.values() for x in expressions_in(other) for name in _names_in(x)
-    }
-    if part.name not in used and nearest(part.name, base.parameters, _SURELY_MISSPELT):
+    if nearest(part.name, base.parameters, _SURELY_MISSPELT) and not any(
+        part.name in _names_in(x) for other in parts.values() for x in expressions_in(other)
+    ):
         _refuse_misspelling(str(part.name), base)
 
 
@@ -232,18 +236,11 @@ def _identities(entries: Mapping[str, object], base: Definition) -> dict[int, st
     return names
 
 
-def _resolved(part: Any, draft: Definition, entries: Mapping[str, object]) -> Any:
+def _resolved(part: Any, given: object, draft: Definition, formulas: Mapping[int, Name]) -> Any:
     """Make a part refer to the others by name, so that replacing one reaches all who use it."""
-    named_formulas = {
-        id(value): Name(name)
-        for name, value in entries.items()
-        if isinstance(value, Expression)
-        and not isinstance(value, (Part, Name))
-        and value is not entries[part.name]
-    }
 
     def name_for(inner: Expression) -> Expression | None:
-        formula = named_formulas.get(id(inner))
+        formula = None if inner is given else formulas.get(id(inner))
         return draft.name_for(inner) if formula is None else formula
 
     part = map_expressions(part, lambda expression: substitute(expression, name_for))

@@ -6,7 +6,7 @@ import math
 import numbers
 import types
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import attr
 import numpy as np
@@ -16,7 +16,7 @@ from epiframe.errors import ModelError
 from epiframe.modeling.declared import Declared, fingerprint
 from epiframe.modeling.notation import TEXT, write
 from epiframe.modeling.parsing import parse
-from epiframe.modeling.syntax import CONNECTIVES, FUNCTIONS, Labels, Syntax
+from epiframe.modeling.syntax import CHAINS, CONNECTIVES, FUNCTIONS, Labels, Syntax, in_halves
 
 MAX_DEPTH = 200
 MAX_TERMS = 10_000
@@ -251,7 +251,23 @@ def apply(operator: str, *operands: object) -> Expression:
             "&, | and ~ join conditions, not numbers. Put each comparison in brackets: "
             "(I > 500) & (t > 30)."
         )
+    if any(operand._depth >= MAX_DEPTH for operand in converted):
+        converted = tuple([balanced(operand) for operand in converted])
     return Operation(operator, converted)
+
+
+def balanced(expression: Expression) -> Expression:
+    """Bracket each long sum or product in halves, which makes it shallow however long it is."""
+    if not isinstance(expression, Operation):
+        return expression
+    if expression.operator not in CHAINS:
+        return Operation(expression.operator, tuple(map(balanced, expression.operands)))
+    links, first = list[tuple[str, Expression]](), cast(Expression, expression)
+    while isinstance(first, Operation) and first.operator in CHAINS[expression.operator]:
+        links.append((first.operator, balanced(first.operands[1])))
+        first = first.operands[0]
+    chain = [(CHAINS[expression.operator][0], balanced(first)), *reversed(links)]
+    return in_halves(chain, lambda operator, left, right: Operation(operator, (left, right)))
 
 
 def as_expression(value: object) -> Expression:

@@ -1,6 +1,7 @@
 """Compartments as a network: what leads where, and the order in which people pass through."""
 
 import graphlib
+import heapq
 from collections.abc import Iterable, Sequence
 
 Link = tuple[str, str]
@@ -18,14 +19,15 @@ def course_of_disease(
     for source, target in links:
         if source in onward and target in onward:
             onward[source].append(target)
-    beginnings = [name for name in names if name in susceptible] + names
+    places, first = {name: place for place, name in enumerate(names)}, set(susceptible)
+    beginnings = [name for name in names if name in first] + names
     forward = _without_loops(onward, beginnings)
 
-    ordered = _sorted_forwards(forward, {name: (place, place) for place, name in enumerate(names)})
+    ordered = _sorted_forwards(forward, {name: (place, place) for name, place in places.items()})
     # A compartment on the way to another, such as a hospital, is as urgent as that other.
     urgency: dict[str, tuple[int, int]] = {}
     for name in reversed(ordered):
-        place = names.index(name)
+        place = places[name]
         urgency[name] = min([place, *[urgency[target][0] for target in forward[name]]]), place
     return _sorted_forwards(forward, urgency)
 
@@ -47,6 +49,33 @@ def connected(starts: Iterable[str], links: Sequence[Link]) -> set[str]:
     return reachable(starts, [*links, *[(target, source) for source, target in links]])
 
 
+def loops(names: Sequence[str], links: Sequence[Link]) -> list[list[str]]:
+    """Group compartments that links join in both directions, those upstream first (Kosaraju)."""
+    onward: dict[str, list[str]] = {name: [] for name in names}
+    backward: dict[str, list[str]] = {name: [] for name in names}
+    for source, target in links:
+        onward[source].append(target)
+        backward[target].append(source)
+    seen, places = set[str](), {name: place for place, name in enumerate(names)}
+    finished = [x for name in reversed(names) for x in _deepest_first(name, onward, seen)]
+    seen = set()
+    found = [_deepest_first(name, backward, seen) for name in reversed(finished)]
+    return [sorted(loop, key=places.__getitem__) for loop in found if loop]
+
+
+def _deepest_first(start: str, onward: dict[str, list[str]], seen: set[str]) -> list[str]:
+    """List what a compartment leads to and was not seen before, each after all that it leads to."""
+    finished, path = list[str](), [("", iter([start]))]
+    while path:
+        target = next((x for x in path[-1][1] if x not in seen), None)
+        if target is None:
+            finished.append(path.pop()[0])
+        else:
+            seen.add(target)
+            path.append((target, iter(onward[target])))
+    return finished[:-1]
+
+
 def _sorted_forwards(forward: dict[str, list[str]], rank: dict[str, tuple[int, int]]) -> list[str]:
     """Sort topologically, taking the lowest rank whenever there is a choice."""
     sorter = graphlib.TopologicalSorter[str](dict.fromkeys(forward, ()))
@@ -55,11 +84,11 @@ def _sorted_forwards(forward: dict[str, list[str]], rank: dict[str, tuple[int, i
             sorter.add(target, source)
     sorter.prepare()
     ordered: list[str] = []
-    ready: list[str] = []
+    ready: list[tuple[tuple[int, int], str]] = []
     while sorter.is_active():
-        ready += sorter.get_ready()
-        ordered.append(min(ready, key=rank.__getitem__))
-        ready.remove(ordered[-1])
+        for name in sorter.get_ready():
+            heapq.heappush(ready, (rank[name], name))
+        ordered.append(heapq.heappop(ready)[1])
         sorter.done(ordered[-1])
     return ordered
 

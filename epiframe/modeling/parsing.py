@@ -4,9 +4,10 @@ import ast
 import functools
 import re
 from collections.abc import Hashable
+from typing import cast
 
 from epiframe.errors import ModelError, unknown
-from epiframe.modeling.syntax import FUNCTIONS, Syntax
+from epiframe.modeling.syntax import CHAINS, FUNCTIONS, Syntax, in_halves
 from epiframe.quiet import quietly
 
 MAX_LENGTH = 10_000
@@ -85,6 +86,9 @@ def _convert(node: ast.expr, room: int) -> Syntax:
             return _chain(node, room)
         case ast.UnaryOp():
             kind, operands = _operator(node.op), [node.operand]
+        case ast.BinOp() if len(chain := _run_of(node)) > room:
+            terms = [(sign, _convert(x, room - len(chain).bit_length())) for sign, x in chain]
+            return in_halves(terms, _joined)
         case ast.BinOp():
             kind, operands = _operator(node.op), [node.left, node.right]
         case ast.IfExp():
@@ -95,6 +99,19 @@ def _convert(node: ast.expr, room: int) -> Syntax:
                 f"{', '.join(FUNCTIONS)} are allowed."
             )
     return Syntax(kind, tuple([_convert(operand, room - 1) for operand in operands]))
+
+
+def _run_of(node: ast.BinOp) -> list[tuple[str, ast.expr]]:
+    """List the terms of a sum, or the factors of a product, each with the operator before it."""
+    alike, first, links = CHAINS.get(_operator(node.op), ()), cast(ast.expr, node), []
+    while isinstance(first, ast.BinOp) and _operator(first.op) in alike:
+        links.append((_operator(first.op), first.right))
+        first = first.left
+    return [(alike[0], first), *reversed(links)] if alike else []
+
+
+def _joined(operator: str, left: Syntax, right: Syntax) -> Syntax:
+    return Syntax(operator, (left, right))
 
 
 def _operator(node: ast.AST) -> str:
@@ -108,6 +125,9 @@ def _operator(node: ast.AST) -> str:
 def _chain(node: ast.BoolOp | ast.Compare, room: int) -> Syntax:
     """Convert `a and b and c`, or `a < b < c`."""
     sources = node.values if isinstance(node, ast.BoolOp) else [node.left, *node.comparators]
+    if isinstance(node, ast.BoolOp) and len(sources) > room:
+        inner = room - len(sources).bit_length()
+        return in_halves([(_operator(node.op), _convert(x, inner)) for x in sources], _joined)
     terms = [_convert(source, room - len(sources) + 1) for source in sources]
     connective = "and"
     if isinstance(node, ast.BoolOp):

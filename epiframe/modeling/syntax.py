@@ -1,7 +1,7 @@
 """The plain tree that text is parsed into, and written from."""
 
-from collections.abc import Hashable
-from typing import TypeAlias
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeAlias, TypeVar
 
 import attrs
 
@@ -14,6 +14,10 @@ FUNCTIONS = {
     "where": 3,
 }
 
+# The operators that can follow one another without brackets, each with its inverse.
+CHAINS = {"+": ("+", "-"), "-": ("+", "-"), "*": ("*",), "and": ("and",), "or": ("or",)}
+
+Term = TypeVar("Term")
 # For each axis, the labels chosen on it.
 Labels: TypeAlias = tuple[tuple[str, tuple[Hashable, ...]], ...]
 
@@ -31,3 +35,14 @@ class Syntax:
     text: str = ""
     number: float = 0.0
     labels: Labels = ()
+
+
+def in_halves(chain: Sequence[tuple[str, Term]], join: Callable[[str, Term, Term], Term]) -> Term:
+    """Join terms, each given with the operator before it, into a tree of the least depth."""
+    if len(chain) == 1:
+        return chain[0][1]
+    left, right = chain[: len(chain) // 2], chain[len(chain) // 2 :]
+    operator = right[0][0]
+    if operator == "-":  # a - b + c is a - (b - c)
+        right = [("+" if sign == "-" else "-", term) for sign, term in right]
+    return join(operator, in_halves(left, join), in_halves(right, join))

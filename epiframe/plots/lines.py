@@ -9,7 +9,6 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
@@ -60,8 +59,8 @@ class Wording:
 
 def draw_line(ax: Axes, x: Any, y: Any, **looks: Any) -> Artist:
     """Draw points in their order, as they are."""
-    sns.lineplot(x=x, y=np.asarray(y), ax=ax, estimator=None, sort=False, legend=False, **looks)
-    return ax.lines[-1]
+    # seaborn would put day numbers through the axis's converter, which takes them for dates.
+    return ax.plot(x, np.asarray(y), **looks)[0]
 
 
 def draw_series(table: pd.DataFrame, timeline: Timeline, wording: Wording, ax: Any) -> Any:
@@ -87,7 +86,11 @@ def _draw_panel(
     timeline: Timeline,
     most_ticks: int = 9,
 ) -> list[tuple[Artist, str]]:
-    x, taken, entries = timeline.positions(timeline.days), {line.get_gid() for line in ax.lines}, []
+    x, taken, entries = (
+        timeline.positions(timeline.days, ax),
+        {line.get_gid() for line in ax.lines},
+        [],
+    )
     for column, (wanted, label) in enumerate(lines):
         # A second run drawn on the same Axes must not look like the first.
         place = next(place for place in itertools.count(wanted) if f"style{place}" not in taken)
@@ -110,7 +113,7 @@ def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]
     for span in timeline.spans:
         place = order.setdefault(span.name, len(order))
         colour, hatch = _SHADES[place % len(_SHADES)], _HATCHES[place % len(_HATCHES)]
-        start, end = timeline.positions([span.start, span.end])
+        start, end = timeline.positions([span.start, span.end], ax)
         mark: Artist
         if span.end > span.start:
             mark = ax.axvspan(start, end, facecolor=colour, edgecolor=colour, alpha=0.18, lw=0)

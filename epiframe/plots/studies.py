@@ -29,7 +29,7 @@ class Band:
 
 
 def _draw_band(ax: Axes, band: Band, timeline: Timeline, looks: Mapping[str, Any]) -> Any:
-    x = timeline.positions(band.days)
+    x = timeline.positions(band.days, ax)
     if (band.high > band.low).any():
         ax.fill_between(x, band.low, band.high, color=looks["color"], alpha=0.2, linewidth=0)
     line = draw_line(ax, x, band.middle, **looks)
@@ -105,7 +105,9 @@ def draw_fit(fitted: Mapping[str, tuple[Band, Floats]], timeline: Timeline, give
     for ax, (name, (band, observed)) in zip(panels, fitted.items(), strict=True):
         line = _draw_band(ax, band, timeline, style.line_styles(1)[0])
         shade = [(ax.collections[-1], "95% of predicted data")] if ax.collections else []
-        points = ax.scatter(timeline.positions(band.days), observed, color="0.15", s=14, zorder=3)
+        points = ax.scatter(
+            timeline.positions(band.days, ax), observed, color="0.15", s=14, zorder=3
+        )
         style.legend(
             ax, [(points, "data"), (line, "fit"), *shade, *mark_interventions(ax, timeline)]
         )

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter
 
-from epiframe.plots.timeline import Timeline
+from epiframe.plots.timeline import Timeline, periods_on
 
 SIZE = (8.0, 4.5)
 # seaborn's colour-blind palette, with the colours that are easiest to tell apart first.
@@ -123,12 +123,13 @@ class _SpacedDates(mdates.AutoDateLocator):
 
 def time_axis(ax: Axes, timeline: Timeline, most_ticks: int = 9) -> None:
     """Label the time axis, with dates if the run was given a start."""
-    if timeline.calendar.is_dated:
+    is_dated = timeline.is_dated_on(ax)
+    if is_dated and periods_on(ax) is None:
         locator = _SpacedDates(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
         formatter = mdates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
             locator, formats=_TICKS, zero_formats=_FIRST_TICKS, offset_formats=_CORNERS
         )
         ax.xaxis.set_major_formatter(formatter)
-    ax.set_xlabel("Date" if timeline.calendar.is_dated else "Day")
+    ax.set_xlabel("Date" if is_dated else "Day")
     ax.margins(x=0)

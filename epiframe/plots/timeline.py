@@ -1,13 +1,17 @@
 """The time axis of a figure, as plain data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from epiframe.dates import Calendar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @attrs.define
@@ -27,8 +31,25 @@ class Timeline:
     days: NDArray[np.float64]
     spans: Sequence[Span] = ()
 
-    def positions(self, days: ArrayLike) -> NDArray[Any]:
-        """Place days on the axis: as local dates if the run was given a start."""
-        if not self.calendar.is_dated:
+    def positions(self, days: ArrayLike, ax: "Axes") -> NDArray[Any]:
+        """Place days on an axis: in the units that it has, or else as dates if there is a start."""
+        if not self.is_dated_on(ax):
             return np.asarray(days, dtype=np.float64)
-        return self.calendar.dates(days).tz_localize(None).to_numpy()
+        dates = self.calendar.dates(days).tz_localize(None)
+        if (frequency := periods_on(ax)) is None:
+            return dates.to_numpy()
+        periods = dates.to_period(frequency)
+        begins, ends = periods.start_time, (periods + 1).start_time
+        # pandas draws a date at the number of its period, and a week goes by its last day.
+        label = pd.Timedelta(days=6 * isinstance(frequency, pd.offsets.Week))
+        return np.asarray(periods.asi8 + (dates - begins - label) / (ends - begins))
+
+    def is_dated_on(self, ax: "Axes") -> bool:
+        """Tell whether an axis is to show dates, and not day numbers."""
+        return self.calendar.is_dated or ax.xaxis.have_units()
+
+
+def periods_on(ax: "Axes") -> Any:
+    """Return the periods that an axis counts in, if pandas has drawn a regular series on it."""
+    frequency = getattr(ax, "freq", None)
+    return None if frequency is None else pd.Period("2001-01-01", frequency).freq.base

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from epiframe.lowering.policies import Policy
-from epiframe.lowering.program import program_for
+from epiframe.lowering.program import program_applying, program_for
 from epiframe.simulation.driver import Checkpoint, Driver
 from epiframe.simulation.history import History
 
@@ -26,7 +26,8 @@ def extended(
         earlier_grips=old.program.grips,
         lasting_effects=int(is_ownerless.sum()),
     )
-    driver = Driver(program_for(setup), old.record_every)
+    is_applying = bool(added) and added[0].identity in applied
+    driver = Driver((program_applying if is_applying else program_for)(setup), old.record_every)
     driver.row_days = old.row_days
     if driver.program.scope.recents and saved.daily is None and saved.course["cursor"] > 0:
         _count_days_afresh(saved, history())

@@ -53,6 +53,10 @@ class Result:
     def _dates(self) -> pd.DatetimeIndex:
         return self._history.setup.calendar.dates(self._history.times)
 
+    def _untouched(self) -> "Result":
+        """Return this result afresh, since a user may have changed the tables it has handed out."""
+        return Result(self._history, self._axes)
+
     def _frame(self, values: Floats, names: Sequence[str], level: str) -> pd.DataFrame:
         dates = self._dates.view() if values.shape[1] == len(self._dates) else self._dates[:-1]
         return pd.DataFrame(values.T, dates, self._breakdown.columns(names, level), copy=False)
@@ -164,25 +168,27 @@ class Result:
 
     def to_frame(self) -> pd.DataFrame:
         """Return time, states, derived values, parameters and flows in one table."""
-        tables = [self.states, self.derived, self.parameters, self.flows.reindex(self._dates)]
+        own = self._untouched()
+        tables = [own.states, own.derived, own.parameters, own.flows.reindex(self._dates)]
         frame = pd.concat([table for table in tables if table.shape[1]], axis=1)
         frame = frame.loc[:, ~frame.columns.duplicated()].copy()
-        frame.insert(0, ("time", *[""] * len(self._axes)) if self._axes else "time", self.time)
+        frame.insert(0, ("time", *[""] * len(self._axes)) if self._axes else "time", own.time)
         return frame
 
     def tidy(self) -> pd.DataFrame:
         """Return the states in long form: `date`, `time`, `compartment`, any axes, and `value`."""
-        states, count = self.states, len(self.states.columns)
+        states = self._untouched().states
+        count = len(states.columns)
         keys = states.columns.set_names(["compartment", *self._axes]).to_frame(index=False)
         long = keys.loc[keys.index.repeat(len(states))].reset_index(drop=True)
         long.insert(0, "date", self._dates[np.tile(np.arange(len(states)), count)])
-        long.insert(1, "time", np.tile(self.time, count))
+        long.insert(1, "time", np.tile(self._history.times, count))
         long.insert(len(long.columns), "value", states.to_numpy().T.ravel())
         return long
 
     def summary(self) -> pd.DataFrame:
         """Return each compartment's `peak`, `peak_date` and `final` value, among the rows."""
-        states = self.states
+        states = self._untouched().states
         dates = pd.Series(states.index[states.to_numpy().argmax(axis=0)], states.columns)
         return pd.DataFrame({"peak": states.max(), "peak_date": dates, "final": states.iloc[-1]})
 
@@ -219,7 +225,7 @@ class Result:
         wanted = [
             x for name in names for x in (name if isinstance(name, (list, tuple)) else [name])
         ]
-        table = self[wanted].astype(float) if wanted else self.states
+        table = self[wanted].astype(float) if wanted else self._untouched().states
         return lines.draw_series(table, self._timeline(), lines.Wording.of(definition), ax)
 
     def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
@@ -246,7 +252,9 @@ class Result:
         return Timeline(history.setup.calendar, history.times, spans)
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._heading())}</p>{self.states.to_html(max_rows=10)}"
+        return (
+            f"<p>{html.escape(self._heading())}</p>{self._untouched().states.to_html(max_rows=10)}"
+        )
 
     def _heading(self) -> str:
         history = self._history
@@ -254,4 +262,4 @@ class Result:
         return f"Result of {title} to day {history.times[-1]:g} (events: {events})"
 
     def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.states.to_string(max_rows=10)}"
+        return f"{self._heading()}\n{self._untouched().states.to_string(max_rows=10)}"

@@ -276,10 +276,11 @@ class Simulator:
             name = name_for(intervention, self._origin.setup.definition, names)
             added.append(Policy(len(names), name, intervention, now))
             names[name] = None
-        self._driver = extended(self._driver, added, self._applied, lambda: self.result._history)
+        applied = self._applied | {policy.identity for policy in added if is_applied}
+        self._driver = extended(self._driver, added, applied, lambda: self.result._history)
         known = self._driver.program.known
         self._known = (*self._known, *known[len(known) - len(added) :])
-        self._applied |= {policy.identity for policy in added if is_applied}
+        self._applied = applied
         self._say(self._driver.program.doubts)
         if self._has_begun or is_applied or now > 0:
             self._advance(now)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from epiframe.engine.evaluation import Floats
 
-_TIE = 1e-12  # means that differ by less than this share differ only by rounding
+_TIE = 1e-12  # ratios that differ by less than this share differ only by rounding
 
 
 def compare(outcomes: Mapping[Hashable, pd.DataFrame], baseline: Hashable) -> pd.DataFrame:
@@ -34,22 +34,26 @@ def _paired(value: Floats, base: Floats) -> list[float]:
     return [value.mean(), base.mean(), averted.mean(), fraction, low, high]
 
 
-def cost_effectiveness(means: pd.DataFrame) -> pd.DataFrame:
-    """Rank scenarios by their mean `cost` and `effect`, the effect being a harm to avert."""
-    table = means.sort_values(["cost", "effect"], kind="stable")
+def cost_effectiveness(means: pd.DataFrame, errors: Floats) -> pd.DataFrame:
+    """Rank scenarios by their mean `cost` and `effect`, the effect being a harm to avert.
+
+    `errors` says, by pair of scenarios and for each of the two, what difference counts as none.
+    """
+    order = np.lexsort((means["effect"], means["cost"]))
+    table = means.iloc[order].copy()
     cost, harm = table["cost"].to_numpy(), table["effect"].to_numpy()
-    same_cost, same_harm = _TIE * np.abs(cost).max(), _TIE * np.abs(harm).max()
-    status = np.full(len(table), "efficient", dtype=object)
+    gaps = table.to_numpy()[:, None] - table.to_numpy()
+    signs = np.sign(gaps) * (np.abs(gaps) > errors[np.ix_(order, order)])
+    is_dominated = ((signs >= 0).all(axis=2) & (signs > 0).any(axis=2)).any(axis=1)
+    status = np.where(is_dominated, "dominated", "efficient").astype(object)
     frontier: list[int] = []
 
     def ratio(cheaper: int, dearer: int) -> float:
         return float((cost[dearer] - cost[cheaper]) / (harm[cheaper] - harm[dearer]))
 
-    for row in range(len(table)):
-        if frontier and harm[row] >= harm[frontier[-1]] - same_harm:
-            is_twin = cost[row] <= cost[frontier[-1]] + same_cost
-            is_twin &= harm[row] <= harm[frontier[-1]] + same_harm
-            status[row] = "equivalent" if is_twin else "dominated"
+    for row in np.flatnonzero(~is_dominated).tolist():
+        if frontier and not signs[row, frontier[-1]].any():
+            status[row] = "equivalent"
             continue
         while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], row) * (1 + _TIE):
             status[frontier.pop()] = "extendedly dominated"

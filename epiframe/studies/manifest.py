@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from epiframe import atomic
-from epiframe.errors import DataError, listing
-from epiframe.studies import checksums, identity
+from epiframe.errors import DataError, DataWarning, listing, warn
+from epiframe.studies import checksums, identity, revisions
 from epiframe.studies.chunks import Gathered
 
 Manifest = dict[str, Any]
@@ -27,6 +27,7 @@ def describe(scenarios: Sequence[Gathered]) -> Manifest:
     manifest = {
         "kind": _KIND,
         "format": FORMAT,
+        "revision": revisions.REVISION,
         "experiment": {"scenarios": names, "replicates": first.replicates, **hashed},
         "seed": first.design.origin.seed,
         "chunk_sizes": [scenario.chunk_size for scenario in scenarios],
@@ -73,6 +74,20 @@ def check_same(folder: Path, wanted: Manifest, found: Manifest, *, seed_matters:
             folder,
             f"holds a different experiment (it differs in: {listing(different)}). "
             "Give another folder.",
+        )
+
+
+def warn_if_corrected(folder: Path, found: Manifest, scenarios: Sequence[Gathered]) -> None:
+    """Warn if a store holds finished runs that this release would work out differently."""
+    revision = found.get("revision", 0)
+    if revision > revisions.REVISION:
+        raise _refusal(folder, "holds the results of a later epiframe. Upgrade.")
+    if features := revisions.corrected_since(revision, scenarios):
+        warn(
+            f"The store {str(folder)!r} was written before a correction to {listing(features)}, "
+            "which this experiment uses, so its runs may be wrong. They are used as they are. To "
+            "redo them, give another folder as the store, or delete this one.",
+            DataWarning,
         )
 
 

@@ -57,15 +57,16 @@ class Runner:
     def doubts(self, values: Floats) -> list[str]:
         """Word the doubts that hold for any of some samples, or of a spread of them if many."""
         every = -(-len(values) // _SAMPLES_DOUBTED)
-        return doubts.messages(self.program.scope, self._overrides(values[::every]))
+        return doubts.messages(self.program.scope, self.overrides(values[::every]))
 
-    def _overrides(self, values: Floats) -> dict[int, Floats]:
+    def overrides(self, values: Floats) -> dict[int, Floats]:
+        """Say what each varied slot holds in each of some samples."""
         pairs = zip(self._knob_slots, values.T, strict=True)
         return {slot: column for slots, column in pairs for slot in slots}
 
     def _initial_state(self, values: Floats) -> tuple[Floats, dict[int, str]]:
         scope = self.program.scope
-        points = evaluator(scope, np.zeros(len(values)), overrides=self._overrides(values))
+        points = evaluator(scope, np.zeros(len(values)), overrides=self.overrides(values))
         if self._shared_start is None:
             return self.program.initial_state(points)
         cells, checks = self._shared_start

@@ -15,10 +15,12 @@ from epiframe.simulation.tables import Breakdown
 from epiframe.studies import economics, frames
 from epiframe.studies.chunks import Gathered
 from epiframe.studies.design import Keep
+from epiframe.studies.solver_error import solver_errors
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _FORMAT = 1  # of pickled runs
 
 
@@ -56,13 +58,13 @@ class Runs:
     def states(self) -> pd.DataFrame:
         """The people in each compartment, by run and date."""
         self._require(Keep.STATES, "states")
-        return frames.row_table(self._scenarios, self._axes, flows=False)
+        return self._lent(frames.row_table(self._scenarios, self._axes, flows=False))
 
     @functools.cached_property
     def flows(self) -> pd.DataFrame:
         """Who passed along each flow from each date to the next, by run and date."""
         self._require(Keep.ALL, "flows")
-        return frames.row_table(self._scenarios, self._axes, flows=True)
+        return self._lent(frames.row_table(self._scenarios, self._axes, flows=True))
 
     @functools.cached_property
     def events(self) -> pd.DataFrame:
@@ -74,6 +76,14 @@ class Runs:
     def seed(self) -> int | None:
         """The seed that reproduces a stochastic experiment."""
         return self._scenarios[0].design.origin.seed
+
+    def _lent(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Hand out a table that shares the runs' memory, so that changing it changes only itself."""
+        if not _COPIES_ON_WRITE:
+            return table.copy()
+        # For as long as the original is kept, pandas copies before any write.
+        vars(self).setdefault("_originals", []).append(table)
+        return table.copy(deep=False)
 
     def _require(self, keep: Keep, what: str) -> None:
         if self._scenarios[0].design.keep < keep:
@@ -93,10 +103,11 @@ class Runs:
         return by_name[name]
 
     def _outcome(self, name: str) -> "pd.Series[float]":
-        if not isinstance(name, str) or name not in self.outcomes:
-            known = self.outcomes.columns
+        outcomes = frames.outcome_table(self._scenarios)  # a user may have changed `self.outcomes`
+        if not isinstance(name, str) or name not in outcomes:
+            known = outcomes.columns
             raise ModelError(f"There is an {unknown('outcome', name, known, 'The experiment')}")
-        return self.outcomes[name]
+        return outcomes[name]
 
     def by(self, *axes: str) -> "Runs":
         """Return these runs by group: states, flows and quantiles have (name, group) columns."""
@@ -146,14 +157,17 @@ class Runs:
         DataFrame
             By scenario: mean `cost` and `effect`, `incremental_cost`, `incremental_averted`,
             `icer`, and `status`: "efficient", "dominated", "extendedly dominated", or
-            "equivalent" to the one before.
+            "equivalent" to the one before. A difference that is only the solver's error is none.
         """
         pair = pd.DataFrame({"cost": self._outcome(cost), "effect": self._outcome(effect)})
         finished = pair.notna().all(axis=1).groupby(level=["sample", "replicate"]).transform("sum")
         paired = pair[finished == len(self._scenarios)]
         if paired.empty:
             raise ModelError("No sample ran to its end in every scenario. See runs.failures.")
-        return economics.cost_effectiveness(paired.groupby(level="scenario", sort=False).mean())
+        means = paired.groupby(level="scenario", sort=False).mean()
+        samples = paired.index.unique("sample").to_numpy()
+        errors = solver_errors(self._scenarios, [cost, effect], samples, means.to_numpy())
+        return economics.cost_effectiveness(means, errors)
 
     def quantiles(
         self, q: float | Sequence[float] = frames.CENTRAL, of: str | None = None
@@ -176,7 +190,10 @@ class Runs:
         if of not in ("states", "flows", "outcomes") or not ((shares >= 0) & (shares <= 1)).all():
             raise ModelError("q must be from 0 to 1, and `of` 'states', 'flows' or 'outcomes'.")
         if of == "outcomes":
-            table: Any = self.outcomes.groupby(level="scenario", sort=False).quantile(shares)
+            by_scenario = frames.outcome_table(self._scenarios).groupby(
+                level="scenario", sort=False
+            )
+            table: Any = by_scenario.quantile(shares)
             return pd.DataFrame(table.rename_axis(["scenario", "quantile"]))
         self._require(Keep.ALL if of == "flows" else Keep.STATES, of)
         tables = {
@@ -231,6 +248,6 @@ class Runs:
 
     def __repr__(self) -> str:
         first = self._scenarios[0]
-        means = self.outcomes.groupby(level="scenario", sort=False).mean()
+        means = frames.outcome_table(self._scenarios).groupby(level="scenario", sort=False).mean()
         sizes = f"samples: {len(first.values):,}; replicates: {first.replicates:,}"
         return f"Runs ({sizes}), with mean outcomes\n{means}"

@@ -53,6 +53,10 @@ class Store:
             origin = attrs.evolve(scenario.design.origin, seed=found["seed"])
             scenario.design = attrs.evolve(scenario.design, origin=origin)
             scenario.chunk_size = size
+        # What is added to a store of format 1 is sealed, and so is known to be of this revision.
+        finished = self.folder.glob("outcomes/*.parquet")
+        if any(found["format"] > 1 or not checksums.has_seal(x.read_bytes()) for x in finished):
+            manifest.warn_if_corrected(self.folder, found, scenarios)
         self._keep_samples(samples)
 
     def write(self, chunk: Chunk, harvest: Harvest) -> None:

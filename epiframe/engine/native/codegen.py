@@ -29,6 +29,7 @@ _INTRINSICS = {
 }
 _PREDICATES = {">": "ogt", ">=": "oge"}
 _MOST_ACCUMULATORS = 8
+_LONGEST_WHOLE, _PART = 600, 200  # nodes
 
 
 @attrs.frozen
@@ -38,6 +39,7 @@ class Routine:
     outputs: Sequence[tuple[int, Node]]
     width: int = 1  # how many points are worked on at once, as the fastest-varying index
     is_for_stepper: bool = False  # which has slots for each point, and reads whole packs
+    is_whole: bool = True  # and not a part of a longer one
 
 
 def _packs_per_block(groups: int) -> int:
@@ -71,14 +73,22 @@ class Module:
     groups: int
     scratch: int = 0  # floats that the hungriest routine needs
     _numbers: dict[str, int] = attrs.field(factory=dict)
+    _parts: dict[str, str] = attrs.field(factory=dict)
     _declarations: set[str] = attrs.field(factory=set)
 
     def add(self, routine: Routine) -> int:
         """Write a routine, and return its number."""
-        writer = _Writer(routine, self.groups, self._declarations)
-        body = writer.body()
-        self.scratch = max(self.scratch, writer.scratch * routine.width)
-        return self._numbers.setdefault(body, len(self._numbers) + 1)
+        scratch = _Scratch()
+        bodies = [
+            _Writer(part, self.groups, self._declarations, scratch).body(kept)
+            for part, kept in _parts(routine)
+        ]
+        if len(bodies) > 1:
+            names = [self._parts.setdefault(body, f"p{len(self._parts)}") for body in bodies]
+            calls = [f"call void @{name}({_PARAMETERS.replace(' noalias', '')})" for name in names]
+            bodies = ["\n".join([*calls, "ret void"])]
+        self.scratch = max(self.scratch, scratch.size * routine.width)
+        return self._numbers.setdefault(bodies[0], len(self._numbers) + 1)
 
     @property
     def count(self) -> int:
@@ -92,13 +102,54 @@ class Module:
             f"define void @r{number}({_PARAMETERS}) nounwind {{\n{body}\n}}"
             for body, number in self._numbers.items()
         ]
+        functions += [
+            f"define internal void @{name}({_PARAMETERS}) noinline nounwind {{\n{body}\n}}"
+            for body, name in self._parts.items()
+        ]
         return "\n".join(sorted(self._declarations) + functions)
+
+
+def _parts(routine: Routine) -> Iterator[tuple[Routine, list[Node]]]:
+    """Cut a long routine into parts, each with the nodes that it must keep for later ones.
+
+    LLVM takes time that grows with the square of a function's length.
+    """
+    nodes = in_order([node for _, node in routine.outputs])
+    if len(nodes) <= _LONGEST_WHOLE:
+        yield routine, []
+        return
+    part_of = {node: place // _PART for place, node in enumerate(nodes)}
+    count = part_of[nodes[-1]] + 1
+    outputs: list[list[tuple[int, Node]]] = [[] for _ in range(count)]
+    kept: list[dict[Node, None]] = [{} for _ in range(count)]
+    for offset, node in routine.outputs:
+        outputs[part_of[node]].append((offset, node))
+    for node in nodes:
+        for operand in node.operands:
+            if part_of[operand] < part_of[node] and (operand.operands or operand.op == "call"):
+                kept[part_of[operand]][operand] = None
+    for own, later in zip(outputs, kept, strict=True):
+        yield attrs.evolve(routine, outputs=own, is_whole=False), list(later)
+
+
+@attrs.define
+class _Scratch:
+    """Where the nodes that a routine has put aside are."""
+
+    places: dict[Node, int] = attrs.field(factory=dict)
+    size: int = 0
+
+    def reserve(self, count: int) -> int:
+        self.size += count
+        return self.size - count
 
 
 class _Writer:
     """Writes one routine. Grouped nodes are computed inside whichever loop needs them."""
 
-    def __init__(self, routine: Routine, groups: int, declarations: set[str]) -> None:
+    def __init__(
+        self, routine: Routine, groups: int, declarations: set[str], scratch: _Scratch
+    ) -> None:
         self.routine, self.groups, self.declarations = routine, groups, declarations
         self.type = _float_type(routine.width)
         self.bits = "i1" if routine.width == 1 else f"<{routine.width} x i1>"
@@ -106,30 +157,38 @@ class _Writer:
         self.block = "entry"
         self.counter = itertools.count()
         self.values: dict[Node, str] = {}
-        self.in_scratch: dict[Node, int] = {}
-        self.scratch = 0
+        self.scratch, self.in_scratch = scratch, scratch.places
 
-    def body(self) -> str:
-        outputs = self.routine.outputs
-        for node in in_order([node for _, node in outputs]):
-            if node.op in ("mix", "pool", "call"):
+    def body(self, kept: list[Node]) -> str:
+        stores = [("%out", offset, node) for offset, node in self.routine.outputs]
+        roots = [node for _, _, node in stores] + kept
+        for node in in_order(roots, lambda node: node not in self.in_scratch):
+            is_known = node in self.in_scratch
+            if node.op in ("mix", "pool", "call") and not is_known:
                 self._fill_scratch(node)
-            if node.op == "total":
+            if node.op == "total" and not is_known:
                 self.values[node] = self._total(node.operands[0])
             elif not node.is_grouped:
                 self.values[node] = self._compute(node, self.values, None)
-        grouped = [(offset, node) for offset, node in outputs if node.is_grouped]
-        if grouped:
+        places = {
+            node: self.scratch.reserve(self.groups if node.is_grouped else 1)
+            for node in kept
+            if node not in self.in_scratch
+        }
+        stores += [("%scratch", place, node) for node, place in places.items()]
+        if grouped := [store for store in stores if store[2].is_grouped]:
             with self._loop(self.groups) as (group, _):
-                values = self._for_group([node for _, node in grouped], group)
-                for offset, node in grouped:
-                    self._store(values[node], self._address("%out", offset, group))
-        if self.routine.is_for_stepper and self.routine.width == 1 and not grouped:
-            self._store_in_packs([self.values[node] for _, node in outputs])
+                values = self._for_group([node for _, _, node in grouped], group)
+                for base, offset, node in grouped:
+                    self._store(values[node], self._address(base, offset, group))
+        routine = self.routine
+        if routine.is_for_stepper and routine.is_whole and routine.width == 1 and not grouped:
+            self._store_in_packs([self.values[node] for node in roots])
         else:
-            for offset, node in outputs:
+            for base, offset, node in stores:
                 if not node.is_grouped:
-                    self._store(self.values[node], self._address("%out", offset, None))
+                    self._store(self.values[node], self._address(base, offset, None))
+        self.in_scratch.update(places)
         return "\n".join([*self.lines, "ret void"])
 
     def _store_in_packs(self, values: list[str]) -> None:
@@ -263,8 +322,7 @@ class _Writer:
         return sums[0]
 
     def _reserve(self) -> int:
-        self.scratch += _padded(self.groups)
-        return self.scratch - _padded(self.groups)
+        return self.scratch.reserve(_padded(self.groups))
 
     def _fill_scratch(self, node: Node) -> None:
         result = self._reserve()

@@ -106,5 +106,5 @@ class Quantity(Generic[V]):
                 Labelled(x.name, convert(x.value), convert(x.is_named), x.axes)
                 for x in self.labelled
             ),
-            as_count=self.as_count and self.as_count.converted(convert),
+            as_count=self.as_count.converted(convert) if self.as_count else None,
         )

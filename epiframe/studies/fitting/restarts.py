@@ -155,4 +155,4 @@ class Restarts:
             own = own.get(knob.label, own.others) if isinstance(own, ByGroup) else own
             if isinstance(own, (float, pd.Timestamp)) and own == own:  # noqa: PLR0124 (not NaN)
                 values[place] = setup.calendar.day(own, knob.name)
-        return np.r_[box.points(values)[: len(design.knobs)], self._first_spreads()]
+        return np.append(box.points(values)[: len(design.knobs)], self._first_spreads())

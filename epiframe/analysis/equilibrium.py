@@ -14,7 +14,7 @@ from epiframe.errors import ModelError, warn
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.strata import Mask
 
-_INFECTED_SHARES = (1e-2, 0.3, 1e-4, 0.1, 0.8)  # where Newton's method is started
+_INFECTED_SHARES = (1e-2, 0.3, 1e-4, 0.1, 0.7, 0.95)  # where Newton's method is started
 _NEWTON_STEPS = 80
 _MOST_STRAINS_TRIED_ALONE = 8
 _HORIZON = 1e8  # days
@@ -50,7 +50,8 @@ def _endemic(system: System) -> Floats | None:
         if root is not None and not any(_is_near(system, root, known) for known in roots):
             roots.append(root)
     stable = [root for root in roots if system.is_stable(root)]
-    if len(system.strains) <= 1 and len(roots) <= 1 and not (stable and _fades(system)):
+    is_lone = len(system.strains) <= 1 and len(roots) <= 1
+    if is_lone and not (roots and (system.is_saddle(roots[0]) or _fades(system))):
         return roots[0] if roots else None
     last, mean = _led_to(system)
     if last[system.infected].sum() > 100 * NEGLIGIBLE * system.size or mean is not last:
@@ -68,7 +69,7 @@ def _endemic(system: System) -> Floats | None:
 
 
 def _fades(system: System) -> bool:
-    """Tell whether a few cases would fail to spread from the start, so that it may lead elsewhere."""
+    """Tell whether a few cases would fail to spread from the start, which may lead elsewhere."""
     generations = system.generations
     return generations is not None and generations.number(generations.at(system.initial)) < 1
 
@@ -76,7 +77,7 @@ def _fades(system: System) -> bool:
 def _guess(system: System, infected: Mask, share: float) -> Floats:
     groups, healthy = system.scope.layout.groups, system.is_free & ~system.infected
     people = system.initial.reshape(-1, groups).sum(axis=0)
-    weights = infected * share / infected.sum() + healthy / max(healthy.sum(), 1)
+    weights = infected * share / infected.sum() + healthy * (1 - share) / max(healthy.sum(), 1)
     guess = (weights.reshape(-1, groups) * groups * people).ravel()
     return np.where(system.is_free, guess, system.initial)
 

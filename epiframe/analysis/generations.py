@@ -68,7 +68,7 @@ class Generations:
         return _spectral_radius((changes * counted) @ per_case, -(changes * ~counted) @ per_case)
 
     def leads_to(self, per_case: Floats) -> Mask:
-        """Mark, for each infected cell (a row), the infected cells (columns) whose cases add to it."""
+        """Mark, for each infected cell (a row), those (columns) whose cases add to it."""
         return np.asarray((self.changes > 0) @ (per_case > 0))
 
     def reached(self, per_case: Floats, seeds: Mask) -> Mask:

@@ -44,7 +44,7 @@ class Susceptibles:
         return {ends[name].target for name in births if values(self.scope.pressure(name)).any()}
 
     def wholly_susceptible(self) -> Floats:
-        """Return the cells with everyone among the susceptibles: the most so, if there is a choice."""
+        """Return the cells with everyone susceptible: the most so, if there is a choice."""
         homes = {name: name for own in self.populations for name in self._kept(own, warns=True)}
         joins = [*self.entries, *[x for x in self.links if self.infected.issuperset(x)]]
         joins += [(a, b) for a in homes for b in reachable([a], self.healthy) & homes.keys()]

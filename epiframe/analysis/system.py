@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.analysis.generations import Generations
 from epiframe.analysis.roles import cells_of, roles_in
@@ -104,8 +105,16 @@ class System:
 
     def is_stable(self, root: Floats) -> bool:
         """Tell whether nothing grows away from an equilibrium, not even a strain that it lacks."""
+        return not len(self._growths(root))
+
+    def is_saddle(self, root: Floats) -> bool:
+        """Tell whether an equilibrium lies between two fates, and not just inside a cycle."""
+        return bool((self._growths(root).imag == 0).any())
+
+    def _growths(self, root: Floats) -> NDArray[np.complex128]:
         jacobian = self.linearised(root)[1]
-        return bool(np.linalg.eigvals(jacobian).real.max() < 1e-6 * np.abs(jacobian).max())
+        growths = np.linalg.eigvals(jacobian).astype(np.complex128)
+        return np.asarray(growths[growths.real >= 1e-6 * np.abs(jacobian).max()])
 
     def linearised(self, cells: Floats, *, per_case: bool = False) -> tuple[Floats, Floats]:
         """Return the free cells' slopes and Jacobian.

@@ -125,7 +125,7 @@ class Actions:
             self._checked(scaled, mask, f"{title}: the result", bounds)
 
     def _is_named(self, change: Change) -> Node:
-        """Mark the groups that a `Set` gives a value of their own, which totals do not share out."""
+        """Mark the groups that a `Set` gives their own value, which totals do not share out."""
         scope, name = self.scope, change.subject.name
         if not change.labels:
             is_plain = not isinstance(change.amount, Expression)

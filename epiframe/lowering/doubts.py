@@ -1,7 +1,7 @@
 """Decides which doubts about a model are worth a warning: those whose readings differ."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -74,17 +74,20 @@ def _doubts_on_trial(scope: Dynamics, trial: Trial, values: Evaluator) -> Iterat
             )
 
 
-def with_functions_opened(scope: Dynamics, roots: Iterable[Node]) -> list[Node]:
-    """Add to some nodes those of the names that their Python functions are seen to read."""
-    roots = list(roots)
+def names_read(scope: Dynamics, roots: Sequence[Node]) -> set[str]:
+    """Call the Python functions under some nodes, and see which names they read."""
     if not any(root.is_opaque for root in roots):
-        return roots
+        return set()
     values = typical(scope)
     for root in roots:
         with _quietly():
             values(root)
-    read = values.call.names if isinstance(values.call, Caller) else ()
-    return roots + [scope.named(name, EACH) for name in read]
+    return values.call.names if isinstance(values.call, Caller) else set()
+
+
+def with_functions_opened(scope: Dynamics, roots: Sequence[Node]) -> list[Node]:
+    """Add to some nodes those of the names that their Python functions are seen to read."""
+    return [*roots, *[scope.named(name, EACH) for name in names_read(scope, roots)]]
 
 
 def of_amounts(scope: Dynamics, amounts: Iterable[tuple[str, Change, Node]]) -> Doubts:

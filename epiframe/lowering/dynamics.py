@@ -141,7 +141,7 @@ class Dynamics(Values):
 
     @functools.cached_property
     def shortfall(self) -> Node:
-        """A total flow's place, from 1, while its shares by size keep it from some who are there."""
+        """A total flow's place, from 1, while its shares by size keep it from some people."""
         found = ZERO
         for place, (name, ends) in enumerate(self.layout.ends.items(), start=1):
             total = self.totals.get(name)

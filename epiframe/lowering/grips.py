@@ -31,7 +31,7 @@ class Change:
         return bool(getattr(self.action, "follow", False)) and isinstance(self.amount, Expression)
 
     def key(self, title: str, place: int) -> Target:
-        """Return the target that says if it is in force, given which intervention's action it is."""
+        """Return the target that says if it is in force, given whose action it is."""
         return "following", (title, place, self.target, self.labels)
 
 

@@ -17,7 +17,7 @@ from epiframe.modeling.syntax import COMPARISONS
 if TYPE_CHECKING:
     from epiframe.lowering.grouped_calls import GroupedCall
 
-# A name, a number, or an operator followed by its operands. "sel" is followed by one and its labels.
+# A name, a number, or an operator and its operands. "sel" has one operand, and its labels.
 Term: TypeAlias = str | float | tuple[Any, ...]
 
 _OPERATORS = {

@@ -186,7 +186,7 @@ class Scope(Reading[Node]):
         return self.slots.fixed(value)
 
     def called(self, function: Function, view: View) -> Quantity[Node]:
-        """Return what a Python function answers. Only calling it can tell whether that is people."""
+        """Return what a Python function answers. Only calling it can tell if that is people."""
         answer = Quantity(self._call(Call(function.function, view)), reads_people=True)
         if view.keeps_groups:
             answer.as_count = _people(self._call(Call(function.function, view, is_count=True)))

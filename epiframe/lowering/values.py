@@ -55,7 +55,7 @@ class Values(Scope):
         return other
 
     def is_scheduled(self, node: Node) -> bool:
-        """Tell whether a value reads the clock or a Series. A Python function is not looked into."""
+        """Tell whether a value reads the clock or a Series, outside any Python function."""
         return any(x.op == "time" or self._is_series(x) for x in in_order([node]))
 
     def is_on_a_clock(self, name: str, node: Node) -> bool:
@@ -168,7 +168,7 @@ class Values(Scope):
         return self.followed(target, self.slots.scaled(target, base))
 
     def followed(self, target: Target, node: Node) -> Node:
-        """Apply the `Scale` actions that keep reading their factor, as far as each has ramped up."""
+        """Apply the `Scale` actions that keep reading their factor, as far as each is ramped."""
         for key, grip in self._followers.get(target, ()):
             with self.about(grip.title):
                 factor = self.value(grip.factor, self.view_of_amount(grip.factor))

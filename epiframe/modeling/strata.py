@@ -111,7 +111,7 @@ class Strata(Declared):
         return np.broadcast_to(by_axis.sum(axis=others, keepdims=True), by_axis.shape).ravel()
 
     def places_on(self, axes: Collection[str]) -> Places:
-        """Number the groups so that those with the same labels on some axes have the same number."""
+        """Give each group a number, the same for those with the same labels on some axes."""
         places = np.zeros(1, dtype=np.int64)
         for axis in self.axes:
             size, counts = len(axis.labels), axis.name in axes

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter
 
-from epiframe.plots.timeline import Timeline, periods_on
+from epiframe.plots.timeline import Timeline, periods_on, zone_on
 
 SIZE = (8.0, 4.5)
 # seaborn's colour-blind palette, with the colours that are easiest to tell apart first.
@@ -125,10 +125,10 @@ def time_axis(ax: Axes, timeline: Timeline, most_ticks: int = 9) -> None:
     """Label the time axis, with dates if the run was given a start."""
     is_dated = timeline.is_dated_on(ax)
     if is_dated and periods_on(ax) is None:
-        locator = _SpacedDates(minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
+        locator = _SpacedDates(zone_on(ax), minticks=2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
         formatter = mdates.ConciseDateFormatter(  # type: ignore[no-untyped-call]
-            locator, formats=_TICKS, zero_formats=_FIRST_TICKS, offset_formats=_CORNERS
+            locator, zone_on(ax), formats=_TICKS, zero_formats=_FIRST_TICKS, offset_formats=_CORNERS
         )
         ax.xaxis.set_major_formatter(formatter)
     ax.set_xlabel("Date" if is_dated else "Day")

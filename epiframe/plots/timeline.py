@@ -1,5 +1,6 @@
 """The time axis of a figure, as plain data."""
 
+import datetime
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -35,9 +36,13 @@ class Timeline:
         """Place days on an axis: in the units that it has, or else as dates if there is a start."""
         if not self.is_dated_on(ax):
             return np.asarray(days, dtype=np.float64)
-        dates = self.calendar.dates(days).tz_localize(None)
+        dates = self.calendar.dates(days)
         if (frequency := periods_on(ax)) is None:
-            return dates.to_numpy()
+            # An axis that was given dates with a time zone counts in UTC.
+            return (
+                dates.tz_convert(None) if dates.tz and zone_on(ax) else dates.tz_localize(None)
+            ).to_numpy()
+        dates = dates.tz_localize(None)
         periods = dates.to_period(frequency)
         begins, ends = periods.start_time, (periods + 1).start_time
         # pandas draws a date at the number of its period, and a week goes by its last day.
@@ -47,6 +52,12 @@ class Timeline:
     def is_dated_on(self, ax: "Axes") -> bool:
         """Tell whether an axis is to show dates, and not day numbers."""
         return self.calendar.is_dated or ax.xaxis.have_units()
+
+
+def zone_on(ax: "Axes") -> datetime.tzinfo | None:
+    """Return the time zone that an axis shows its dates in, if it has one."""
+    units = ax.xaxis.get_units()
+    return units if isinstance(units, datetime.tzinfo) else None
 
 
 def periods_on(ax: "Axes") -> Any:

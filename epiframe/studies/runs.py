@@ -78,7 +78,7 @@ class Runs:
         return self._scenarios[0].design.origin.seed
 
     def _lent(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Hand out a table that shares the runs' memory, so that changing it changes only itself."""
+        """Hand out a table that shares the runs' memory, so that a change to it stays in it."""
         if not _COPIES_ON_WRITE:
             return table.copy()
         # For as long as the original is kept, pandas copies before any write.

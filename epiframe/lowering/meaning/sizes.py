@@ -13,7 +13,7 @@ from typing import Generic
 import attrs
 
 from epiframe.lowering.meaning.quantities import Arithmetic, Doubt, Labelled, Quantity, V
-from epiframe.lowering.meaning.views import View, kept_axes, recipients_shares
+from epiframe.lowering.meaning.views import View, kept_axes, recipients_shares, unpacked
 from epiframe.modeling.strata import Strata
 from epiframe.modeling.syntax import COMPARISONS
 
@@ -124,16 +124,22 @@ class Sizes(Generic[V]):
         if not given.axes:
             return []
         apply, one = self.arithmetic.apply, self.arithmetic.constant(1)
-        is_share = apply("and", apply(">=", one, given.value), apply(">", count.value, one))
+        is_share = apply("and", apply(">", one, given.value), apply(">", count.value, one))
+        is_given = apply(
+            "*", given.is_named, self.arithmetic.by_group(unpacked(view.recipients, self.strata))
+        )
         looks_like_share = Doubt(
             "share",
             f"{given.name} has values by label, so each group gets all the people that this comes "
             f"to, though {given.name} looks like a share. If that is meant, give the people "
             "themselves by label. To share them among groups by size, write the number as a rate "
             f"times N, as in {given.name} * 0.001 * N.",
-            apply("and", given.is_named, is_share),
+            apply("and", is_given, is_share),
         )
-        return [looks_like_share, *self.repeated(given.name, given.axes, view, count.value)]
+        return [
+            looks_like_share,
+            *self.repeated(given.name, given.axes, view, apply("*", is_given, count.value)),
+        ]
 
     def repeated(
         self, name: str, axes: frozenset[str], view: View, evidence: V | None = None

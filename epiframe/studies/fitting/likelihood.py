@@ -178,7 +178,7 @@ class Likelihood:
         return costs
 
     def _stencils(self, points: Floats, free: Any) -> tuple[Floats, Floats]:
-        """Return each point, those just above it and those just below; and how far apart they are."""
+        """Return each point, those just above and those just below; and how far apart they are."""
         nudges = _NUDGE * (self.box.sizes(points)[:, None] * np.eye(points.shape[1]))[:, free]
         middle = points[:, None]
         above, below = np.minimum(middle + nudges, 1), np.maximum(middle - nudges, 0)

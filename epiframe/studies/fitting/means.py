@@ -2,16 +2,23 @@
 
 import attrs
 
-from epiframe.engine.graph import in_order
 from epiframe.errors import FitWarning, ModelError, warn
 from epiframe.lowering import doubts
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.meaning.reading import Use
-from epiframe.lowering.meaning.views import EACH, TOTAL
+from epiframe.lowering.meaning.views import TOTAL
 from epiframe.lowering.program import Program
 from epiframe.modeling.declared import changed
-from epiframe.modeling.definition import Definition, subject
-from epiframe.modeling.expressions import Expression, Function, Name, Number, Operation, Selection
+from epiframe.modeling.definition import Definition, expressions_in, subject
+from epiframe.modeling.expressions import (
+    Expression,
+    Function,
+    Name,
+    Number,
+    Operation,
+    Selection,
+    children,
+)
 from epiframe.modeling.functions import maximum
 from epiframe.modeling.parts import Compartment, Flow
 from epiframe.simulation.history import scope_for_rows
@@ -38,16 +45,16 @@ class Means:
         if series.since is None:
             if series.observation.period is None and _is_per_day(x, scope):
                 warn(
-                    f"{series.name!r} is observed as {x}, which is people per day at the instant of "
-                    "each date. If the data are counts, give the days that each covers, as "
+                    f"{series.name!r} is observed as {x}, which is people per day at the instant "
+                    "of each date. If the data are counts, give the days that each covers, as "
                     "period=7. If they are that rate, write period=0.",
                     FitWarning,
                 )
             return reported
         if scope.read(x, TOTAL).compartments:
             raise ModelError(
-                f"{series.name!r} is observed as {x}, which is people and not people per day, so it "
-                "cannot be counted over a period. Leave period out, or observe a flow."
+                f"{series.name!r} is observed as {x}, which is people and not people per day, so "
+                "it cannot be counted over a period. Leave period out, or observe a flow."
             )
         return self._running_count(reported, scope)
 
@@ -86,13 +93,18 @@ class Means:
 
 def _is_per_day(expression: Expression, scope: Dynamics) -> bool:
     """Tell whether an expression reads a flow's rate, or spells one out as `sigma * E` does."""
-    definition, node = scope.definition, scope.read(expression, EACH).value
-    opened = doubts.with_functions_opened(scope, [node, scope.read(expression, TOTAL).value])
-    inside = set(in_order(opened))
-    for name, flow in definition.flows.items():
-        rate = scope.declared_rates.get(name)
-        source = subject(flow.source)[0]
-        is_spelt_out = rate in inside and scope.named(source, EACH) in inside
-        if scope.named(name, EACH) in inside or is_spelt_out:
-            return True
-    return False
+    definition, node = scope.definition, scope.read(expression, TOTAL).value
+    names, pending = set[str](), [expression, *map(Name, doubts.names_read(scope, [node]))]
+    while pending:
+        inner = definition.by_name(pending.pop())
+        if isinstance(inner, Name) and inner.name not in names:
+            names.add(inner.name)
+            is_formula = inner.name in definition.derived or inner.name in definition.parameters
+            pending += expressions_in(definition.parts[inner.name]) if is_formula else ()
+        elif not (isinstance(inner, Operation) and inner.operator in ("cumulative", "recent")):
+            pending += children(inner)
+    return any(
+        name in names
+        or (isinstance(flow.rate, Name) and {flow.rate.name, subject(flow.source)[0]} <= names)
+        for name, flow in definition.flows.items()
+    )

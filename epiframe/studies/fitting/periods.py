@@ -110,7 +110,7 @@ def _are_month_ends(times: Times) -> bool:
 
 
 def _months(times: Times) -> Floats | None:
-    """Number the months of dates that are whole months apart, if they are."""
+    """Count in months any dates that are whole months apart."""
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
         return None
     is_monthly = (times.day == times.day[0]).all() or _are_month_ends(times)
@@ -148,7 +148,7 @@ def doubt_of_rows(times: Times, is_used: Any, side: int, calendar: Calendar) -> 
     rows = _regular_gap(times, calendar)
     if rows and rows[1]:
         return (
-            "seems to lack some rows, and the count beside each gap is taken to cover that gap too. "
+            "seems to lack some rows, and the count beside a gap is taken to cover that gap too. "
             f"If each covers the usual period, write period={rows[0]}. If it does cover the gap, "
             f"write period={ROWS!r}."
         )

@@ -108,7 +108,7 @@ class Restarts:
         return share >= _MOSTLY or quiet >= _QUIET_ROUNDS
 
     def _has_pattern(self, point: Floats) -> bool:
-        """Tell whether the data stay on one side of the fit for long. Wide noise hides no such miss."""
+        """Tell whether the data stay on one side of the fit for long, however wide the noise."""
         likelihood = self.likelihood
         for series, (mean, _) in zip(
             likelihood.series, likelihood.predictions(point[None]), strict=True

@@ -1,5 +1,6 @@
-"""How time and memory grow: with days, rows, events, runs and threads."""
+"""How time and memory grow: with days, rows, events, flows, actions, runs and threads."""
 
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -33,6 +34,31 @@ def more_events(size):
     return ef.simulate(MODEL, 730, interventions=[pulse]).events
 
 
+NEW = itertools.count()  # each model has a structure of its own, so that no cache helps
+
+
+def more_flows(size):
+    count = 100 * size + next(NEW) % 10
+    parts = {f"X{k}": ef.Compartment(100) for k in range(count)}
+    for k, step in itertools.product(range(count), range(1, 6)):
+        parts[f"f{k}_{step}"] = ef.Flow(f"X{k}", f"X{(k + step) % count}", rate=0.01 * step)
+    return ef.simulate(ef.Model(**parts), 10).states
+
+
+def more_total_flows(size):
+    count = 50 * size + next(NEW) % 10
+    parts = {f"X{k}": ef.Compartment(100) for k in range(count + 1)}
+    parts |= {f"f{k}": ef.Flow(f"X{k}", f"X{k + 1}", total=1) for k in range(count)}
+    return ef.simulate(ef.Model(**parts), 10).states
+
+
+def more_apply_calls(size):
+    simulator = ef.Simulator(MODEL)
+    for day in range(50 * size):
+        simulator.step()
+        simulator.apply(ef.Set("beta", 0.3 + day / 10_000))
+
+
 def peak_bytes(work, size):
     tracemalloc.start()
     work(size)
@@ -49,6 +75,13 @@ def main():
         growth = {"× time": large / small, "× memory": peak_bytes(work, 10) / peak_bytes(work, 1)}
         rows.append({"ten times the": work.__name__.removeprefix("more_"), **growth})
     show("One run", rows)
+
+    rows = []
+    for work in (more_flows, more_total_flows, more_apply_calls):
+        small, large = race(lambda w=work: w(1), lambda w=work: w(10), rounds=3)
+        name = work.__name__.removeprefix("more_").replace("_", " ")
+        rows.append({"ten times the": name, "seconds": large, "× time": large / small})
+    show("Declaring, compiling and running", rows)
 
     sizes = [100_000, 1_000_000]
     seconds, megabytes = np.array(

@@ -43,6 +43,7 @@ def test_a_page(page):
         assert (page.parent / link).exists(), link
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem
 )

@@ -1,11 +1,14 @@
 """What was stored in each released format still opens. The files in stored/ are never remade."""
 
+import contextlib
+import json
 import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 import epiframe as ef
@@ -70,3 +73,36 @@ def test_pickled_runs_and_fits_of_format_1():
     np.testing.assert_allclose(stored["runs"].states, experiment().run(8).states)
     np.testing.assert_allclose(stored["runs"].result().states, stored["runs"].states)
     np.testing.assert_allclose(stored["fit"].intervals(), fitted().intervals(), rtol=1e-4)
+
+
+def as_of_format_1(folder):
+    """Rewrite a store as the first release wrote it: no revision, and no checksums."""
+    manifest = json.loads((folder / "manifest.json").read_text("utf-8"))
+    kept = {key: manifest[key] for key in ("kind", "experiment", "seed", "chunk_sizes")}
+    (folder / "manifest.json").write_text(json.dumps(kept | {"format": 1}), "utf-8")
+    for path in folder.rglob("*.parquet"):
+        table = pq.read_table(path)
+        notes = {
+            k: v for k, v in (table.schema.metadata or {}).items() if k in (b"epiframe", b"pandas")
+        }
+        pq.write_table(table.replace_schema_metadata(notes), path)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("timing", "feature"),
+    [
+        ({"when": "recent(onset, 7) > 20"}, "recent"),
+        ({"start": -3, "duration": 9}, "dated before the run"),
+        ({"when": "I > 12"}, None),
+    ],
+)
+def test_resuming_a_store_that_a_correction_may_have_changed(tmp_path, timing, feature):
+    rule = ef.Intervention(ef.Scale("beta", 0.5), **timing)
+    study = ef.Experiment(ef.models.SEIR(), interventions=[rule])
+    fresh = study.run(20, store=tmp_path)
+    study.run(20, store=tmp_path)
+    as_of_format_1(tmp_path)
+    expected = pytest.warns(ef.DataWarning, match=f"{feature}.*may be wrong.*To redo them")
+    with expected if feature else contextlib.nullcontext():
+        assert study.run(20, store=tmp_path).states.equals(fresh.states)

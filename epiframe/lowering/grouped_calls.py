@@ -109,7 +109,10 @@ class GroupedCall(FunctionCall):
 
     def value_of(self, name: str) -> float:
         """Return a name's value."""
-        return self.number(name)
+        if self.call.view.adds_up:
+            return self.number(name)
+        own = self.reading.at_point(self.scope.named(name, EACH))  # the same, and far quicker
+        return self.number(name, float(own[self.group % len(own)]))
 
     def number(self, term: Term, exact: float | None = None) -> GroupedNumber:
         """Make a number. Plain arithmetic gives its value, unless groups are being added up."""

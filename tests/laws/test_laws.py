@@ -100,10 +100,11 @@ def test_identical_groups_change_no_total_or_warn(seed):
     halves.selection = whole.selection
     if depends_on_size:
         with pytest.warns(ef.ModelWarning, match="'shielding'"):
-            halves.built().run()
+            halves.built().run(0)
+    elif halves.style.form == "function":  # which is slow, and whose jumps are not located
+        assert_same(*[x.built().run(8, solver=ef.RK4(0.5)) for x in (halves, whole)])
     else:
-        found, expected = halves.built().run(), whole.built().run()
-        assert_same(found, expected, rtol=1e-4 if halves.style.form == "function" else 1e-6)
+        assert_same(halves.built().run(), whole.built().run())
 
 
 @seeds(20)

@@ -7,17 +7,40 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from epiframe.hints import Result
+
 _MOST_NAMES_LISTED = 30
 # Packages whose frames can stand between a user's line and a warning.
 _NOT_THE_USER = ("epiframe", "attr", "attrs", "contextlib", "functools")
 
 
 class ModelError(ValueError):
-    """A model, intervention or setting is wrong. Raised before anything is simulated."""
+    """A model, intervention or setting is wrong. Raised before anything is simulated.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> try:
+    ...     ef.models.SIR(beta=-1)
+    ... except ef.ModelError:
+    ...     print("refused")
+    refused
+    """
 
 
 class DataError(ValueError):
-    """A file or table cannot be used as it stands."""
+    """A file or table cannot be used as it stands.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import epiframe as ef
+    >>> try:
+    ...     ef.fit(ef.models.SIR(), pd.DataFrame(), {"ill": ef.Poisson("I")}, {"beta": (0, 2)})
+    ... except ef.DataError as error:
+    ...     print(error)
+    data must be a DataFrame with rows, indexed by date or by day number.
+    """
 
 
 class SimulationError(RuntimeError):
@@ -27,15 +50,34 @@ class SimulationError(RuntimeError):
     ----------
     result : Result
         The rows recorded up to the failure.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR(gamma=10)
+    >>> try:
+    ...     ef.simulate(model, 10, solver=ef.Euler(dt=1, negatives="raise"))
+    ... except ef.SimulationError as error:
+    ...     print(error.result.time[-1])
+    0.0
     """
 
-    def __init__(self, message: str, result: Any = None) -> None:
+    def __init__(self, message: str, result: "Result | None" = None) -> None:
         super().__init__(message)
-        self.result = result
+        self.result: Result | Any = result  # None only for one that a user made
 
 
 class StepSizeWarning(UserWarning):
-    """A fixed step took more people out of a compartment than it held."""
+    """A fixed step took more people out of a compartment than it held.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import epiframe as ef
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", ef.StepSizeWarning)
+    ...     result = ef.simulate(ef.models.SIR(gamma=10), 10, solver=ef.Euler(dt=1))
+    """
 
 
 class ModelWarning(UserWarning):

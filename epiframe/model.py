@@ -3,20 +3,21 @@
 import copy
 from collections.abc import Hashable, Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import pandas as pd
 
 from epiframe.analysis import equilibrium, reproduction
 from epiframe.analysis.roles import References
 from epiframe.errors import ModelError, check_format, unknown
+from epiframe.hints import Axes, FloatSeries, Keyed, Matrix, Real
 from epiframe.lowering.checks import check_definition
 from epiframe.modeling.assembly import with_class_body, with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.equations import Equations, equations, summary
 from epiframe.modeling.expressions import is_number
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.parts import Compartment, Flow, Parameter, Part
+from epiframe.modeling.parts import Compartment, Flow, Parameter, Part, Value
 from epiframe.modeling.slips import (
     warn_if_only_the_exposed_infect,
     warn_if_shares,
@@ -24,8 +25,7 @@ from epiframe.modeling.slips import (
 )
 from epiframe.modeling.stratifying import read_axis, stratified
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+PartLike: TypeAlias = Value | Intervention | None  # None removes the part
 
 _FORMAT = 1  # of a pickled model
 
@@ -53,6 +53,16 @@ class Model:
     ----------
     **parts
         Parts to add or replace, and values for those that the class has.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> class SI(ef.Model):
+    ...     S, I = ef.Compartment(99), ef.Compartment(1)
+    ...     beta = ef.Parameter(0.5)
+    ...     infection = ef.Infection(S, I, rate=beta)
+    >>> round(ef.simulate(SI(beta=0.3), 10)["I"].iloc[-1])
+    17
     """
 
     _class_body: ClassVar[dict[str, object]] = {}
@@ -60,7 +70,7 @@ class Model:
     _definition: Definition
     _fitted_from: str | None = None  # the date of day 0 in the fit that made this model
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         cls._class_body = dict(vars(cls))
         definition, names = Definition(cls.__name__), set[str]()
@@ -72,7 +82,7 @@ class Model:
         for name in names:
             setattr(cls, name, _PartAttribute(name))
 
-    def __init__(self, /, **parts: Any) -> None:
+    def __init__(self, /, **parts: "PartLike") -> None:
         definition = self._class_definition
         for name, value in vars(type(self)).items():
             is_part = name in definition.parts or isinstance(value, (Part, Intervention))
@@ -146,14 +156,26 @@ class Model:
         """The interventions that are parts of the model, by name."""
         return MappingProxyType(self._definition.interventions)
 
-    def replace(self, /, **parts: Any) -> Self:
+    def replace(self, /, **parts: "PartLike") -> Self:
         """Return a new model with parts added, replaced, given other values or removed (None).
 
         In a stratified model a value may be a dict by label: only the groups named change.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> round(ef.models.SIR().replace(beta=0.2).r0(), 6)
+        2.0
         """
         return copy.copy(self)._adopt(with_entries(self._definition, parts))
 
-    def stratify(self, name: str, population: Any, contacts: Any = None, moves: Any = None) -> Self:
+    def stratify(
+        self,
+        name: str,
+        population: Keyed[Hashable, Real] | pd.Series,
+        contacts: "Matrix | Keyed[Hashable, Matrix] | None" = None,
+        moves: "Matrix | None" = None,
+    ) -> Self:
         """Return this model divided into groups, each starting with its initial shares.
 
         Parameters
@@ -168,6 +190,13 @@ class Model:
             contacts, groups mix in proportion to their size.
         moves : matrix, optional
             ``moves[i, j]`` is the rate per person from group i to group j.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> model = ef.models.SIR().stratify("age", {"young": 700, "old": 300})
+        >>> round(ef.simulate(model, 10).by("age").states["S", "old"].iloc[0])
+        300
         """
         axis = read_axis(self._definition.strata, name, population, contacts, moves)
         warn_if_transposed(axis)
@@ -175,17 +204,29 @@ class Model:
         return copy.copy(self)._adopt(stratified(self._definition, axis))
 
     def equations(self) -> Equations:
-        """Return the differential equations, as text that a notebook typesets."""
+        """Return the differential equations, as text that a notebook typesets.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> latex = ef.models.SIR().equations().latex
+        """
         return equations(self._definition)
 
     def diagram(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the compartments as boxes and the flows as arrows. Return the Axes."""
+        """Draw the compartments as boxes and the flows as arrows. Return the Axes.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> ax = ef.models.SIR().diagram()
+        """
         from epiframe.plots.diagram import draw_diagram  # noqa: PLC0415 (slow to import)
 
         return draw_diagram(self._definition, ax)
 
     def plot_contacts(
-        self, layer: Any = None, *, axis: str | None = None, ax: "Axes | None" = None
+        self, layer: Hashable | None = None, *, axis: str | None = None, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw a contact matrix as a heat map. Return the Axes.
 
@@ -195,6 +236,12 @@ class Model:
             The sum of all layers, by default.
         axis : str, optional
             The first that has contacts, by default.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> model = ef.models.SIR().stratify("age", {"a": 500, "b": 500}, [[8, 2], [2, 4]])
+        >>> ax = model.plot_contacts()
         """
         from epiframe.plots.heatmaps import draw_contacts  # noqa: PLC0415 (slow to import)
 
@@ -203,7 +250,10 @@ class Model:
     def r0(
         self,
         infected: References | None = None,
-        at: "Literal['start'] | Mapping[Hashable, float] | pd.Series[float] | None" = None,
+        at: Literal["start"]
+        | Keyed[Hashable, Real | Keyed[Hashable, Real]]
+        | pd.Series
+        | None = None,
     ) -> float:
         """Return the basic reproduction number: the next-generation matrix's spectral radius.
 
@@ -249,7 +299,7 @@ class Model:
         """
         return reproduction.herd_immunity_threshold(self._definition, infected, hosts)
 
-    def equilibrium(self) -> "pd.Series[float]":
+    def equilibrium(self) -> FloatSeries:
         """Return the state at which nothing changes.
 
         It is the endemic one if there is one, and among several the one that the start leads to.

@@ -1,11 +1,14 @@
 """The public names and their signatures are a promise, and the reference lists them all."""
 
+import doctest
 import inspect
 import re
+import typing
 from pathlib import Path
 
 import attrs
 import pandas as pd
+import pytest
 from helpers import ROOT
 
 import epiframe as ef
@@ -76,3 +79,39 @@ def test_every_public_name_is_documented():
         assert set(re.findall(r"\w+", re.split(r"[(:]", line)[0])) <= reference, line
     for name in ef.__all__:
         assert getattr(ef, name).__doc__, name
+
+
+def public_objects():
+    """Every public class, function and method, by name."""
+    found = {name: getattr(ef, name) for name in ef.__all__}
+    found |= {f"models.{name}": getattr(ef.models, name) for name in ef.models.__all__}
+    for value in list(found.values()):
+        if isinstance(value, type):
+            methods = inspect.getmembers(value, inspect.isfunction)
+            found |= {m.__qualname__: m for key, m in methods if not key.startswith("_")}
+    return {name: value for name, value in found.items() if callable(value)}
+
+
+def test_every_argument_has_a_type():
+    for name, value in public_objects().items():
+        function = value.__init__ if isinstance(value, type) else value
+        if not inspect.isfunction(function):
+            continue
+        hints = typing.get_type_hints(function)
+        for argument in inspect.signature(function).parameters.keys() - {"self"}:
+            hint = hints.get(argument, typing.Any)
+            is_union = typing.get_origin(hint) in (typing.Union, type(int | str))
+            choices = typing.get_args(hint) if is_union else [hint]
+            assert not any(x in (typing.Any, object) for x in choices), (name, argument)
+            assert "ForwardRef" not in str(hint), (name, argument)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_every_docstring_has_an_example_that_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(verbose=False)
+    for name, value in public_objects().items():
+        test = doctest.DocTestParser().get_doctest(value.__doc__, {}, name, None, 0)
+        assert test.examples, name
+        runner.run(test)
+    assert runner.failures == 0

@@ -6,7 +6,7 @@ it would for a total flow.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from epiframe.engine import records
 from epiframe.engine.graph import ONE, ZERO, Node, operation, over_groups, ratio
 from epiframe.engine.records import OUTSIDE, Act, Entry, Reading
 from epiframe.errors import ModelError
+from epiframe.hints import Callback
 from epiframe.lowering.grips import Change, by_label, changes_of, has_companion
 from epiframe.lowering.meaning.quantities import Doubt
 from epiframe.lowering.meaning.reading import Use
@@ -39,7 +40,7 @@ class Actions:
         self.routines, self.scope, self.layout = routines, routines.scope, routines.scope.layout
         self.records: list[records.Action] = []
         self.entries: list[Entry] = []
-        self.callables: dict[int, Callable[[Any], object]] = {}  # by action
+        self.callables: dict[int, Callback] = {}  # by action
         self.effect_capacity = 0
         self.number_slots: dict[tuple[str, int], list[int]] = {}  # by title and place, if plain
         self.read_once: list[tuple[str, Change, Node]] = []  # each with its intervention's title

@@ -4,7 +4,6 @@ import abc
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import attrs
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from epiframe.engine.graph import TIME, TRUTHS, ZERO, Node, fold, operation
 from epiframe.errors import ModelError, blaming
+from epiframe.hints import Formula
 from epiframe.lowering.arithmetic import OnGraphs
 from epiframe.lowering.layout import Layout
 from epiframe.lowering.meaning.quantities import Doubt, Quantity
@@ -30,7 +30,7 @@ from epiframe.modeling.strata import Mask
 class Call:
     """A use of a Python function."""
 
-    function: Callable[[Any], float]
+    function: Formula
     view: View
     is_count: bool = False  # whether its answer is people, of whom each group wants its part
     is_condition: bool = False

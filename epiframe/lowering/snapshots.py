@@ -27,20 +27,19 @@ class Snapshot:
     def __init__(self, reader: "FunctionCall") -> None:
         object.__setattr__(self, "_reader", reader)
 
-    def __getattr__(self, name: str) -> float:
+    def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         return self._reader.read(name)
 
-    def __getitem__(self, name: str) -> float:
+    def __getitem__(self, name: str) -> Any:
         if name.isidentifier():
             return self._reader.read(name)
         inner, labels = unselected(as_expression(name))
         if not isinstance(inner, Name):
             raise ModelError(f"A snapshot is read by name, not by the expression {name!r}.")
         value: Any = self._reader.read(inner.name)
-        selected: float = value.sel(**dict(labels)) if labels else value
-        return selected
+        return value.sel(**dict(labels)) if labels else value
 
     def _refuse_arithmetic(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(

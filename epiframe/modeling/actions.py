@@ -2,28 +2,48 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeAlias
 
 import attr
 import attrs
 import pandas as pd
 
 from epiframe.errors import ModelError
+from epiframe.hints import Callback
 from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.expressions import Expression, as_expression
-from epiframe.modeling.parts import as_optional_expression, as_value
+from epiframe.modeling.parts import (
+    Reference,
+    to_reference,
+    to_value,
+)
 from epiframe.modeling.syntax import Syntax
 
 _CONTACTS = re.compile(r"""(?:ef\.)?contacts\((?:(['"])(?P<layer>.*)\1)?\)""")
 
 
-def _as_target(value: object) -> Expression:
+def _as_target(value: Reference) -> Expression:
     written = _CONTACTS.fullmatch(value.strip()) if isinstance(value, str) else None
     return contacts(written["layer"]) if written else as_expression(value)
 
 
 class Action(Declared):
-    """One thing that an intervention does when it starts."""
+    """One thing that an intervention does when it starts.
+
+    The base of `Set`, `Scale`, `Move` and `Stop`, for annotations. For an action of your own, give
+    `Intervention` a function of the simulator.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> actions: list[ef.Action] = [ef.Scale("beta", 0.5), ef.Move("S", "R", fraction=0.2)]
+    >>> result = ef.simulate(ef.models.SIR(), 20, [ef.Intervention(*actions, start=10)])
+    >>> float(result["beta"].iloc[-1])
+    0.25
+    """
+
+
+ActionLike: TypeAlias = Action | Callback
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
@@ -35,10 +55,18 @@ class Set(Action):
     parameter : Parameter, Compartment or str
     value : number or expression
         Evaluated when the intervention starts. In a stratified model, may be a dict by label.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> rule = ef.Intervention(ef.Set("beta", 0.2), start=10)
+    >>> result = ef.simulate(ef.models.SIR(), 20, [rule])
+    >>> float(result["beta"].iloc[-1])
+    0.2
     """
 
-    parameter: Expression = attrs.field(converter=as_expression)
-    value: Any = attrs.field(converter=as_value)
+    parameter: Expression = attrs.field(converter=to_reference)
+    value: Any = attrs.field(converter=to_value)
 
     def __repr__(self) -> str:
         return f"Set({self.parameter}, {self.value})"
@@ -68,7 +96,7 @@ class Scale(Action):
     """
 
     target: Expression = attrs.field(converter=_as_target)
-    factor: Any = attrs.field(converter=as_value)
+    factor: Any = attrs.field(converter=to_value)
     follow: bool | None = attrs.field(default=None, kw_only=True, metadata=ADDED_LATER)
 
     def __attrs_post_init__(self) -> None:
@@ -97,15 +125,23 @@ class Move(Action):
         The share of the source to move.
     count : number or expression, optional
         The people to move.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> rule = ef.Intervention(ef.Move("S", "R", fraction=0.5), start=10)
+    >>> result = ef.simulate(ef.models.SIR(), 20, [rule])
+    >>> round(result["S"].iloc[-1])
+    298
     """
 
-    source: Expression | None = attrs.field(converter=as_optional_expression)
-    target: Expression | None = attrs.field(converter=as_optional_expression)
+    source: Expression | None = attrs.field(converter=attrs.converters.optional(to_reference))
+    target: Expression | None = attrs.field(converter=attrs.converters.optional(to_reference))
     fraction: Any = attrs.field(
-        default=None, kw_only=True, converter=attrs.converters.optional(as_value)
+        default=None, kw_only=True, converter=attrs.converters.optional(to_value)
     )
     count: Any = attrs.field(
-        default=None, kw_only=True, converter=attrs.converters.optional(as_value)
+        default=None, kw_only=True, converter=attrs.converters.optional(to_value)
     )
 
     def __attrs_post_init__(self) -> None:
@@ -126,7 +162,16 @@ class Move(Action):
 
 @attr.s(auto_attribs=True, eq=False)
 class Stop(Action):
-    """End the run. The last row is that instant."""
+    """End the run. The last row is that instant.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> rule = ef.Intervention(ef.Stop(), start=10)
+    >>> result = ef.simulate(ef.models.SIR(), 20, [rule])
+    >>> float(result.time[-1])
+    10.0
+    """
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
@@ -146,6 +191,14 @@ def contacts(layer: Hashable | None = None) -> Expression:
     ----------
     layer : str, optional
         A key of the dict given to `Model.stratify`. All contacts, by default.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> layers = {"home": [[2, 1], [1, 2]], "school": [[6, 0], [0, 0]]}
+    >>> model = ef.models.SIR().stratify("age", {"child": 500, "adult": 500}, layers)
+    >>> closure = ef.Intervention(ef.Scale(ef.contacts("school"), 0), start=5)
+    >>> result = ef.simulate(model, 30, [closure])
     """
     return Contacts(layer)
 

@@ -6,13 +6,14 @@ import math
 import numbers
 import types
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias, TypeGuard, cast
 
 import attr
 import numpy as np
 
 from epiframe.dates import is_surely_date
 from epiframe.errors import ModelError
+from epiframe.hints import Formula, Real
 from epiframe.modeling.declared import Declared, fingerprint
 from epiframe.modeling.notation import TEXT, write
 from epiframe.modeling.parsing import parse
@@ -30,19 +31,31 @@ UFUNCS = {
     **{"logical_and": "and", "logical_or": "or", "logical_not": "not", "invert": "not"},
 }
 
-ExpressionLike: TypeAlias = "Expression | float | str | Callable[[Any], float]"
 
-
-def _forward(operator: str) -> Callable[["Expression", ExpressionLike], "Expression"]:
+def _forward(operator: str) -> Callable[["Expression", "ExpressionLike"], "Expression"]:
     return lambda self, other: apply(operator, self, other)
 
 
-def _reflected(operator: str) -> Callable[["Expression", ExpressionLike], "Expression"]:
+def _reflected(operator: str) -> Callable[["Expression", "ExpressionLike"], "Expression"]:
     return lambda self, other: apply(operator, other, self)
 
 
 class Expression(Declared):
-    """A quantity or condition that is worked out while a model runs."""
+    """A quantity or condition that is worked out while a model runs.
+
+    Compartments, parameters and flows are expressions, and so is arithmetic on them. Comparisons
+    give conditions, which ``&``, ``|`` and ``~`` join. It is not made directly.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR()
+    >>> prevalence: ef.Expression = model.I / ef.N
+    >>> prevalence > 0.1
+    I / N > 0.1
+    >>> float(ef.simulate(model, 10)[prevalence].iloc[0])
+    0.001
+    """
 
     _depth = 1
     _terms = 1
@@ -98,7 +111,9 @@ class Expression(Declared):
             else format(str(self), specification)
         )
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> "Expression":
         if method != "__call__" or options or ufunc.__name__ not in UFUNCS:
             raise ModelError(
                 f"numpy.{ufunc.__name__} cannot be part of an expression. Use one of "
@@ -123,8 +138,18 @@ class Expression(Declared):
         ----------
         **labels
             For each axis, a label, a list of labels, or ``...`` for all of them.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> model = ef.models.SIR().stratify("age", {"young": 700, "old": 300})
+        >>> round(ef.simulate(model, 10)[model.S.sel(age="old")].iloc[0])
+        300
         """
         return Selection(self, as_labels(labels))
+
+
+ExpressionLike: TypeAlias = Expression | Real | str | Formula
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
@@ -151,7 +176,7 @@ class Name(Expression):
 class Function(Expression):
     """A user's Python function of a snapshot."""
 
-    function: Callable[[Any], float]
+    function: Formula
 
     def _syntax(self) -> Syntax:
         name = getattr(self.function, "__name__", "")
@@ -193,7 +218,7 @@ class Operation(Compound):
     def _syntax(self) -> Syntax:
         return Syntax(self.operator, tuple([operand._syntax() for operand in self.operands]))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Flatter than the default, so that the deepest expression stays within pickle's recursion.
         return _operation, (self.operator, *self.operands)
 
@@ -293,6 +318,11 @@ def as_expression(value: object) -> Expression:
     )
 
 
+def to_expression(value: ExpressionLike) -> Expression:
+    """Convert a field. Its class takes the annotation of that argument from here."""
+    return as_expression(value)
+
+
 @functools.lru_cache(maxsize=1024)
 def _from_text(text: str) -> Expression:
     return _from_syntax(parse(text, MAX_DEPTH))
@@ -309,7 +339,7 @@ def _from_syntax(syntax: Syntax) -> Expression:
     return Operation(syntax.kind, operands)
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Tell whether a value is a real number, of Python's or NumPy's."""
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "fiub"
@@ -324,7 +354,7 @@ def is_function_of_snapshot(value: object) -> bool:
     return bool(arguments) and arguments[0] != "self"
 
 
-def as_float(number: Any) -> float:
+def as_float(number: float) -> float:
     """Convert a number to a float; an integer too large for one becomes infinite."""
     try:
         return float(number)

@@ -5,7 +5,6 @@ import inspect
 import math
 import re
 from collections.abc import Callable
-from datetime import date, timedelta
 from typing import Any, TypeAlias, TypeVar, cast
 
 import attr
@@ -15,7 +14,8 @@ import pandas as pd
 
 from epiframe.dates import LENGTH_TYPES, looks_like_date, to_days, to_timestamp
 from epiframe.errors import ModelError, blaming, warn
-from epiframe.modeling.actions import Action, Move, Scale, Set
+from epiframe.hints import Length, Moment
+from epiframe.modeling.actions import Action, ActionLike, Move, Scale, Set
 from epiframe.modeling.declared import Declared
 from epiframe.modeling.expressions import (
     Expression,
@@ -27,8 +27,8 @@ from epiframe.modeling.expressions import (
     is_number,
 )
 
-Moment: TypeAlias = "ExpressionLike | date"
-Length: TypeAlias = "ExpressionLike | timedelta"
+MomentLike: TypeAlias = ExpressionLike | Moment
+LengthLike: TypeAlias = ExpressionLike | Length
 Initialiser = TypeVar("Initialiser", bound=Callable[..., None])
 
 _SHORTEST_INTERVAL = 1e-5
@@ -45,7 +45,7 @@ def _with_own_defaults(initialise: Initialiser) -> Initialiser:
     """Let a subclass's attributes stand in for the arguments that were left out."""
 
     @functools.wraps(initialise)
-    def initialise_with_them(self: Any, *actions: Any, **given: Any) -> None:
+    def initialise_with_them(self: object, *actions: object, **given: object) -> None:
         roles = [role for role in attrs.fields_dict(Intervention) if hasattr(self, role)]
         own = {role: _attribute(self, role) for role in roles}
         listed = own.pop("actions", ())
@@ -100,12 +100,21 @@ class Intervention(Declared):
         Reads `when` and `until` only at multiples of this many days.
     cost_per_day, cost_once : number
         What `Spend` adds up, while it is active and at each start.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> lockdown = ef.Intervention(ef.Scale("beta", 0.1), when="I > 100", duration=30)
+    >>> result = ef.simulate(ef.models.SIR(), 40, [lockdown])
+    >>> round(float(result.events["time"].iloc[0]), 1)
+    11.9
     """
 
-    actions: tuple[Action | Callable[[Any], object], ...]
+    # A subclass may write any of these as it would give the argument.
+    actions: tuple[ActionLike, ...] | Any
     name: str | None
-    when: Expression | None
-    until: Expression | None
+    when: Expression | Any | None
+    until: Expression | Any | None
     start: Any
     end: Any
     duration: Any
@@ -123,23 +132,23 @@ class Intervention(Declared):
     @_with_own_defaults
     def __init__(  # noqa: PLR0913 (each is a rule of its own)
         self,
-        *actions: Action | Callable[[Any], object],
+        *actions: "ActionLike",
         name: str | None = None,
         when: "ExpressionLike | None" = None,
         until: "ExpressionLike | None" = None,
-        start: "Moment | None" = None,
-        end: "Moment | None" = None,
-        duration: "Length | None" = None,
-        min_duration: Length = 0,
-        delay: Length = 0,
-        ramp: Length = 0,
+        start: "MomentLike | None" = None,
+        end: "MomentLike | None" = None,
+        duration: "LengthLike | None" = None,
+        min_duration: "LengthLike" = 0,
+        delay: "LengthLike" = 0,
+        ramp: "LengthLike" = 0,
         repeat: bool = False,
         max_times: "ExpressionLike | None" = None,
-        cooldown: Length = 0,
-        period: "Length | None" = None,
-        review_every: "Length | None" = None,
-        cost_per_day: ExpressionLike = 0,
-        cost_once: ExpressionLike = 0,
+        cooldown: "LengthLike" = 0,
+        period: "LengthLike | None" = None,
+        review_every: "LengthLike | None" = None,
+        cost_per_day: "ExpressionLike" = 0,
+        cost_once: "ExpressionLike" = 0,
     ) -> None:
         if name is not None and not (isinstance(name, str) and name):
             raise ModelError(f"An intervention's name must be text, not {name!r}.")

@@ -1,25 +1,35 @@
 """Outcomes: single numbers measured over a run. They combine by arithmetic."""
 
-from typing import Any
-
 import attr
 import attrs
 
 from epiframe.errors import ModelError
-from epiframe.modeling.expressions import Expression, Number, as_expression
+from epiframe.modeling.expressions import Expression, Number, to_expression
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.syntax import Syntax
 
 
 class Outcome(Expression):
-    """A number measured over a whole run, whichever rows are recorded."""
+    """A number measured over a whole run, whichever rows are recorded.
+
+    The base of `Peak`, `Final`, `Total` and the like, for annotations. Arithmetic on outcomes gives
+    an `Expression`, which can be measured as they are.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> peak: ef.Outcome = ef.Peak("I")
+    >>> result = ef.simulate(ef.models.SIR(), 100, outcomes={"per bed": peak / 50})
+    >>> round(float(result.outcomes["per bed"]), 1)
+    9.6
+    """
 
     def _syntax(self) -> Syntax:
         subject = getattr(self, attrs.fields(type(self))[0].name)
         return Syntax("name", text=f"{type(self).__name__}({subject})")
 
 
-def _intervention_name(value: object) -> str:
+def _intervention_name(value: Intervention | str) -> str:
     if isinstance(value, Intervention):
         return value.name or value._default_name
     if not isinstance(value, str):
@@ -29,49 +39,114 @@ def _intervention_name(value: object) -> str:
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Peak(Outcome):
-    """The highest value of an expression, found between rows too."""
+    """The highest value of an expression, found between rows too.
 
-    expr: Expression = attrs.field(converter=as_expression)
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> outcomes = {"peak": ef.Peak("I")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, outcomes=outcomes)
+    >>> round(result.outcomes["peak"])
+    478
+    """
+
+    expr: Expression = attrs.field(converter=to_expression)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class PeakTime(Outcome):
-    """The day on which an expression first reaches its highest value."""
+    """The day on which an expression first reaches its highest value.
 
-    expr: Expression = attrs.field(converter=as_expression)
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> outcomes = {"day": ef.PeakTime("I")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, outcomes=outcomes)
+    >>> round(result.outcomes["day"])
+    21
+    """
+
+    expr: Expression = attrs.field(converter=to_expression)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Final(Outcome):
-    """The value of an expression at the end of the run."""
+    """The value of an expression at the end of the run.
 
-    expr: Expression = attrs.field(converter=as_expression)
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> outcomes = {"recovered": ef.Final("R")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, outcomes=outcomes)
+    >>> round(result.outcomes["recovered"])
+    993
+    """
+
+    expr: Expression = attrs.field(converter=to_expression)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Total(Outcome):
-    """All who passed along a flow."""
+    """All who passed along a flow.
 
-    flow: Expression = attrs.field(converter=as_expression)
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> outcomes = {"cases": ef.Total("infection")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, outcomes=outcomes)
+    >>> round(result.outcomes["cases"])
+    992
+    """
+
+    flow: Expression = attrs.field(converter=to_expression)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Duration(Outcome):
-    """The days for which a condition held."""
+    """The days for which a condition held.
 
-    condition: Expression = attrs.field(converter=as_expression)
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> outcomes = {"days": ef.Duration("I > 100")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, outcomes=outcomes)
+    >>> round(result.outcomes["days"])
+    30
+    """
+
+    condition: Expression = attrs.field(converter=to_expression)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class DaysActive(Outcome):
-    """The days for which the named intervention was active."""
+    """The days for which the named intervention was active.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> masks = ef.Intervention(ef.Scale("beta", 0.5), name="masks", start=10, duration=20)
+    >>> outcomes = {"days": ef.DaysActive("masks")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, [masks], outcomes=outcomes)
+    >>> round(result.outcomes["days"])
+    20
+    """
 
     name: str = attrs.field(converter=_intervention_name)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Activations(Outcome):
-    """How many times the named intervention started."""
+    """How many times the named intervention started.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> masks = ef.Intervention(ef.Scale("beta", 0.5), name="masks", start=10, duration=20)
+    >>> outcomes = {"starts": ef.Activations("masks")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, [masks], outcomes=outcomes)
+    >>> round(result.outcomes["starts"])
+    1
+    """
 
     name: str = attrs.field(converter=_intervention_name)
 
@@ -84,9 +159,18 @@ class Spend(Outcome):
     ----------
     discount : number
         Per year: a cost after y years counts ``(1 + discount) ** -y`` times.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> masks = ef.Intervention(ef.Scale("beta", 0.5), duration=20, cost_per_day=100)
+    >>> outcomes = {"cost": ef.Spend()}
+    >>> result = ef.simulate(ef.models.SIR(), 100, [masks], outcomes=outcomes)
+    >>> round(result.outcomes["cost"])
+    2000
     """
 
-    discount: Expression = attrs.field(default=Number(0.0), converter=as_expression)
+    discount: Expression = attrs.field(default=Number(0.0), converter=to_expression)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
@@ -101,13 +185,21 @@ class Integral(Outcome):
     rule : {"solver", "steps"}
         "solver" integrates at the solver's own order. "steps" is the textbook sum for a fixed
         step: dt times the value at every step, both ends included.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> outcomes = {"days ill": ef.Integral("I")}
+    >>> result = ef.simulate(ef.models.SIR(), 100, outcomes=outcomes)
+    >>> round(result.outcomes["days ill"])
+    9926
     """
 
-    expr: Expression = attrs.field(converter=as_expression)
-    discount: Expression = attrs.field(default=Number(0.0), converter=as_expression)
+    expr: Expression = attrs.field(converter=to_expression)
+    discount: Expression = attrs.field(default=Number(0.0), converter=to_expression)
     rule: str = attrs.field(default="solver")
 
     @rule.validator
-    def _check_rule(self, _: Any, rule: str) -> None:
+    def _check_rule(self, _: object, rule: str) -> None:
         if rule not in ("solver", "steps"):
             raise ModelError(f"Integral: rule is 'solver' or 'steps', not {rule!r}.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from epiframe.dates import LENGTH_TYPES, is_surely_date, to_days, to_timestamp
 from epiframe.errors import ModelError
+from epiframe.hints import Bounds, Keyed, Moment, Real
 from epiframe.modeling.declared import Declared
 from epiframe.modeling.expressions import (
     Expression,
@@ -18,12 +19,15 @@ from epiframe.modeling.expressions import (
     as_expression,
     as_float,
     is_number,
+    to_expression,
 )
 from epiframe.modeling.syntax import Labels, Syntax
 
 MAX_STAGES = 100
 
 Reference: TypeAlias = Expression | str
+Ungrouped: TypeAlias = ExpressionLike | Moment | pd.Series
+Value: TypeAlias = Ungrouped | Keyed[Hashable, Ungrouped]
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
@@ -101,12 +105,22 @@ def as_value(value: object) -> Any:
     )
 
 
-def as_optional_expression(value: object) -> Expression | None:
+def to_value(value: Value) -> Any:
+    """Convert a field that holds a value."""
+    return as_value(value)
+
+
+def to_reference(value: Reference) -> Expression:
+    """Convert a field that names a part."""
+    return as_expression(value)
+
+
+def as_optional_expression(value: ExpressionLike | None) -> Expression | None:
     """Read an expression, or None."""
     return None if value is None else as_expression(value)
 
 
-def _as_bounds(bounds: Any) -> tuple[float, float] | None:
+def _as_bounds(bounds: Bounds | None) -> tuple[float, float] | None:
     if bounds is None:
         return None
     try:
@@ -119,7 +133,7 @@ def _as_bounds(bounds: Any) -> tuple[float, float] | None:
     return low, high
 
 
-def _as_stages(stages: Any) -> int:
+def _as_stages(stages: Real) -> int:
     if not (is_number(stages) and 1 <= stages <= MAX_STAGES and stages == int(stages)):
         raise ModelError(f"stages must be a whole number from 1 to {MAX_STAGES}, not {stages!r}.")
     return int(stages)
@@ -137,9 +151,17 @@ class Compartment(Part):
         What plots call it.
     alive : bool
         Whether it counts towards ``ef.N``.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR(D=ef.Compartment(label="Dead", alive=False))
+    >>> model = model.replace(death=ef.Flow("I", "D", rate=0.01))
+    >>> model.compartments["D"].alive
+    False
     """
 
-    initial: Any = attrs.field(default=0, converter=as_value)
+    initial: Any = attrs.field(default=0, converter=to_value)
     label: str | None = attrs.field(default=None, kw_only=True)
     alive: bool = attrs.field(default=True, kw_only=True)
 
@@ -157,9 +179,16 @@ class Parameter(Part):
         The lowest and highest values allowed.
     doc : str, optional
         What it means.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR(beta=ef.Parameter(0.3, bounds=(0, 2), doc="Contacts per day"))
+    >>> model.parameters["beta"].value
+    0.3
     """
 
-    value: Any = attrs.field(converter=as_value)
+    value: Any = attrs.field(converter=to_value)
     bounds: tuple[float, float] | None = attrs.field(
         default=None, kw_only=True, converter=_as_bounds
     )
@@ -170,7 +199,7 @@ class Parameter(Part):
 class Derived(Part):
     """A named expression."""
 
-    expression: Expression = attrs.field(converter=as_expression)
+    expression: Expression = attrs.field(converter=to_expression)
 
     def __repr__(self) -> str:
         return f"{self.name} = {self.expression}"
@@ -190,10 +219,17 @@ class Flow(Part):
         People per day. From an empty source it passes on only what arrives.
     stages : int
         Makes the wait an Erlang time with this many stages and the same mean.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR(waning=ef.Flow("R", "S", rate=1 / 180))
+    >>> list(model.flows)
+    ['infection', 'recovery', 'waning']
     """
 
-    source: Expression | None = attrs.field(converter=as_optional_expression)
-    target: Expression | None = attrs.field(converter=as_optional_expression)
+    source: Expression | None = attrs.field(converter=attrs.converters.optional(to_reference))
+    target: Expression | None = attrs.field(converter=attrs.converters.optional(to_reference))
     rate: Expression | None = attrs.field(
         default=None, kw_only=True, converter=as_optional_expression
     )
@@ -229,10 +265,17 @@ class Infection(Flow):
         Who is infectious, such as ``I + 0.5 * A``. The target, by default.
     population : number or expression
         Whom contacts are drawn from; 1 gives mass action. Where it is 0, nobody is infected.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SEIR(infection=ef.Infection("S", "E", rate="beta", by="I + E / 2"))
+    >>> round(model.r0(), 2)
+    5.25
     """
 
-    by: Expression = attrs.field(kw_only=True, converter=as_expression)
-    population: Expression = attrs.field(kw_only=True, converter=as_expression)
+    by: Expression = attrs.field(kw_only=True, converter=to_expression)
+    population: Expression = attrs.field(kw_only=True, converter=to_expression)
 
     def __init__(
         self,
@@ -240,7 +283,7 @@ class Infection(Flow):
         target: Reference,
         *,
         rate: ExpressionLike,
-        by: "ExpressionLike | None" = None,
+        by: ExpressionLike | None = None,
         population: ExpressionLike = Name("N"),  # noqa: B008 (immutable)
     ) -> None:
         if source is None or target is None:

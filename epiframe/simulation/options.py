@@ -4,13 +4,14 @@ import hashlib
 import inspect
 import numbers
 import secrets
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import TypeAlias, TypedDict
 
 import attrs
 
 from epiframe.dates import Calendar, to_positive_days
 from epiframe.errors import ModelError, unknown
+from epiframe.hints import Date, Keyed, Length, Whole
 from epiframe.lowering.policies import Policy
 from epiframe.lowering.program import Setup
 from epiframe.modeling.declared import changed
@@ -19,8 +20,43 @@ from epiframe.modeling.expressions import Expression, is_number
 from epiframe.modeling.interventions import Intervention, check_initialised
 from epiframe.simulation.solvers import Adaptive, Solver
 
+Interventions: TypeAlias = Intervention | Iterable[Intervention] | Keyed[Hashable, Intervention]
+Outcomes: TypeAlias = Mapping[str, Expression] | Sequence[Expression] | Expression
+
 _DEFAULT_SOLVER = Adaptive()
 _SEED_BITS = 63
+
+
+# A function's `**simulator_options` cannot hold a keyword that it has as an argument of its own.
+class _CommonOptions(TypedDict, total=False):
+    solver: Solver | None
+    start: Date | None
+    record_every: Length
+
+
+class SimulateOptions(_CommonOptions, total=False):
+    """The keywords of `Simulator`, but for `interventions`."""
+
+    outcomes: Outcomes | None
+    seed: Whole | None
+
+
+class ExperimentOptions(_CommonOptions, total=False):
+    """The keywords of `Simulator`, but for `outcomes`."""
+
+    interventions: Interventions | None
+    seed: Whole | None
+
+
+class SearchOptions(_CommonOptions, total=False):
+    """The keywords of `Simulator`, but for `seed`."""
+
+    interventions: Interventions | None
+    outcomes: Outcomes | None
+
+
+class SimulatorOptions(SimulateOptions, SearchOptions):
+    """All the keywords of `Simulator`."""
 
 
 @attrs.define
@@ -36,13 +72,13 @@ class Options:
 
     @staticmethod
     def read(  # noqa: PLR0913
-        interventions: Any = (),
-        solver: Any = None,
-        start: Any = None,
-        record_every: Any = 1,
-        outcomes: Any = None,
-        seed: Any = None,
-        **unexpected: Any,
+        interventions: object = (),
+        solver: object = None,
+        start: object = None,
+        record_every: object = 1,
+        outcomes: object = None,
+        seed: object = None,
+        **unexpected: object,
     ) -> "Options":
         """Check the keywords. A stochastic solver without a seed is given one."""
         for name in unexpected:
@@ -112,7 +148,7 @@ def as_solver(solver: object) -> Solver:
     raise ModelError(f"solver must be one such as ef.Euler(dt=0.1), not {solver!r}.")
 
 
-def as_interventions(given: Any) -> tuple[Intervention, ...]:
+def as_interventions(given: object) -> tuple[Intervention, ...]:
     """Read one intervention, a list of them, or a dict of them by name."""
     if isinstance(given, (list, tuple)):
         interventions = tuple(given)
@@ -135,7 +171,7 @@ def as_interventions(given: Any) -> tuple[Intervention, ...]:
     return interventions
 
 
-def as_outcomes(given: Any) -> dict[str, Expression]:
+def as_outcomes(given: object) -> dict[str, Expression]:
     """Read a dict of outcomes by name. Outcomes given without names are named as written."""
     if isinstance(given, (list, tuple, Expression)):
         given = {str(x): x for x in ([given] if isinstance(given, Expression) else given)}

@@ -6,7 +6,7 @@ import html
 import io
 import os
 from collections.abc import Sequence
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,14 @@ from epiframe.analysis import reproduction
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import TRUTHS
 from epiframe.errors import check_format, warn
+from epiframe.hints import Axes, FloatSeries, Panels
 from epiframe.lowering import doubts
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import View, packed
-from epiframe.modeling.expressions import ExpressionLike, Name, as_expression
+from epiframe.modeling.expressions import Expression, ExpressionLike, Name, as_expression
 from epiframe.plots.timeline import Span, Timeline
 from epiframe.simulation.history import History
 from epiframe.simulation.tables import Breakdown, event_table, heading_for
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _FORMAT = 1  # of a pickled result
 
@@ -33,6 +31,15 @@ class Result:
     """The whole history of a run. Its tables are plain DataFrames, indexed by `date`.
 
     ``result["I / N"]`` gives any name or expression as a dated Series.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 30)
+    >>> list(result.states)
+    ['S', 'I', 'R']
+    >>> round(float(result["I / N"].max()), 2)
+    0.48
     """
 
     def __init__(self, history: History, axes: tuple[str, ...] = ()) -> None:
@@ -99,7 +106,7 @@ class Result:
         return event_table(history.events, [k.name for k in history.known], history.setup.calendar)
 
     @functools.cached_property
-    def outcomes(self) -> "pd.Series[float]":
+    def outcomes(self) -> FloatSeries:
         """The outcomes that the simulator was asked to measure."""
         return pd.Series(self._history.outcomes.copy(), list(self._history.setup.outcomes), float)
 
@@ -109,7 +116,7 @@ class Result:
         return self._history.seed
 
     @functools.cached_property
-    def rt(self) -> "pd.Series[float]":
+    def rt(self) -> FloatSeries:
         """The reproduction number at each row, with the state and the values then in force."""
         scope = self._history.new_scope()
         scope.lower_everything()
@@ -123,10 +130,19 @@ class Result:
         ----------
         *axes : str
             The axes to show. The others are added up.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> model = ef.models.SIR().stratify("age", {"young": 700, "old": 300})
+        >>> list(ef.simulate(model, 10).by("age").states["I"])
+        ['young', 'old']
         """
         return Result(self._history, Breakdown.along(self._breakdown.strata, axes).axes)
 
-    def _evaluate(self, expressions: Sequence[Any], *, warns: bool = True) -> tuple[Floats, bool]:
+    def _evaluate(
+        self, expressions: Sequence[Expression], *, warns: bool = True
+    ) -> tuple[Floats, bool]:
         """Return a row for each expression and group shown, and whether all are conditions."""
         scope = self._history.new_scope()
         views = [View(mask=packed(mask)) for mask in self._breakdown.masks()]
@@ -146,7 +162,7 @@ class Result:
     def _of_names(self, names: list[str], level: str) -> pd.DataFrame:
         return self._frame(self._evaluate([Name(name) for name in names])[0], names, level)
 
-    def __getitem__(self, expression: "ExpressionLike | list[ExpressionLike]") -> Any:
+    def __getitem__(self, expression: "ExpressionLike | Sequence[ExpressionLike]") -> Any:
         if isinstance(expression, (list, tuple)):
             return pd.concat({self._title(x): self[x] for x in expression}, axis=1)
         title = self._title(expression)
@@ -161,13 +177,21 @@ class Result:
 
     __iter__ = None  # or Python would take result[0], result[1] and so on for its items
 
-    def _title(self, expression: ExpressionLike) -> str:
+    def _title(self, expression: object) -> str:
         if isinstance(expression, str):
             return expression
         return str(self._history.setup.definition.by_name(as_expression(expression)))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return time, states, derived values, parameters and flows in one table."""
+        """Return time, states, derived values, parameters and flows in one table.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> result = ef.simulate(ef.models.SIR(), 30)
+        >>> list(result.to_frame())
+        ['time', 'S', 'I', 'R', 'N', 'beta', 'gamma', 'infection', 'recovery']
+        """
         own = self._untouched()
         tables = [own.states, own.derived, own.parameters, own.flows.reindex(self._dates)]
         frame = pd.concat([table for table in tables if table.shape[1]], axis=1)
@@ -176,7 +200,15 @@ class Result:
         return frame
 
     def tidy(self) -> pd.DataFrame:
-        """Return the states in long form: `date`, `time`, `compartment`, any axes, and `value`."""
+        """Return the states in long form: `date`, `time`, `compartment`, any axes, and `value`.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> result = ef.simulate(ef.models.SIR(), 30)
+        >>> list(result.tidy())
+        ['date', 'time', 'compartment', 'value']
+        """
         states = self._untouched().states
         count = len(states.columns)
         keys = states.columns.set_names(["compartment", *self._axes]).to_frame(index=False)
@@ -187,13 +219,32 @@ class Result:
         return long
 
     def summary(self) -> pd.DataFrame:
-        """Return each compartment's `peak`, `peak_date` and `final` value, among the rows."""
+        """Return each compartment's `peak`, `peak_date` and `final` value, among the rows.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> result = ef.simulate(ef.models.SIR(), 30)
+        >>> round(result.summary()["peak"]["I"])
+        478
+        """
         states = self._untouched().states
         dates = pd.Series(states.index[states.to_numpy().argmax(axis=0)], states.columns)
         return pd.DataFrame({"peak": states.max(), "peak_date": dates, "final": states.iloc[-1]})
 
     def to_csv(self, path: "str | os.PathLike[str] | IO[str]") -> None:
-        """Write `to_frame` as CSV. By group, a column is headed like ``I[65+]``."""
+        """Write `to_frame` as CSV. By group, a column is headed like ``I[65+]``.
+
+        Examples
+        --------
+        >>> import io
+        >>> import epiframe as ef
+        >>> file = io.StringIO()
+        >>> result = ef.simulate(ef.models.SIR(), 30)
+        >>> result.to_csv(file)
+        >>> file.getvalue().splitlines()[0]
+        'date,time,S,I,R,N,beta,gamma,infection,recovery'
+        """
         frame = self.to_frame()
         if self._axes:
             # Every heading starts with a name and is quoted, so no label can become a formula.
@@ -205,7 +256,9 @@ class Result:
             lineterminator="\n" if isinstance(path, io.TextIOBase) else None,  # it adds its own CR
         )
 
-    def plot(self, *names: ExpressionLike, ax: Any = None) -> Any:
+    def plot(
+        self, *names: "ExpressionLike | Sequence[ExpressionLike]", ax: "Panels | None" = None
+    ) -> Any:
         """Draw compartments or expressions over time, with interventions shaded and named.
 
         Parameters
@@ -218,18 +271,31 @@ class Result:
         -------
         matplotlib.axes.Axes
             By group, an array of them: a panel for each group, unless `ax` is given.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> result = ef.simulate(ef.models.SIR(), 30)
+        >>> ax = result.plot("I", "infection")
         """
         from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
 
         definition = self._history.setup.definition
-        wanted = [
+        wanted: list[Any] = [
             x for name in names for x in (name if isinstance(name, (list, tuple)) else [name])
         ]
         table = self[wanted].astype(float) if wanted else self._untouched().states
         return lines.draw_series(table, self._timeline(), lines.Wording.of(definition), ax)
 
     def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
-        """Draw one name or expression against another. Return the Axes."""
+        """Draw one name or expression against another. Return the Axes.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> result = ef.simulate(ef.models.SIR(), 30)
+        >>> ax = result.plot_phase("S", "I")
+        """
         from epiframe.plots import lines, phase  # noqa: PLC0415 (slow to import)
 
         across, up = (pd.DataFrame(self[expression]) for expression in (x, y))

@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import attrs
 import numpy as np
@@ -13,11 +12,12 @@ from epiframe.engine.entry import engine, note_uncompiled_work
 from epiframe.engine.records import Status
 from epiframe.engine.times import is_same_instant, tidy_days
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning, check_format, warn
+from epiframe.hints import Date, FloatSeries, Length, Moment, Whole
 from epiframe.lowering.policies import Policy
 from epiframe.lowering.program import Setup, program_for
 from epiframe.model import Model, definition_of
-from epiframe.modeling.actions import Action
-from epiframe.modeling.expressions import Expression, is_number
+from epiframe.modeling.actions import ActionLike
+from epiframe.modeling.expressions import is_number
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.slips import warn_if_undated
 from epiframe.simulation import failures
@@ -25,7 +25,15 @@ from epiframe.simulation.driver import Driver
 from epiframe.simulation.extending import extended
 from epiframe.simulation.forecast import jumps_to_come
 from epiframe.simulation.history import History
-from epiframe.simulation.options import Options, as_interventions, engine_seed, name_for
+from epiframe.simulation.options import (
+    Interventions,
+    Options,
+    Outcomes,
+    SimulateOptions,
+    as_interventions,
+    engine_seed,
+    name_for,
+)
 from epiframe.simulation.result import Result
 from epiframe.simulation.solvers import Solver
 from epiframe.simulation.tables import Breakdown
@@ -65,6 +73,15 @@ class Simulator:
         Outcomes to measure, by name.
     seed : int, optional
         For a stochastic solver. Without one, a seed is drawn and kept as ``result.seed``.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> simulator = ef.Simulator(ef.models.SIR())
+    >>> while simulator.state["I"] < 100:
+    ...     state = simulator.step()
+    >>> simulator.time
+    12.0
     """
 
     _said: frozenset[str] | None = frozenset()  # the doubts it has warned of; None to keep quiet
@@ -72,13 +89,13 @@ class Simulator:
     def __init__(  # noqa: PLR0913
         self,
         model: Model,
-        interventions: Iterable[Intervention] = (),
+        interventions: "Interventions | None" = (),
         *,
         solver: Solver | None = None,
-        start: Any = None,
-        record_every: Any = 1,
-        outcomes: Mapping[str, Expression] | None = None,
-        seed: int | None = None,
+        start: "Date | None" = None,
+        record_every: "Length" = 1,
+        outcomes: "Outcomes | None" = None,
+        seed: Whole | None = None,
     ) -> None:
         options = Options.read(interventions, solver, start, record_every, outcomes, seed)
         setup = options.setup(definition_of(model))
@@ -119,7 +136,7 @@ class Simulator:
         return self._origin.setup.calendar.dates([self.time])[0]
 
     @property
-    def state(self) -> "pd.Series[float]":
+    def state(self) -> FloatSeries:
         """The people in each compartment now."""
         driver = self._begun()
         layout, breakdown = driver.program.layout, Breakdown(self._origin.setup.definition.strata)
@@ -128,7 +145,7 @@ class Simulator:
         return pd.Series(people, breakdown.columns(list(layout.stages), ""), copy=False)
 
     @property
-    def parameters(self) -> "pd.Series[float]":
+    def parameters(self) -> FloatSeries:
         """The values in force now."""
         driver = self._begun()
         values = driver.values(driver.run.course.cursor, driver.block["instant"])
@@ -168,8 +185,16 @@ class Simulator:
             )
         )
 
-    def step(self) -> "pd.Series[float]":
-        """Go on to the next row, and return the state there."""
+    def step(self) -> FloatSeries:
+        """Go on to the next row, and return the state there.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> simulator = ef.Simulator(ef.models.SIR())
+        >>> round(float(simulator.step()["I"]), 2), simulator.time
+        (1.49, 1.0)
+        """
         self._refuse_inside_action("step")
         driver, every = self._begun(), self._origin.record_every
         if driver.run.course.is_stopped:
@@ -179,8 +204,16 @@ class Simulator:
         self._advance(float(driver.times[driver.run.rows.count]))
         return self.state
 
-    def run(self, until: Any) -> Result:
-        """Go on up to a day number or a date, and return the whole history."""
+    def run(self, until: "Moment") -> Result:
+        """Go on up to a day number or a date, and return the whole history.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> simulator = ef.Simulator(ef.models.SIR())
+        >>> len(simulator.run(10).states), len(simulator.run(20).states)
+        (11, 21)
+        """
         self._refuse_inside_action("run")
         day = self._origin.setup.calendar.end_of_run(until)
         now = self._driver.run.course.cursor
@@ -193,22 +226,60 @@ class Simulator:
         return self.result
 
     def fork(self) -> "Simulator":
-        """Return an independent copy that goes on from here, with the same random stream."""
+        """Return an independent copy that goes on from here, with the same random stream.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> simulator = ef.Simulator(ef.models.SIR())
+        >>> result = simulator.fork().run(10)
+        >>> simulator.time
+        0.0
+        """
         return copy.copy(self)
 
-    def add(self, *interventions: Intervention) -> None:
-        """Add interventions, which can be triggered from now on."""
+    def add(self, *interventions: "Interventions") -> None:
+        """Add interventions, which can be triggered from now on.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> simulator = ef.Simulator(ef.models.SIR())
+        >>> simulator.add(ef.Intervention(ef.Scale("beta", 0.5), name="masks", start=5))
+        >>> result = simulator.run(10)
+        >>> simulator.active
+        ('masks',)
+        """
         given = [x for item in interventions for x in as_interventions(item)]
         self._extend(given, is_applied=False)
 
-    def apply(self, *actions: Action | Callable[[Any], object], name: str | None = None) -> None:
-        """Take actions now and for good. They are logged as the start of an intervention."""
+    def apply(self, *actions: "ActionLike", name: str | None = None) -> None:
+        """Take actions now and for good. They are logged as the start of an intervention.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> simulator = ef.Simulator(ef.models.SIR())
+        >>> simulator.apply(ef.Move("S", "R", count=500))
+        >>> round(simulator.state["R"])
+        500
+        """
         if any(isinstance(action, Intervention) for action in actions):
             raise ModelError("apply() takes actions. To give the run an intervention, use add().")
         self._extend([Intervention(*actions, name=name)], is_applied=True)
 
     def reset(self) -> None:
-        """Go back to day 0, as first made: with the same seed, and nothing added or applied."""
+        """Go back to day 0, as first made: with the same seed, and nothing added or applied.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> simulator = ef.Simulator(ef.models.SIR())
+        >>> result = simulator.run(10)
+        >>> simulator.reset()
+        >>> simulator.time
+        0.0
+        """
         self._refuse_inside_action("reset")
         self._begin(self._origin)
 
@@ -313,7 +384,10 @@ def start_from(origin: Origin, *, warns: bool = True) -> Simulator:
 
 
 def simulate(
-    model: Model, until: Any, interventions: Iterable[Intervention] = (), **simulator_options: Any
+    model: Model,
+    until: "Moment",
+    interventions: "Interventions | None" = (),
+    **simulator_options: Unpack[SimulateOptions],
 ) -> Result:
     """Run a model up to a day number or a date.
 
@@ -324,6 +398,13 @@ def simulate(
     interventions : list of Intervention
     **simulator_options
         As for `Simulator`: solver, start, record_every, outcomes and seed.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), "2024-03-01", start="2024-01-01")
+    >>> result.states.shape
+    (61, 3)
     """
     options = Options.read(interventions, **simulator_options)
     setup = options.setup(definition_of(model))

@@ -1,7 +1,8 @@
 """Solvers. Each is only settings: the engine does the stepping."""
 
 import functools
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from epiframe.dates import to_positive_days
 from epiframe.engine.records import Family, Negatives
 from epiframe.engine.schemes import Scheme, Tableau, adaptive_tableau, fixed_tableau
 from epiframe.errors import ModelError
+from epiframe.hints import Length, Real
 from epiframe.modeling.expressions import is_number
 
 # So far below any trough that the tolerance is in effect purely relative, in people or proportions.
@@ -22,25 +24,36 @@ Coefficients = tuple[float, ...]
 
 
 class Solver:
-    """Base of the solvers."""
+    """The settings by which a model is advanced through time.
+
+    The base of `Adaptive`, `Euler`, `Gillespie` and the like, for annotations. For a method of your
+    own, give its tableau to `RungeKutta`.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> solvers: list[ef.Solver] = [ef.Euler(dt=1), ef.Adaptive()]
+    >>> [round(ef.simulate(ef.models.SIR(), 20, solver=s)["I"].iloc[-1]) for s in solvers]
+    [400, 470]
+    """
 
     _scheme: Scheme
 
 
-def _as_dt(dt: object) -> float:
+def _as_dt(dt: Length) -> float:
     days = to_positive_days(dt, "dt")
     if days < _SMALLEST_DT:
         raise ModelError(f"dt must be at least {_SMALLEST_DT:g} days, not {days:g}.")
     return days
 
 
-def _as_rtol(rtol: Any) -> float:
+def _as_rtol(rtol: Real) -> float:
     if not (is_number(rtol) and _SMALLEST_RTOL <= rtol < 1):
         raise ModelError(f"rtol must be from {_SMALLEST_RTOL:g} to below 1, not {rtol!r}.")
     return float(rtol)
 
 
-def _as_atol(atol: Any) -> float | None:
+def _as_atol(atol: Real | None) -> float | None:
     if atol is not None and not (is_number(atol) and 0 <= atol < np.inf):
         raise ModelError(f"atol must be a number that is not negative, or None, not {atol!r}.")
     return None if atol is None else float(atol)
@@ -68,6 +81,13 @@ class Adaptive(_WithTolerance):
     atol : float, optional
         People below which a compartment's error no longer matters. By default there is no such
         number, and troughs are followed to below 1e-100.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 20, solver=ef.Adaptive(rtol=1e-10))
+    >>> round(result["I"].iloc[-1])
+    470
     """
 
     @functools.cached_property
@@ -77,7 +97,15 @@ class Adaptive(_WithTolerance):
 
 
 class LSODA(_WithTolerance):
-    """SciPy's LSODA, for stiff models. It takes `rtol` and `atol` as `Adaptive` does."""
+    """SciPy's LSODA, for stiff models. It takes `rtol` and `atol` as `Adaptive` does.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 20, solver=ef.LSODA())
+    >>> round(result["I"].iloc[-1])
+    470
+    """
 
     @property
     def _scheme(self) -> Scheme:  # type: ignore[override]
@@ -89,7 +117,7 @@ def _tableau(a: tuple[Coefficients, ...], b: Coefficients, c: Coefficients) -> T
     return fixed_tableau(np.array(a), np.array(b), np.array(c))
 
 
-def _as_vector(values: Any, name: str) -> Coefficients:
+def _as_vector(values: Iterable[Real], name: str) -> Coefficients:
     try:
         vector = tuple(float(value) for value in values)
     except (TypeError, ValueError):
@@ -99,7 +127,7 @@ def _as_vector(values: Any, name: str) -> Coefficients:
     return vector
 
 
-def _as_square(a: Any, stages: int) -> tuple[Coefficients, ...]:
+def _as_square(a: Iterable[Iterable[Real]], stages: int) -> tuple[Coefficients, ...]:
     """Read `a` in full, or as its lower triangle with or without the empty first row."""
     if not np.iterable(a):
         raise ModelError(f"The tableau's a must be a list of rows, not {a!r}.")
@@ -131,6 +159,13 @@ class RungeKutta(Solver):
     ----------
     order : int
         The order of accuracy that the tableau has.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> midpoint = ef.RungeKutta([[0, 0], [0.5, 0]], [0, 1], [0, 0.5], dt=0.5)
+    >>> midpoint.order
+    2
     """
 
     a: tuple[Coefficients, ...]
@@ -139,7 +174,15 @@ class RungeKutta(Solver):
     dt: float
     negatives: str
 
-    def __init__(self, a: Any, b: Any, c: Any, dt: Any, *, negatives: str = "limit") -> None:
+    def __init__(
+        self,
+        a: Iterable[Iterable[Real]],
+        b: Iterable[Real],
+        c: Iterable[Real],
+        dt: Length,
+        *,
+        negatives: str = "limit",
+    ) -> None:
         b, c = _as_vector(b, "b"), _as_vector(c, "c")
         if not 0 < len(b) == len(c) <= _MOST_STAGES:
             raise ModelError(f"The tableau's b and c must be equally long: 1 to {_MOST_STAGES}.")
@@ -162,9 +205,9 @@ class RungeKutta(Solver):
 
 
 class _Named(RungeKutta):
-    _coefficients: ClassVar[tuple[Any, Any, Any]]
+    _coefficients: ClassVar[tuple[list[list[float]], list[float], list[float]]]
 
-    def __init__(self, dt: Any, *, negatives: str = "limit") -> None:
+    def __init__(self, dt: Length, *, negatives: str = "limit") -> None:
         super().__init__(*self._coefficients, dt, negatives=negatives)
 
     def __repr__(self) -> str:
@@ -173,19 +216,43 @@ class _Named(RungeKutta):
 
 
 class Euler(_Named):
-    """The textbook loop, of order 1. It takes `dt` and `negatives` as `RungeKutta` does."""
+    """The textbook loop, of order 1. It takes `dt` and `negatives` as `RungeKutta` does.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 20, solver=ef.Euler(dt=0.5))
+    >>> round(result["I"].iloc[-1])
+    449
+    """
 
     _coefficients = [[]], [1], [0]
 
 
 class Heun(_Named):
-    """Heun's method, of order 2. It takes `dt` and `negatives` as `RungeKutta` does."""
+    """Heun's method, of order 2. It takes `dt` and `negatives` as `RungeKutta` does.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 20, solver=ef.Heun(dt=0.5))
+    >>> round(result["I"].iloc[-1])
+    468
+    """
 
     _coefficients = [[], [1]], [1 / 2, 1 / 2], [0, 1]
 
 
 class RK4(_Named):
-    """The classical method of order 4. It takes `dt` and `negatives` as `RungeKutta` does."""
+    """The classical method of order 4. It takes `dt` and `negatives` as `RungeKutta` does.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 20, solver=ef.RK4(dt=0.5))
+    >>> round(result["I"].iloc[-1])
+    470
+    """
 
     _coefficients = (
         [[], [1 / 2], [0, 1 / 2], [0, 0, 1]],
@@ -196,7 +263,15 @@ class RK4(_Named):
 
 @attrs.frozen(slots=False)
 class Gillespie(Solver):
-    """Exact stochastic simulation, one person at a time. Rates may depend on time."""
+    """Exact stochastic simulation, one person at a time. Rates may depend on time.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 20, solver=ef.Gillespie(), seed=1)
+    >>> round(result["S + I + R"].iloc[-1])
+    1000
+    """
 
     _scheme: ClassVar[Scheme] = Scheme(Family.GILLESPIE)  # type: ignore[misc]
 
@@ -209,6 +284,13 @@ class ChainBinomial(Solver):
     ----------
     dt : float or timedelta
         The step, in days.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 20, solver=ef.ChainBinomial(dt=0.5), seed=1)
+    >>> round(result["S + I + R"].iloc[-1])
+    1000
     """
 
     dt: float = attrs.field(converter=_as_dt)

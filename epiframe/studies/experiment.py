@@ -2,19 +2,28 @@
 
 import contextlib
 import os
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias, Unpack
 
 import attrs
+import pandas as pd
 
 from epiframe.errors import ModelError, blaming, warn
+from epiframe.hints import Column, Executor, Keyed, Moment, Whole
 from epiframe.limits import check_memory
 from epiframe.model import Model, definition_of
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import Expression, is_number
 from epiframe.modeling.outcomes import Final, Peak
+from epiframe.modeling.parts import Reference
 from epiframe.modeling.slips import warn_if_undated
-from epiframe.simulation.options import Options, as_interventions
+from epiframe.simulation.options import (
+    ExperimentOptions,
+    Interventions,
+    Options,
+    Outcomes,
+    as_interventions,
+)
 from epiframe.simulation.simulator import Origin
 from epiframe.studies import dispatch
 from epiframe.studies.chunks import Gathered, floats_per_run
@@ -23,6 +32,9 @@ from epiframe.studies.progress import progress_bar
 from epiframe.studies.runner import Runner, warn_of_overdraw, warn_once_of
 from epiframe.studies.runs import Runs
 from epiframe.studies.samples import Knob, as_count, as_numbers, as_samples, find_knob
+
+# Interventions, a variant of the model, or a list of a variant and then its interventions.
+ScenarioLike: TypeAlias = Model | Interventions | Sequence[Model | Interventions] | None
 
 _SAMPLES_CHECKED_AT_ONCE = 256
 
@@ -55,16 +67,24 @@ class Experiment:
     ----------
     interrupted : Runs or None
         The runs that had finished, if the last `run` was ended by Ctrl-C or an error.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> scenarios = {"baseline": [], "masks": [ef.Intervention(ef.Scale("beta", 0.5))]}
+    >>> runs = ef.Experiment(ef.models.SIR(), scenarios).run(100)
+    >>> runs.outcomes["peak_I"].round().tolist()
+    [478.0, 234.0]
     """
 
     def __init__(
         self,
         model: Model,
-        scenarios: Mapping[Any, Any] | None = None,
-        vary: Any = None,
-        replicates: int = 1,
-        outcomes: Mapping[str, Expression] | None = None,
-        **simulator_options: Any,
+        scenarios: "Keyed[Hashable, ScenarioLike] | None" = None,
+        vary: "pd.DataFrame | Keyed[Reference, Column] | None" = None,
+        replicates: Whole = 1,
+        outcomes: "Outcomes | None" = None,
+        **simulator_options: Unpack[ExperimentOptions],
     ) -> None:
         options = Options.read(outcomes=outcomes, **simulator_options)
         self._is_seeded = simulator_options.get("seed") is not None
@@ -93,10 +113,10 @@ class Experiment:
 
     def run(  # noqa: PLR0913
         self,
-        until: Any,
+        until: "Moment",
         keep: str = "states",
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         store: "str | os.PathLike[str] | None" = None,
         progress: bool | None = None,
     ) -> Runs:
@@ -115,6 +135,13 @@ class Experiment:
             Each finished chunk is written there as Parquet. The same call then resumes.
         progress : bool, optional
             By default there is a bar only for long work in a terminal or a notebook.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> experiment = ef.Experiment(ef.models.SIR(), vary={"beta": [0.3, 0.5]})
+        >>> experiment.run(100, keep="outcomes").outcomes["peak_I"].round().tolist()
+        [301.0, 478.0]
         """
         workers = dispatch.available_cores() if workers is None else as_count(workers, "workers")
         gathered = [
@@ -144,7 +171,7 @@ class Experiment:
         sizes = f"samples: {len(self._values):,}; replicates: {self._replicates:,}"
         return f"<Experiment with scenarios: {names}; {sizes}. Call run(until)>"
 
-    def _designs(self, until: Any, keep: str) -> list[Design]:
+    def _designs(self, until: "Moment", keep: str) -> list[Design]:
         if keep not in ("outcomes", "states", "all"):
             raise ModelError(f"keep is 'outcomes', 'states' or 'all', not {keep!r}.")
         first = self._scenarios[0].origin
@@ -163,7 +190,7 @@ class Experiment:
 
 
 def _origins(
-    model: Model, scenarios: Any, options: Options, *, has_outcomes: bool
+    model: Model, scenarios: object, options: Options, *, has_outcomes: bool
 ) -> dict[Hashable, Origin]:
     scenarios = {"baseline": []} if scenarios is None else scenarios
     if not isinstance(scenarios, Mapping) or not scenarios:
@@ -196,7 +223,7 @@ def _default_outcomes(definition: Definition) -> dict[str, Expression]:
     }
 
 
-def _knobs(definitions: list[Definition], samples: Any) -> list[dict[int, Knob]]:
+def _knobs(definitions: list[Definition], samples: pd.DataFrame) -> list[dict[int, Knob]]:
     """Find each varied name in each scenario. It is misspelt only if none has it."""
     knobs: list[dict[int, Knob]] = [{} for _ in definitions]
     for column, reference in enumerate(samples.columns):
@@ -216,7 +243,7 @@ class _Means:
     """How the work is to be done, none of which changes the answer."""
 
     workers: int
-    executor: Any
+    executor: Executor | None
     store: Any
     progress: bool | None
 

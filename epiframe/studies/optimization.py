@@ -1,7 +1,7 @@
 """Searching for the best policy."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Unpack
 
 import attrs
 import numpy as np
@@ -9,8 +9,11 @@ import pandas as pd
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, SimulationError
+from epiframe.hints import FloatSeries, Keyed, Moment, Range, Whole
 from epiframe.model import Model
 from epiframe.modeling.expressions import Expression, Operation
+from epiframe.modeling.parts import Reference
+from epiframe.simulation.options import SearchOptions
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from
 from epiframe.studies.response import Response
@@ -34,9 +37,19 @@ class Optimum:
         The run with those values. For a stochastic solver, its first replicate.
     model : Model
         The model with those values.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> best = ef.optimize(
+    ...     ef.models.SIR(), 60, over={"beta": (0.1, 0.5)}, maximize=ef.Final("R"),
+    ...     subject_to=[ef.Peak("I") <= 200], evaluations=200,
+    ... )
+    >>> bool(best.result["I"].max() <= 200)
+    True
     """
 
-    values: "pd.Series[float]"
+    values: FloatSeries
     objective: float
     result: Result
     model: Model
@@ -47,16 +60,16 @@ class Optimum:
 
 def optimize(  # noqa: PLR0913
     model: Model,
-    until: Any,
+    until: "Moment",
     *,
-    over: Mapping[Any, tuple[Any, Any]],
+    over: "Keyed[Reference, Range]",
     minimize: Expression | None = None,
     maximize: Expression | None = None,
-    subject_to: Iterable[Expression] = (),
+    subject_to: Expression | Iterable[Expression] = (),
     evaluations: int | None = None,
     replicates: int | None = None,
-    seed: int | None = 0,
-    **simulator_options: Any,
+    seed: Whole | None = 0,
+    **simulator_options: Unpack[SearchOptions],
 ) -> Optimum:
     """Search a box for the best values, by differential evolution from a Sobol survey.
 
@@ -84,6 +97,16 @@ def optimize(  # noqa: PLR0913
     ------
     SimulationError
         If no values tried are feasible. Its `result` is the run that came closest.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> best = ef.optimize(
+    ...     ef.models.SIR(), 60, over={"beta": (0.1, 0.5)}, maximize=ef.Final("R"),
+    ...     subject_to=[ef.Peak("I") <= 200], evaluations=200,
+    ... )
+    >>> round(float(best.values["beta"]), 1)
+    0.2
     """
     goal = minimize if maximize is None else maximize
     if (minimize is None) == (maximize is None) or not isinstance(goal, Expression):
@@ -91,7 +114,7 @@ def optimize(  # noqa: PLR0913
     given = [subject_to] if isinstance(subject_to, (Expression, str)) else list(subject_to)
     limits = [limit for constraint in given for limit in _comparisons(constraint)]
     outcomes = {"objective": goal} | {f"{k}: {x}": _excess(x) for k, x in enumerate(limits, 1)}
-    options = simulator_options | {"seed": seed, "replicates": replicates}
+    options = {**simulator_options, "seed": seed, "replicates": replicates}
     response = Response(model, until, outcomes, over, options)
     bounds = np.array([as_range(name, ends, response.calendar) for name, ends in over.items()])
     budget = as_count(8000 * len(bounds) if evaluations is None else evaluations, "evaluations")

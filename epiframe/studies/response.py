@@ -1,13 +1,13 @@
 """Outcomes as a function of some varied values: what searches and sensitivity analyses call."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, warn
+from epiframe.hints import Moment
 from epiframe.model import Model, definition_of
 from epiframe.modeling.expressions import Expression
 from epiframe.simulation.options import Options, as_outcomes, as_seed
@@ -26,10 +26,10 @@ class Response:
     def __init__(
         self,
         model: Model,
-        until: Any,
+        until: Moment,
         outcomes: Mapping[str, Expression],
-        over: Any,
-        options: dict[str, Any],
+        over: object,
+        options: dict[str, object],
     ) -> None:
         """Take `options` as for a simulator, with `replicates` among them."""
         replicates = options.pop("replicates")

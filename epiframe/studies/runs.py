@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from epiframe.errors import ModelError, check_format, unknown
+from epiframe.hints import Axes, Real, Whole
 from epiframe.modeling.expressions import ExpressionLike
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from
@@ -17,15 +18,20 @@ from epiframe.studies.chunks import Gathered
 from epiframe.studies.design import Keep
 from epiframe.studies.solver_error import solver_errors
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _FORMAT = 1  # of pickled runs
 
 
 class Runs:
-    """The runs of an experiment. Tables are indexed by (scenario, sample, replicate)."""
+    """The runs of an experiment. Tables are indexed by (scenario, sample, replicate).
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> runs = ef.Experiment(ef.models.SIR(), vary=ef.grid(beta=[0.3, 0.4, 0.5])).run(100)
+    >>> runs.outcomes["final_R"].round().tolist()
+    [936.0, 979.0, 993.0]
+    """
 
     def __init__(
         self, scenarios: Sequence[Gathered], samples: pd.DataFrame, axes: tuple[str, ...] = ()
@@ -110,15 +116,31 @@ class Runs:
         return outcomes[name]
 
     def by(self, *axes: str) -> "Runs":
-        """Return these runs by group: states, flows and quantiles have (name, group) columns."""
+        """Return these runs by group: states, flows and quantiles have (name, group) columns.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> model = ef.models.SIR().stratify("age", {"young": 700, "old": 300})
+        >>> list(ef.Experiment(model).run(10).by("age").states["I"])
+        ['young', 'old']
+        """
         for scenario in self._scenarios:
             axes = Breakdown.along(scenario.design.origin.setup.definition.strata, axes).axes
         return Runs(self._scenarios, self._samples, axes)
 
     def result(
-        self, scenario: Hashable | None = None, sample: int = 0, replicate: int = 0
+        self, scenario: Hashable | None = None, sample: Whole = 0, replicate: Whole = 0
     ) -> Result:
-        """Run one of the runs again, alone, and return it in full."""
+        """Run one of the runs again, alone, and return it in full.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> runs = ef.Experiment(ef.models.SIR(), vary=ef.grid(beta=[0.3, 0.4, 0.5])).run(100)
+        >>> float(runs.result(sample=1)["beta"].iloc[0])
+        0.4
+        """
         found = self._scenario(scenario)
         limits = (("sample", sample, len(found.values)), ("replicate", replicate, found.replicates))
         for role, given, count in limits:
@@ -136,6 +158,14 @@ class Runs:
         DataFrame
             By (scenario, outcome): the means `value` and `baseline`, `averted` (baseline less
             value), `averted_fraction`, and `low` and `high`, the central 95% of the differences.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> scenarios = {"baseline": [], "masks": [ef.Intervention(ef.Scale("beta", 0.5))]}
+        >>> runs = ef.Experiment(ef.models.SIR(), scenarios).run(100)
+        >>> round(runs.compare()["averted"]["masks", "peak_I"])
+        244
         """
         tables = {
             s.name: pd.DataFrame(s.outcomes, columns=list(s.design.origin.setup.outcomes))
@@ -158,6 +188,16 @@ class Runs:
             By scenario: mean `cost` and `effect`, `incremental_cost`, `incremental_averted`,
             `icer`, and `status`: "efficient", "dominated", "extendedly dominated", or
             "equivalent" to the one before. A difference that is only the solver's error is none.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> masks = ef.Intervention(ef.Scale("beta", 0.5), cost_per_day=10)
+        >>> outcomes = {"cost": ef.Spend(), "cases": ef.Total("infection")}
+        >>> scenarios = {"baseline": [], "masks": [masks]}
+        >>> runs = ef.Experiment(ef.models.SIR(), scenarios, outcomes=outcomes).run(100)
+        >>> round(float(runs.cost_effectiveness("cost", "cases")["icer"]["masks"]), 1)
+        9.5
         """
         pair = pd.DataFrame({"cost": self._outcome(cost), "effect": self._outcome(effect)})
         finished = pair.notna().all(axis=1).groupby(level=["sample", "replicate"]).transform("sum")
@@ -170,7 +210,7 @@ class Runs:
         return economics.cost_effectiveness(means, errors)
 
     def quantiles(
-        self, q: float | Sequence[float] = frames.CENTRAL, of: str | None = None
+        self, q: Real | Sequence[Real] | np.ndarray = frames.CENTRAL, of: str | None = None
     ) -> pd.DataFrame:
         """Return quantiles over each scenario's samples and replicates.
 
@@ -184,6 +224,13 @@ class Runs:
         -------
         DataFrame
             By (scenario, date, quantile), or for outcomes by (scenario, quantile).
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> runs = ef.Experiment(ef.models.SIR(), vary=ef.grid(beta=[0.3, 0.4, 0.5])).run(100)
+        >>> runs.quantiles(0.5, of="outcomes")["peak_I"].round().tolist()
+        [404.0]
         """
         shares = np.atleast_1d(np.asarray(q, dtype=float))
         of = of or ("states" if self._scenarios[0].design.keep else "outcomes")
@@ -210,13 +257,26 @@ class Runs:
         *names : str or expression
             By default every compartment, or only I where there are several scenarios or groups.
             What was not kept is worked out by running up to 2,000 of the runs again.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> runs = ef.Experiment(ef.models.SIR(), vary=ef.grid(beta=[0.3, 0.4, 0.5])).run(100)
+        >>> ax = runs.plot("I")
         """
         from epiframe.studies import figures  # noqa: PLC0415 (slow to import)
 
         return figures.over_time(self._scenarios, names, self._axes, ax)
 
     def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
-        """Draw one name or expression against another, for up to 100 runs of each scenario."""
+        """Draw one name or expression against another, for up to 100 runs of each scenario.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> runs = ef.Experiment(ef.models.SIR(), vary=ef.grid(beta=[0.3, 0.4, 0.5])).run(100)
+        >>> ax = runs.plot_phase("S", "I")
+        """
         from epiframe.studies import figures  # noqa: PLC0415 (slow to import)
 
         return figures.phase_portrait(self._scenarios, self._samples, (x, y), ax)
@@ -238,6 +298,13 @@ class Runs:
         outcome : str
         scenario : str, optional
             The last, by default.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> vary = ef.grid(beta=[0.3, 0.5], gamma=[0.1, 0.2])
+        >>> runs = ef.Experiment(ef.models.SIR(), vary=vary).run(100)
+        >>> ax = runs.heatmap("beta", "gamma", "peak_I")
         """
         from epiframe.studies import figures  # noqa: PLC0415 (slow to import)
 

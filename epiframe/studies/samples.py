@@ -11,6 +11,7 @@ import pandas as pd
 from epiframe.dates import LENGTH_TYPES, Calendar, is_surely_date, looks_like_date, to_days
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, blaming, listing
+from epiframe.hints import Column, Distribution, Whole
 from epiframe.limits import check_memory
 from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
@@ -19,13 +20,19 @@ from epiframe.modeling.parts import Compartment, Parameter
 from epiframe.simulation.options import as_seed
 
 
-def grid(**values: Iterable[Any]) -> pd.DataFrame:
+def grid(**values: "Column") -> pd.DataFrame:
     """Make a sample of every combination of some values, for `Experiment`'s `vary`.
 
     Parameters
     ----------
     **values
         For each parameter or compartment, the values to try. The last varies fastest.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> ef.grid(beta=[0.3, 0.5], gamma=[0.1, 0.2]).to_numpy().tolist()
+    [[0.3, 0.1], [0.3, 0.2], [0.5, 0.1], [0.5, 0.2]]
     """
     axes = {name: pd.Index(_as_column(column)) for name, column in values.items()}
     if not axes or not all(len(axis) for axis in axes.values()):
@@ -43,7 +50,9 @@ def _as_column(values: Any) -> Any:
     return values if isinstance(values, np.ndarray) else list(values)
 
 
-def sample(n: int, /, *, seed: int | None = None, **distributions: Any) -> pd.DataFrame:
+def sample(
+    n: Whole, /, *, seed: Whole | None = None, **distributions: "Distribution"
+) -> pd.DataFrame:
     """Draw a Latin hypercube sample, for `Experiment`'s `vary`.
 
     Parameters
@@ -53,6 +62,12 @@ def sample(n: int, /, *, seed: int | None = None, **distributions: Any) -> pd.Da
     seed : int, optional
     **distributions
         For each name, ``(low, high)`` for a uniform range, or a frozen SciPy distribution.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> ef.sample(100, seed=0, beta=(0.3, 0.5), gamma=(0.1, 0.2)).shape
+    (100, 2)
     """
     from scipy.stats import qmc  # noqa: PLC0415 (slow to import)
 
@@ -68,7 +83,7 @@ def sample(n: int, /, *, seed: int | None = None, **distributions: Any) -> pd.Da
 
 
 def quantiles_of(
-    name: str, spread: Any, shares: Floats, calendar: Calendar | None = None
+    name: object, spread: Distribution, shares: Floats, calendar: Calendar | None = None
 ) -> Floats:
     """Return the quantiles of a range or of a SciPy distribution."""
     for method in ("ppf", "icdf"):
@@ -78,7 +93,7 @@ def quantiles_of(
     return low + (high - low) * shares
 
 
-def as_range(name: object, given: Any, calendar: Calendar | None = None) -> tuple[float, float]:
+def as_range(name: object, given: object, calendar: Calendar | None = None) -> tuple[float, float]:
     """Read `(low, high)`. With a calendar, they may be dates."""
     ends = list(given) if isinstance(given, (tuple, list, np.ndarray)) else []
     if calendar is not None:
@@ -88,14 +103,14 @@ def as_range(name: object, given: Any, calendar: Calendar | None = None) -> tupl
     return float(ends[0]), float(ends[1])
 
 
-def as_count(given: Any, role: str) -> int:
+def as_count(given: object, role: str) -> int:
     """Read a whole number from 1 up."""
     if isinstance(given, bool) or not (is_number(given) and 1 <= given < np.inf and given % 1 == 0):
         raise ModelError(f"{role} must be a whole number from 1 up, not {given!r}.")
     return int(given)
 
 
-def as_samples(vary: Any) -> pd.DataFrame:
+def as_samples(vary: object) -> pd.DataFrame:
     """Read `vary`. With nothing to vary there is one sample, of no values."""
     if vary is None or (isinstance(vary, Mapping) and not vary):
         return pd.DataFrame(index=pd.RangeIndex(1, name="sample"))
@@ -114,7 +129,7 @@ def as_samples(vary: Any) -> pd.DataFrame:
     return vary.reset_index(drop=True).rename_axis("sample").copy()
 
 
-def name_of(reference: Any) -> str:
+def name_of(reference: object) -> str:
     """Write a part, or a selection of one, as text."""
     return reference if isinstance(reference, str) else str(as_expression(reference))
 
@@ -131,7 +146,7 @@ def as_numbers(samples: pd.DataFrame, calendar: Calendar) -> Floats:
     return numbers
 
 
-def _as_number(name: Hashable, value: Any, calendar: Calendar) -> float:
+def _as_number(name: Hashable, value: object, calendar: Calendar) -> float:
     if is_surely_date(value):
         return calendar.day(value, f"vary {name!r}")
     if isinstance(value, LENGTH_TYPES):
@@ -149,7 +164,7 @@ class Knob:
     label: Hashable = None
 
 
-def find_knob(reference: Any, definition: Definition) -> Knob:
+def find_knob(reference: object, definition: Definition) -> Knob:
     """Look up a varied name, such as "beta" or "gamma.sel(age='65+')"."""
     with blaming(f"Cannot vary {reference!r}"):
         expression = as_expression(reference)

@@ -1,16 +1,18 @@
 """Which inputs an outcome's uncertainty comes from."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, SimulationError
+from epiframe.hints import Distribution, Keyed, Moment, Whole
 from epiframe.limits import check_memory
 from epiframe.model import Model
 from epiframe.modeling.expressions import Expression
+from epiframe.modeling.parts import Reference
+from epiframe.simulation.options import SearchOptions
 from epiframe.studies.response import Response
 from epiframe.studies.runner import warn_of_overdraw
 from epiframe.studies.samples import as_count, quantiles_of
@@ -39,14 +41,14 @@ class Sensitivity(pd.DataFrame):
 
 def sensitivity(  # noqa: PLR0913
     model: Model,
-    until: Any,
+    until: "Moment",
     outcome: Expression,
-    over: Mapping[Any, Any],
+    over: "Keyed[Reference, Distribution]",
     *,
     samples: int = 4096,
     replicates: int | None = None,
-    seed: int | None = 0,
-    **simulator_options: Any,
+    seed: Whole | None = 0,
+    **simulator_options: Unpack[SearchOptions],
 ) -> Sensitivity:
     """Share out an outcome's variance among uncertain inputs, as Sobol indices.
 
@@ -70,10 +72,18 @@ def sensitivity(  # noqa: PLR0913
     DataFrame
         A row for each name: `first_order` (its share alone) and `total_order` (with its
         interactions), each with a 95% bootstrap interval, ``_low`` and ``_high``.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> over = {"beta": (0.2, 0.8), "gamma": (0.09, 0.11)}
+    >>> indices = ef.sensitivity(ef.models.SIR(), 100, ef.Peak("I"), over, samples=64)
+    >>> indices["total_order"].idxmax()
+    'beta'
     """
     from scipy.stats import qmc  # noqa: PLC0415 (slow to import)
 
-    options = simulator_options | {"seed": seed, "replicates": replicates}
+    options = {**simulator_options, "seed": seed, "replicates": replicates}
     response = Response(model, until, {"outcome": outcome}, over, options)
     count, power = len(over), max(as_count(samples, "samples") - 1, 7).bit_length()
     check_memory(2**power * (count + 2) * (count + 1), "This analysis", "Use fewer samples.")

@@ -3,20 +3,21 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias, Unpack
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from epiframe.errors import ModelError, SimulationError, listing, warn
+from epiframe.hints import Length, Moment, Panels
 from epiframe.lowering.program import program_for
 from epiframe.model import Model, definition_of
 from epiframe.modeling.declared import changed
 from epiframe.modeling.expressions import Expression, is_number, substitute
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.outcomes import Integral
-from epiframe.simulation.options import Options, as_seed, as_solver
+from epiframe.simulation.options import Options, SimulatorOptions, as_seed, as_solver
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Origin
 from epiframe.simulation.solvers import (
@@ -33,6 +34,8 @@ from epiframe.simulation.solvers import (
 from epiframe.studies.progress import progress_bar
 from epiframe.studies.samples import as_count
 from epiframe.studies.trials import Trial, Trials
+
+SolverLike: TypeAlias = Solver | type[Solver] | Callable[[float], Solver]
 
 _COLUMNS = ("error", "order", "event_error", "evaluations", "seconds", "overdrawn", "failed")
 _REFERENCE_RTOL, _CHECK_RTOL = 1e-12, 1e-11
@@ -58,6 +61,13 @@ class StepSizeStudy:
         How far the reference itself may be off. Smaller errors say nothing.
     failures : dict
         Why each failed row did.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+    >>> round(study.table["order"]["RK4", 0.5])
+    4
     """
 
     table: pd.DataFrame
@@ -67,7 +77,15 @@ class StepSizeStudy:
     _solvers: list[Solver]
 
     def recommend(self, tolerance: float = 1e-3) -> Solver:
-        """Return the solver with the fewest evaluations whose error is within a tolerance."""
+        """Return the solver with the fewest evaluations whose error is within a tolerance.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+        >>> study.recommend(tolerance=1e-3)
+        RK4(dt=1.0)
+        """
         if not (is_number(tolerance) and tolerance > 0):
             raise ModelError(f"The tolerance must be a number above 0, not {tolerance!r}.")
         table = self.table.reset_index()
@@ -86,7 +104,7 @@ class StepSizeStudy:
             )
         return self._solvers[place]
 
-    def _faults(self, row: "pd.Series[Any]") -> list[str]:
+    def _faults(self, row: pd.Series) -> list[str]:
         """List what is far off in a row, though small beside the whole population."""
         faults = []
         if row["event_error"] > _FAR_DAYS:
@@ -96,8 +114,15 @@ class StepSizeStudy:
                 faults.append(f"{name!r} is {row[str(name)] / true - 1:+.0%} off")
         return faults
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw error against dt, and against work. Return the two Axes."""
+    def plot(self, ax: "Panels | None" = None) -> Any:
+        """Draw error against dt, and against work. Return the two Axes.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+        >>> by_step, by_work = study.plot()
+        """
         from epiframe.plots.studies import draw_convergence  # noqa: PLC0415 (slow to import)
 
         return draw_convergence(self.table, ax)
@@ -111,13 +136,13 @@ class StepSizeStudy:
 
 def step_size_study(  # noqa: PLR0913
     model: Model,
-    until: Any,
-    solvers: Iterable[Any] | None = None,
-    steps: Iterable[Any] | None = None,
+    until: "Moment",
+    solvers: "SolverLike | Iterable[SolverLike] | None" = None,
+    steps: "Length | Iterable[Length] | None" = None,
     *,
     replicates: int | None = None,
     progress: bool | None = None,
-    **simulator_options: Any,
+    **simulator_options: Unpack[SimulatorOptions],
 ) -> StepSizeStudy:
     """Run a model with several solvers and steps, and measure each against a reference.
 
@@ -135,6 +160,13 @@ def step_size_study(  # noqa: PLR0913
     progress : bool, optional
     **simulator_options
         As for `Simulator`. A `solver` given here makes the reference.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+    >>> study.table["error"].idxmin()[0]
+    'RK4'
     """
     options, definition = Options.read(**simulator_options), definition_of(model)
     if clashes := options.outcomes.keys() & {*_COLUMNS, "monte_carlo_error"}:

@@ -1,8 +1,8 @@
 """Fitting a model, and what a fit can tell."""
 
 import statistics
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Unpack
 
 import attrs
 import numpy as np
@@ -10,17 +10,23 @@ import pandas as pd
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import FitWarning, ModelError, SimulationError, check_format, warn
+from epiframe.hints import Keyed, Panels, Range, Whole, later
 from epiframe.model import Model, definition_of
 from epiframe.modeling.definition import expressions_in
 from epiframe.modeling.expressions import Name, is_number
-from epiframe.modeling.parts import Parameter
-from epiframe.simulation.options import Options, as_seed
+from epiframe.modeling.parts import Parameter, Reference
+from epiframe.simulation.options import Options, SearchOptions, as_seed
 from epiframe.simulation.simulator import Origin, start_from
 from epiframe.studies.fitting.data import as_table, default_start, line_up, periods_of
 from epiframe.studies.fitting.likelihood import IMPOSSIBLE, Likelihood
 from epiframe.studies.fitting.observations import Observation
 from epiframe.studies.runner import Runner, warn_once_of
 from epiframe.studies.samples import as_count
+
+if TYPE_CHECKING:
+    from epiframe.studies.fitting.search import Summit
+else:
+    Summit = later("epiframe.studies.fitting.search:Summit")  # needs SciPy
 
 _DRAWS_IN_BAND = 1000
 _FORMAT = 1  # of a pickled fit
@@ -40,9 +46,18 @@ class Fit:
         The model with the estimates in it.
     result : Result
         That model's run over the time of the data.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import epiframe as ef
+    >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+    >>> fit = ef.fit(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+    >>> fit.converged, round(fit.model.r0())
+    (True, 5)
     """
 
-    def __init__(self, likelihood: Likelihood, summit: Any) -> None:
+    def __init__(self, likelihood: Likelihood, summit: "Summit") -> None:
         self._likelihood, self._summit = likelihood, summit
         values = likelihood.box.values(summit.point)
         self.values = pd.Series(values, likelihood.box.names)
@@ -65,6 +80,15 @@ class Fit:
         """Return each estimate's profile-likelihood interval, as `low` and `high`.
 
         An end that the data leave open is the bound that was given.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> fit = ef.fit(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> fit.intervals().loc["beta"].round(2).tolist()
+        [0.47, 0.52]
         """
         from epiframe.studies.fitting.search import profile_limit  # noqa: PLC0415 (needs SciPy)
 
@@ -81,22 +105,40 @@ class Fit:
             likelihood.box.values(np.array(limits)).T, self.values.index, ["low", "high"]
         )
 
-    def _points(self, count: int, seed: int | None) -> Floats:
+    def _points(self, count: int, seed: Whole | None) -> Floats:
         from epiframe.studies.fitting.search import draw_points  # noqa: PLC0415 (needs SciPy)
 
         random = np.random.default_rng(as_seed(seed, draw=False))
         return draw_points(self._likelihood, self._summit, count, random)
 
-    def draws(self, n: int = 500, seed: int | None = 0) -> pd.DataFrame:
-        """Draw the model's values in proportion to their likelihood, for `Experiment`'s `vary`."""
+    def draws(self, n: int = 500, seed: Whole | None = 0) -> pd.DataFrame:
+        """Draw the model's values in proportion to their likelihood, for `Experiment`'s `vary`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> fit = ef.fit(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> fit.draws(100).shape
+        (100, 1)
+        """
         box, knobs = self._likelihood.box, self._likelihood.knobs
         values = box.values(self._points(as_count(n, "The number of draws"), seed))
         return pd.DataFrame(values[:, :knobs], columns=box.names[:knobs]).rename_axis("sample")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Panels | None" = None) -> Any:
         """Draw the data, the fit, and the band in which it expects 95% of data to fall.
 
         Returns the Axes, or with several series an array of them.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> fit = ef.fit(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> ax = fit.plot()
         """
         from epiframe.plots.studies import Band, draw_fit  # noqa: PLC0415 (slow to import)
 
@@ -117,15 +159,15 @@ class Fit:
 
 def fit(  # noqa: PLR0913
     model: Model,
-    data: "pd.DataFrame | pd.Series[Any]",
-    observe: Mapping[Any, Observation],
-    estimate: Mapping[Any, tuple[Any, Any]],
+    data: pd.DataFrame | pd.Series,
+    observe: Keyed[Hashable, Observation],
+    estimate: "Keyed[Reference, Range]",
     *,
     starts: int = 8,
-    seed: int | None = 0,
+    seed: Whole | None = 0,
     evaluations: int | None = None,
     progress: bool | None = None,
-    **simulator_options: Any,
+    **simulator_options: Unpack[SearchOptions],
 ) -> Fit:
     """Fit a model to data by maximum likelihood.
 
@@ -182,7 +224,11 @@ def fit(  # noqa: PLR0913
 
 
 def likelihood_of(
-    model: Model, data: Any, observe: Any, estimate: Any, options: dict[str, Any]
+    model: Model,
+    data: pd.DataFrame | pd.Series,
+    observe: Any,
+    estimate: object,
+    options: SearchOptions,
 ) -> Likelihood:
     """Check the arguments of a fit, and make its likelihood."""
     definition, table = definition_of(model), as_table(data, observe)

@@ -8,7 +8,7 @@ import numpy as np
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
-from epiframe.modeling.expressions import Expression, Number, as_expression
+from epiframe.modeling.expressions import Expression, Number, to_expression
 from epiframe.modeling.parts import as_optional_expression
 from epiframe.studies.fitting.periods import Period, as_period
 
@@ -20,7 +20,7 @@ def _check_label(_: object, __: object, label: str) -> None:
         raise ModelError("label is 'start' or 'end': which end of its period a count is dated by.")
 
 
-def _check_positive(_: object, field: Any, value: object) -> None:
+def _check_positive(_: object, field: "attrs.Attribute[Any]", value: object) -> None:
     if isinstance(value, Number) and not 0 < value.value < np.inf:
         raise ModelError(f"{field.name} must be above 0, not {value}.")
     if isinstance(value, Number) and field.name == "reporting" and value.value > 1:
@@ -29,12 +29,30 @@ def _check_positive(_: object, field: Any, value: object) -> None:
 
 @attrs.frozen(eq=False)
 class Observation(abc.ABC):
-    """A distribution of data around an expression. `spread` is its second parameter, if any."""
+    """A distribution of data around an expression.
 
-    x: Expression = attrs.field(converter=as_expression)
+    The base of `Poisson`, `NegativeBinomial` and `Normal`, for annotations.
+
+    Attributes
+    ----------
+    x, label, reporting, period
+        As `Poisson` describes them.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> observe: dict[str, ef.Observation] = {
+    ...     "cases": ef.NegativeBinomial("infection", period=7),
+    ...     "in bed": ef.Poisson("I"),
+    ... }
+    >>> observe["in bed"].x
+    I
+    """
+
+    x: Expression = attrs.field(converter=to_expression)
     label: str = attrs.field(default="start", kw_only=True, validator=_check_label)
     reporting: Expression = attrs.field(
-        default=Number(1.0), kw_only=True, converter=as_expression, validator=_check_positive
+        default=Number(1.0), kw_only=True, converter=to_expression, validator=_check_positive
     )
     period: Period | None = attrs.field(default=None, kw_only=True, converter=as_period)
 
@@ -105,6 +123,13 @@ class NegativeBinomial(Observation):
     ----------
     dispersion : number or parameter, optional
         k. By default it is estimated.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> cases = ef.NegativeBinomial("infection", dispersion=10, period=7)
+    >>> cases.dispersion
+    10
     """
 
     dispersion: Expression | None = attrs.field(
@@ -136,6 +161,13 @@ class Normal(Observation):
     ----------
     sd : number or parameter, optional
         The standard deviation. By default it is estimated.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> prevalence = ef.Normal("I / N", sd=0.01)
+    >>> prevalence.sd
+    0.01
     """
 
     sd: Expression | None = attrs.field(

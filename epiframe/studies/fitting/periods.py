@@ -1,6 +1,5 @@
 """The days that each count in a series covers."""
 
-import datetime
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -12,9 +11,10 @@ from pandas.tseries.frequencies import to_offset
 from epiframe.dates import LENGTH_TYPES, Calendar, to_days
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import DataError, ModelError
+from epiframe.hints import Length
 from epiframe.modeling.expressions import is_number
 
-PeriodLike: TypeAlias = float | datetime.timedelta | offsets.BaseOffset | str | Iterable[float]
+PeriodLike: TypeAlias = Length | offsets.BaseOffset | str | Iterable[Length]
 Period: TypeAlias = float | offsets.BaseOffset | str | tuple[float, ...]
 Times: TypeAlias = "pd.Index[Any]"
 

@@ -277,7 +277,10 @@ class Model:
         return reproduction.r0(self._definition, infected, at)
 
     def herd_immunity_threshold(
-        self, infected: References | None = None, hosts: References | None = None
+        self,
+        infected: References | None = None,
+        hosts: References | None = None,
+        at: "Literal['start'] | Mapping[Hashable, float] | pd.Series[float] | None" = None,
     ) -> float:
         """Return the share of the hosts who must be immune for cases to fall.
 
@@ -290,6 +293,8 @@ class Model:
             As for `r0`.
         hosts : compartment or list of them, optional
             Those who can be immunised: the living, by default. They may be selections.
+        at : "start", dict or pandas.Series, optional
+            As for `r0`.
 
         Examples
         --------
@@ -297,7 +302,7 @@ class Model:
         >>> round(ef.models.SIR().herd_immunity_threshold(), 6)
         0.8
         """
-        return reproduction.herd_immunity_threshold(self._definition, infected, hosts)
+        return reproduction.herd_immunity_threshold(self._definition, infected, hosts, at)
 
     def equilibrium(self) -> FloatSeries:
         """Return the state at which nothing changes.

@@ -245,3 +245,31 @@ def test_an_analysis_of_parameters_that_move_with_time(analysis, beta):
     with pytest.warns(ef.ModelWarning, match="beta as on day 0"):
         getattr(SIRS(beta=beta), analysis)()
     assert SIRS(omega="0.01 * (1 + cos(t))").r0() == approx(5)
+
+
+@silent
+def test_a_further_route_of_infection_written_as_a_plain_flow():
+    water = {"W": Compartment(alive=False), "drinking": Flow("S", "I", rate="1e-4 * W")}
+    water |= {"shedding": Flow(None, "W", total="0.5 * I"), "decay": Flow("W", None, rate=0.25)}
+    assert SIR(beta=0.05, **water).r0() == approx(2.5)
+    again = SIR(S=599, R=400, again=Flow("R", "I", rate="0.2 * I / N"))
+    assert (again.r0(), ef.simulate(again, 0).rt.item()) == approx((5, 3.795))
+
+
+DEATHS = {f"death_{name}": Flow(name, None, rate=0.01) for name in "SIR"}
+FILLING = SIR(S=99, infection=Infection("S", "I", rate=4e-4, population=1), **DEATHS)
+
+
+@silent
+@pytest.mark.parametrize(
+    ("model", "message", "r0"),
+    [
+        (SIR(S=499, V=Compartment(500), beta=0.4), "No flow joins V to S.*it is 4", 2),
+        (FILLING.replace(births=Flow(None, "S", total=10)), "how many are in S", 0.04 / 0.11),
+    ],
+)
+def test_a_disease_free_state_that_is_in_doubt(model, message, r0):
+    with pytest.warns(ef.ModelWarning, match=message):
+        assert model.r0() == approx(r0)
+    assert model.r0(at="start") == approx(r0)
+    assert risk_classes(1).herd_immunity_threshold(at="start") == approx(1 - 1 / 1.95145, abs=1e-5)

@@ -36,6 +36,7 @@ def on_day_0(model, name, *axes, actions=(), **options):
 def test_outcomes_by_group():
     assert outcome(ef.Total("infection").sel(age="o")) == approx(49_433.34, abs=0.01)
     assert outcome(AGED.ifr * ef.Total("infection")) == approx(2490.54, abs=0.01)
+    assert outcome(ef.Final("ifr") * ef.Total("infection")) == approx(2490.54, abs=0.01)
     assert outcome(ef.Total("ifr * infection")) == approx(2490.54, abs=0.01)
     assert outcome(ef.Integral("I") * AGED.cost) == approx(outcome(ef.Integral("cost * I")))
     assert outcome(ef.Peak("I").sel(age="y")) == outcome(ef.Peak("I.sel(age='y')"))
@@ -190,6 +191,23 @@ DOUBTS = {
         shielding("fear", fear=Parameter(lambda s: 0.02 if s.I > 20_000 else 0.002)),
         "'shielding'.*each group's own",
         shielding(lambda s: 0.02 if s.I.sel(age=...) > 20_000 else 0.002),
+    ),
+    "a function that reads people only later": (
+        shielding(lambda s: 1e-6 * s.I if 10 < s.t < 20 else 0),
+        "'shielding'.*each group's own",
+    ),
+    "people turned into a float": (
+        lambda: ef.simulate(AGED, 1)[lambda s: s.cost * float(s.I)],
+        "cost differs",
+    ),
+    "a parameter that is clipped": (
+        lambda: ef.simulate(AGED, 1)[lambda s: np.interp(s.cost, [0, 2], [0, 1]) * s.I],
+        "cost differs",
+    ),
+    "a parameter among the divisors": (
+        lambda: ef.simulate(AGED, 1)["I / (gamma * N)"],
+        "either of the people",
+        lambda: ef.simulate(AGED, 1)["I / gamma / N"],
     ),
     "people handed to math": (
         shielding(lambda s: 0.01 * math.exp(-s.I / 1000)),

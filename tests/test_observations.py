@@ -63,6 +63,23 @@ def test_a_row_that_is_absent():
     assert k_of(longer[::-1], ef.Poisson("a", period=[7, 7, 14, 7])) == approx(100)
 
 
+@pytest.mark.parametrize("days", [[0, 14, 28, 42, 49, 63], [0, 1, 3, 5, 7, 8, 10, 12]])
+def test_most_rows_absent(days):
+    with pytest.warns(ef.DataWarning) as caught:
+        k_of(pd.Series(700, days), ef.Poisson("a"))
+    assert "lack some rows" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("x", "counts"),
+    [("cumulative(a)", [70, 300, 650]), ("recent(a, 7)", [70, 230, 350]), ("z", [70, 230, 350])],
+)
+def test_a_running_count_with_a_share_reported_that_changes(x, counts):
+    model = FLAT.replace(seen=Parameter(pd.Series({0: 0.1, 10: 0.5})), z="recent(a, 7)")
+    assert k_of(pd.Series(counts, WEEKS[1:]), ef.Poisson(x, reporting="seen"), model) == approx(100)
+    assert k_of(pd.Series(700, WEEKS[1:]), ef.Poisson("recent(a, 7)")) == approx(100)
+
+
 def test_a_weekly_column_beside_a_daily_one():
     data = pd.DataFrame({"daily": 100, "n": pd.Series(700, WEEKS)}, range(28))
     with pytest.warns(ef.DataWarning, match="every few rows.*period=7"):

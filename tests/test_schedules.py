@@ -83,6 +83,9 @@ def test_a_followed_factor_can_be_applied_and_can_read_the_state():
 def test_a_value_that_is_set_from_a_moving_one():
     with pytest.warns(ef.ModelWarning, match="mobility moves with time"):
         assert betas(ef.Set("beta", "mobility")) == [0.9] * 3
+    with pytest.warns(ef.ModelWarning, match="t moves with time"):
+        assert betas(ef.Set("beta", "exp(-t)")) == [1] * 3
+    assert betas(ef.Set("beta", "t + 1")) == [1] * 3
 
 
 def test_an_intervention_given_twice():
@@ -119,3 +122,10 @@ def test_a_fitted_model_run_to_a_date_needs_its_start():
     with pytest.warns(ef.ModelWarning, match="start='2021-03-01', where the model was fitted"):
         ef.simulate(model, 500, [Intervention(HALVE, start="2021-03-05")])
     assert len(ef.simulate(model, "2021-04-01", start="2021-03-01").time) == 32
+
+
+def test_the_latest_value_set_before_the_run_wins():
+    rules = [
+        Intervention(ef.Set("beta", beta), start=day) for beta, day in [(0.1, -9), (0.35, -20)]
+    ]
+    assert ef.simulate(SIR(), 1, rules)["beta"].iloc[-1] == 0.1

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.analysis.generations import Generations
-from epiframe.analysis.roles import References, Roles, cells_of, roles_in
+from epiframe.analysis.roles import References, cells_of, roles_in
 from epiframe.analysis.steady import lowered, warn_if_moving
 from epiframe.analysis.susceptibles import Susceptibles
 from epiframe.engine.evaluation import Evaluator, Floats
@@ -23,25 +23,29 @@ from epiframe.modeling.strata import Mask
 
 def r0(definition: Definition, infected: References | None, at: Any) -> float:
     """Return the reproduction number on day 0."""
-    is_named = at is None or (isinstance(at, str) and at == "start")
-    scope = lowered(definition if is_named else _starting_at(definition, at))
-    generations, susceptibles = _analysed(scope, roles_in(scope, infected), "R0")
-    if not is_named:
-        return susceptibles.r0_at(stacked(scope.initial, evaluator(scope))[:, 0])
-    cells = susceptibles.wholly_susceptible() if at is None else susceptibles.as_at_the_start()
+    generations, _, cells = _analysed(definition, infected, at, "R0")
     return generations.number(generations.at(cells))
 
 
-def _analysed(scope: Dynamics, roles: Roles, what: str) -> tuple[Generations, Susceptibles]:
-    ends, generations = scope.layout.ends, Generations(scope, roles)
+def _analysed(
+    definition: Definition, infected: References | None, at: Any, what: str
+) -> tuple[Generations, Susceptibles, Floats]:
+    """Sort out a model's compartments, and find the cells that `at` stands for."""
+    is_named = at is None or (isinstance(at, str) and at == "start")
+    scope = lowered(definition if is_named else _starting_at(definition, at))
+    roles = roles_in(scope, infected)
+    generations = Generations(scope, roles)
     used = [
         name
-        for name, own in ends.items()
+        for name, own in scope.layout.ends.items()
         if own.source in roles.infected
         or (own.target in roles.infected and (own.source or scope.pressure(name).uses_state))
     ]
     warn_if_moving(scope, used, what)
-    return generations, Susceptibles(scope, roles, lambda x: generations.number(generations.at(x)))
+    people = Susceptibles(scope, roles, lambda cells: generations.number(generations.at(cells)))
+    if not is_named:
+        return generations, people, stacked(scope.initial, evaluator(scope))[:, 0]
+    return generations, people, people.as_at_the_start() if at else people.wholly_susceptible()
 
 
 def _starting_at(definition: Definition, at: Any) -> Definition:
@@ -73,13 +77,12 @@ def along(scope: Dynamics, values: Evaluator) -> Floats:
 
 
 def herd_immunity_threshold(
-    definition: Definition, infected: References | None, hosts: References | None
+    definition: Definition, infected: References | None, hosts: References | None, at: Any
 ) -> float:
     """Return 1 - 1/T, where T is the type reproduction number of Roberts and Heesterbeek."""
-    scope = lowered(definition)
-    generations, susceptibles = _analysed(scope, roles_in(scope, infected), "The threshold")
+    generations, susceptibles, cells = _analysed(definition, infected, at, "The threshold")
     is_host = _living(susceptibles) if hosts is None else _named(susceptibles, hosts)
-    per_case = generations.at(susceptibles.wholly_susceptible())
+    per_case = generations.at(cells)
     counted = generations.is_new & np.isin(generations.sources, np.flatnonzero(is_host))
     others = generations.is_new & ~counted
     if (left := generations.number(per_case * ~counted[:, None], others)) >= 1:

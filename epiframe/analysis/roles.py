@@ -1,12 +1,14 @@
 """Works out from a model's flows who is susceptible and who is infected."""
 
+import itertools
 from collections.abc import Collection, Iterable
 from typing import TypeAlias
 
 import attrs
 import numpy as np
 
-from epiframe.engine.graph import in_order
+from epiframe.engine.evaluation import Floats
+from epiframe.engine.graph import Node, in_order
 from epiframe.errors import ModelError, blaming
 from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.evaluating import evaluator, stacked
@@ -54,17 +56,30 @@ def _read_infected(scope: Dynamics, named: References) -> set[str]:
 
 
 def _infer_infected(scope: Dynamics) -> set[str]:
-    """Find those who are infectious, and those on the way from infection to being so."""
+    """Find the infected from the `Infection` flows, and any plain flows that are further routes."""
     flows, ends = scope.definition.flows, scope.layout.ends
-    infections = [flow for flow in flows.values() if isinstance(flow, Infection)]
-    targets = {str(ends[str(flow.name)].target) for flow in infections}
-    sources = {str(ends[str(flow.name)].source) for flow in infections}
-    infectious = _infectious(scope, infections, sources - targets)
-    susceptible = sources - targets - infectious
+    forces = {n: scope.read(x.by, EACH).value for n, x in flows.items() if isinstance(x, Infection)}
+    infected, sources = _infected_by(scope, forces), {str(ends[name].source) for name in forces}
+    for name in [name for name in flows if name not in forces and ends[name].target in infected]:
+        source, pressure = ends[name].source, scope.pressure(name)
+        if source is not None and pressure.uses_state:
+            without, with_one = _with_one_more(scope, [pressure], {source, *sources - infected})
+            if not without.any() and with_one.any():
+                forces[name] = pressure
+    return _infected_by(scope, forces)
+
+
+def _infected_by(scope: Dynamics, forces: dict[str, Node]) -> set[str]:
+    """Find those who raise some flows' forces, and those on the way from infection to doing so."""
+    ends = scope.layout.ends
+    targets = {str(ends[name].target) for name in forces}
+    sources = {str(ends[name].source) for name in forces} - targets
+    without, with_one = _with_one_more(scope, list(forces.values()), sources)
+    infectious = set(itertools.compress(scope.layout.stages, (with_one > without).any(axis=0)))
     links = [
-        (source, str(ends[name].target))
-        for name, flow in flows.items()
-        if not isinstance(flow, Infection) and ends[name].target not in (None, *susceptible)
+        (source, str(own.target))
+        for name, own in ends.items()
+        if name not in forces and own.target not in (None, *sources - infectious)
         for source in _causes(scope, name)
     ]
     backwards = [(target, source) for source, target in links]
@@ -80,17 +95,15 @@ def _causes(scope: Dynamics, flow: str) -> list[str]:
     return [name for name, blocks in layout.stages.items() if not read.isdisjoint(blocks)]
 
 
-def _infectious(scope: Dynamics, infections: list[Infection], susceptible: set[str]) -> set[str]:
-    """Add one person to each compartment in turn, and see whether any `by` rises."""
+def _with_one_more(scope: Dynamics, nodes: list[Node], present: set[str]) -> tuple[Floats, Floats]:
+    """Evaluate nodes with people in some compartments, and with one more in each of all in turn."""
     layout, names = scope.layout, list(scope.layout.stages)
-    nodes = [scope.value(flow.by, EACH) for flow in infections]
-    scope.lower_everything()
     state = np.zeros((layout.cells + layout.channels, len(names) + 1))
     for place, name in enumerate(names):
-        state[cells_of(scope, [name]), :] += name in susceptible
+        state[cells_of(scope, [name]), :] += name in present
         state[cells_of(scope, [name]), place] += 1
     found = stacked(nodes, evaluator(scope, state=state))
-    return {name for place, name in enumerate(names) if (found[:, place] > found[:, -1]).any()}
+    return found[:, -1:], found[:, :-1]
 
 
 def cells_of(scope: Dynamics, compartments: Collection[str]) -> list[int]:

@@ -13,7 +13,7 @@ from epiframe.lowering.dynamics import Dynamics
 from epiframe.lowering.evaluating import evaluator, stacked, typical
 from epiframe.modeling.ordering import Link, connected, reachable
 
-_SAME = 1e-6
+_SAME, _AT_REST = 1e-6, 0.01
 
 
 class Susceptibles:
@@ -60,7 +60,58 @@ class Susceptibles:
                     "are classes of risk, write at='start' for day 0's mix of them."
                 )
             homes |= dict.fromkeys(names, best)
-        return self._cells(self._gathered(homes, self.people))
+        people = self._gathered(homes, self.people)
+        self._doubt_bystanders(people, homes)
+        self._doubt_sizes(people, homes)
+        return self._cells(people)
+
+    def _doubt_bystanders(self, people: dict[str, Floats], homes: dict[str, str]) -> None:
+        """Warn of the living whom no flow joins to the susceptibles, if they make a difference."""
+        parts = self.scope.definition.compartments
+        apart = [x for own in self.populations if own.isdisjoint(homes) for x in sorted(own)]
+        apart = [name for name in apart if parts[name].alive and people[name].any()]
+        living = {home for home in homes.values() if parts[home].alive}
+        if not (apart and len(living) == 1):
+            return
+        home = living.pop()
+        joined = people | {home: sum([people[x] for x in apart], people[home])}
+        taken, other = (
+            self.r0_at(self._cells(x)) for x in (people, joined | {x: 0 * people[x] for x in apart})
+        )
+        if not math.isclose(taken, other, rel_tol=_SAME):
+            warn(
+                f"No flow joins {listing(apart)} to {home}, so R0 leaves them as they are, which "
+                f"gives {taken:.4g}. If that is meant, write at='start'. With them susceptible too "
+                f"it is {other:.4g}: for that, give at={{{home!r}: people}}."
+            )
+
+    def _doubt_sizes(self, people: dict[str, Floats], homes: dict[str, str]) -> None:
+        """Warn of a population that births and deaths would resize, if R0 depends on its size."""
+        scope, cells = self.scope, self._cells(people)
+        values = evaluator(scope, state=np.append(cells, np.zeros(scope.layout.channels))[:, None])
+        ends = scope.layout.ends.items()
+        for own in [
+            own for own in self.populations if own & self._born_into and own & homes.keys()
+        ]:
+            births = [
+                name for name, x in ends if x.target in own - self.infected and x.source not in own
+            ]
+            deaths = [name for name, x in ends if x.source in own and x.target not in own]
+            born, dying = (
+                sum(values(scope.named(x)).item() for x in flows) for flows in (births, deaths)
+            )
+            home = homes[min(own & homes.keys())]
+            larger = people | {x: 2 * people[x] + (x == home) * (not people[x].any()) for x in own}
+            is_moving = abs(born - dying) > _AT_REST * max(born, dying)
+            if is_moving and not math.isclose(
+                self.r0_at(cells), self.r0_at(self._cells(larger)), rel_tol=_AT_REST
+            ):
+                warn(
+                    f"R0 depends on how many are in {home}, and is for day 0's number, though "
+                    f"births and deaths ({born:.3g} and {dying:.3g} a day) would change it. "
+                    "If that is meant, write at='start'. For the size at which they balance, start "
+                    f"the model there, or give at={{{home!r}: people}}."
+                )
 
     def as_at_the_start(self) -> Floats:
         """Return the cells of day 0, with the infected back among the susceptibles."""

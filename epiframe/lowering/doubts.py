@@ -16,12 +16,12 @@ from epiframe.lowering.meaning.views import EACH
 from epiframe.lowering.scope import Trial
 from epiframe.modeling.actions import Scale
 from epiframe.modeling.assembly import describe
-from epiframe.modeling.expressions import Expression, Function
+from epiframe.modeling.expressions import Expression, Function, Name, Operation, walk
 
 Doubts = Iterable[tuple[str, Doubt[Node]]]  # each with the part that it is about
 
 _CHANGE_IN_SHARE = 0.05
-_TRIALS = 3
+_TRIALS = 8  # points
 
 
 def messages(scope: Dynamics, overrides: Mapping[int, Floats] | None = None) -> list[str]:
@@ -32,22 +32,30 @@ def messages(scope: Dynamics, overrides: Mapping[int, Floats] | None = None) -> 
     for subject, doubt in scope.doubts:
         with _quietly():
             if doubt.evidence is None or (values(doubt.evidence) > 0).any():
-                found.setdefault((subject, doubt.kind), doubt.message)
+                found.setdefault((subject, doubt.kind), f"{subject}: {doubt.message}")
+    return [*found.values(), *of_functions(scope, values)]
+
+
+def of_functions(scope: Dynamics, values: Evaluator) -> list[str]:
+    """Word the doubts that a model's Python functions raise at some of an evaluator's points."""
+    found = dict[tuple[str, str], str]()
     for trial in scope.trials:
         with _quietly():
-            for tried in _doubts_on_trial(scope, trial, values):
-                if tried.evidence is None or (tried.evidence > 0).any():
-                    found.setdefault((trial.subject, tried.kind), tried.message)
-    return [f"{subject}: {message}" for (subject, _), message in found.items()]
+            for doubt in _doubts_on_trial(scope, trial, values):
+                if doubt.evidence is None or (doubt.evidence > 0).any():
+                    found.setdefault(
+                        (trial.subject, doubt.kind), f"{trial.subject}: {doubt.message}"
+                    )
+    return list(found.values())
 
 
-def of_expressions(scope: Dynamics) -> list[str]:
+def of_expressions(scope: Dynamics, rows: Evaluator | None = None) -> list[str]:
     """Word the doubts about expressions read from a result, whose model the run has warned of."""
     scope.doubts = [
         x for x in scope.doubts if x[0].startswith("Expression") and x[1].kind != "size"
     ]
     scope.trials = [x for x in scope.trials if x.subject.startswith("Expression")]
-    return messages(scope)
+    return list(dict.fromkeys([*messages(scope), *(of_functions(scope, rows) if rows else ())]))
 
 
 @contextlib.contextmanager
@@ -58,7 +66,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _doubts_on_trial(scope: Dynamics, trial: Trial, values: Evaluator) -> Iterator[Doubt[Floats]]:
-    for point in range(min(values.points, _TRIALS)):
+    for point in np.unique(np.linspace(0, values.points - 1, _TRIALS).astype(int)).tolist():
         reading, expression = OnTrial(scope, values, point), trial.expression
         found = reading.settled(
             reading.read(expression, trial.view), trial.view, trial.use, expression
@@ -82,7 +90,7 @@ def names_read(scope: Dynamics, roots: Sequence[Node]) -> set[str]:
     for root in roots:
         with _quietly():
             values(root)
-    return values.call.names if isinstance(values.call, Caller) else set()
+    return set().union(*values.call.paths) if isinstance(values.call, Caller) else set()
 
 
 def with_functions_opened(scope: Dynamics, roots: Sequence[Node]) -> list[Node]:
@@ -108,14 +116,19 @@ def of_amounts(scope: Dynamics, amounts: Iterable[tuple[str, Change, Node]]) -> 
                 )
                 yield title, Doubt("follow", message)
             continue
-        for name in scope.definition.parameters:
-            if (own := scope.named(name, EACH)) in inside and scope.is_on_a_clock(name, own):
-                message = (
-                    f"{action!r} holds the value that it has at the start, though {name} moves "
-                    "with time. If that is meant, give the number. To move with it, use "
-                    "ef.Scale(target, factor), with follow=True if the factor moves."
-                )
-                yield title, Doubt("follow", message)
+        own = {name: scope.named(name, EACH) for name in scope.definition.parameters}
+        moving = [name for name, x in own.items() if x in inside and scope.is_on_a_clock(name, x)]
+        # `Set("began", "t")` notes the time, and could mean nothing else.
+        written = list(walk(scope.definition.by_name(amount)))
+        is_sum = all(x.operator in "+-" for x in written if isinstance(x, Operation))
+        moving += [x.name for x in written if isinstance(x, Name) and x.name == "t" and not is_sum]
+        if moving:
+            message = (
+                f"{action!r} holds the value that it has at the start, though {moving[0]} moves "
+                "with time. If that is meant, give the number. To move with it, use "
+                "ef.Scale(target, factor), with follow=True if the factor moves."
+            )
+            yield title, Doubt("follow", message)
 
 
 def of_stages(scope: Dynamics) -> Doubts:

@@ -19,7 +19,7 @@ class Caller:
     def __init__(self, scope: Dynamics) -> None:
         self.scope = scope
         self.under_way: set[int] = set()
-        self.names: set[str] = set()
+        self.paths: set[tuple[str, ...]] = set()  # the names that calls read, in order
 
     def __call__(self, index: int, values: Evaluator) -> Floats:
         """Return a function's answers, by group and point."""
@@ -41,7 +41,7 @@ class Caller:
             groups = range(values.groups if call.view.is_by_group else 1)
             calls = [GroupedCall(reading, call, group) for group in groups]
         results = [one.result(one.answer()) for one in calls]
-        self.names.update(*[one.names for one in calls])
+        self.paths.update(tuple(one.names) for one in calls)
         return results
 
 

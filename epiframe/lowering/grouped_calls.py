@@ -18,7 +18,7 @@ from epiframe.lowering.scope import Call
 from epiframe.lowering.snapshots import FunctionCall, name_of
 from epiframe.modeling.expressions import Expression, Function
 
-_OFF_BY = 1.37
+_OFF_BY = (1.37, 0.01)  # in both directions, since the function may clip
 
 
 class AtPoint(Reading[Floats]):
@@ -100,9 +100,9 @@ class OnTrial(AtPoint):
 class GroupedCall(FunctionCall):
     """One call of a function: at one point, and for one group."""
 
-    def __init__(self, reading: AtPoint, call: Call, group: int, *, is_off: bool = False) -> None:
+    def __init__(self, reading: AtPoint, call: Call, group: int, off_by: float = 0) -> None:
         super().__init__(reading.scope, call, reading.values, reading.point)
-        self.reading, self.group, self.is_off = reading, group, is_off
+        self.reading, self.group, self.off_by = reading, group, off_by
         self.compared: list[Term] = []
         self._written = name_of(call)
         self._known: dict[int, tuple[Term, Quantity[Floats]]] = {}
@@ -119,8 +119,8 @@ class GroupedCall(FunctionCall):
         view = self.call.view
         if exact is None or (view.adds_up and not view.own_parameters):
             exact = self._own(self._quantity(term))
-        is_off = self.is_off and self._needs_rules(self._quantity(term))
-        number = GroupedNumber(_OFF_BY * (exact + 1) if is_off else exact)
+        is_off = self.off_by and self._needs_rules(self._quantity(term))
+        number = GroupedNumber(self.off_by * (exact + 1e-3) if is_off else exact)
         number.call, number.exact, number.term, number.gaps = self, exact, term, self.gaps
         return number
 
@@ -155,10 +155,11 @@ class GroupedCall(FunctionCall):
         if not any(self._needs_rules(self._quantity(name)) for name in self.names):
             return False
         try:
-            other = GroupedCall(self.reading, self.call, self.group, is_off=True).answer()
+            others = [GroupedCall(self.reading, self.call, self.group, x).answer() for x in _OFF_BY]
         except (ArithmeticError, ValueError):  # as from a logarithm of what is now negative
             return True
-        return not math.isclose(*[getattr(x, "exact", x) for x in (answer, other)], rel_tol=1e-12)
+        first, *rest = [getattr(x, "exact", x) for x in (answer, *others)]
+        return not all(math.isclose(first, other, rel_tol=1e-12) for other in rest)
 
     def result(self, answer: float) -> float:
         """Turn a function's answer into what the engine wants of it."""
@@ -180,6 +181,8 @@ class GroupedCall(FunctionCall):
         quantity = self.as_quantity(answer := self.answer())
         conditions = [reading.sums.reduced(self._quantity(x), written) for x in self.compared]
         doubts = [doubt for condition in conditions for doubt in condition.doubts]
+        if quantity.is_parameter and any(self._quantity(name).is_people for name in self.names):
+            quantity = attrs.evolve(quantity, reads_people=True)  # though through float, say
         if self._escapes_rules(answer):
             read = [self._quantity(name) for name in self.names]
             doubts += [x for own in read for x in reading.sums.reduced(own, written).doubts]

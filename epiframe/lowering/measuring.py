@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+import attrs
 import numpy as np
 
 from epiframe.engine.graph import ZERO, Node, fold, in_order, operation, over_groups
@@ -48,7 +49,7 @@ class Measuring:
         for name, expression in outcomes.items():
             with self.scope.about(f"Outcome {name!r}"):
                 self.scope.lower_outcome = self._outcome
-                node = self.scope.value(expression)
+                node = self.scope.value(expression, TOTAL, Use.SHOWN)
                 self.scope.lower_outcome = None
                 self._check(expression, node)
             nodes.append(node)
@@ -88,8 +89,10 @@ class Measuring:
         is_total = isinstance(outcome, Total)
         expression = Operation("cumulative", (outcome.flow,)) if is_total else outcome.expr  # type: ignore[union-attr]
         inner = self.scope.read(expression, view)
-        node = self.scope.used(inner, expression, view, Use.SHOWN)
-        each = inner.each if inner.is_people else None
+        # Parameters that differ may yet meet people outside, so their doubts wait until then.
+        is_open = inner.is_parameter and not inner.value.is_opaque
+        node = inner.value if is_open else self.scope.used(inner, expression, view, Use.SHOWN)
+        each = inner.each if inner.is_people or is_open else None
         if isinstance(outcome, Integral):
             kind = Gauge.SUM_OF_STEPS if outcome.rule == "steps" else Gauge.INTEGRAL
             slot = self._slot(kind, outcome, view, lambda m: self._integral(m, outcome, node))
@@ -97,6 +100,8 @@ class Measuring:
         else:
             node, each = node + ZERO, each and each + ZERO
             self._finals.update(filter(None, (node, each)))
+        if is_open:
+            return attrs.evolve(inner, value=node, each=each)
         return Quantity(node, reads_people=True, each=each, is_people=each is not None, degree=1)
 
     def _integrals(self, kind: Gauge, integral: Integral, each: Node) -> Node:

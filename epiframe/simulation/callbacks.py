@@ -8,11 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from epiframe.engine.evaluation import Floats
+from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.records import Family, Run, Status
-from epiframe.lowering.evaluating import evaluator
+from epiframe.lowering import doubts
+from epiframe.lowering.evaluating import Caller, evaluator
 from epiframe.lowering.program import Program
 
+_MOST_PATHS = 32
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 
 
@@ -22,6 +24,8 @@ class Callback:
     def __init__(self, program: Program, run: Run) -> None:
         self.program, self.run = program, run
         self.error: BaseException | None = None
+        self.doubts: list[str] = []
+        self._paths: set[tuple[str, ...]] = set()
         self._pointer = _SIGNATURE(self._call)
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
@@ -37,9 +41,18 @@ class Callback:
                 held = _copy(slots, self.run.plan.slot_count, 1)
                 values = evaluator(program.scope, _copy(time, 1, width)[0], states, held)
                 answer = values.call(index, values)
+                if program.scope.trials:
+                    self._examine(values)
             except BaseException as error:  # noqa: BLE001 (it cannot pass through compiled code)
                 self.error, self.run.status = error, Status.FUNCTION_RAISED
         ctypes.memmove(out, answer.tobytes(), answer.nbytes)
+
+    def _examine(self, values: Evaluator) -> None:
+        """Look for doubts again whenever a function has taken a path that is new."""
+        paths = values.call.paths if isinstance(values.call, Caller) else set()
+        if not paths <= self._paths and len(self._paths) < _MOST_PATHS:
+            self._paths |= paths
+            self.doubts += doubts.of_functions(self.program.scope, values)
 
     def forgive(self) -> None:
         """Forget what a function raised, unless it was Ctrl-C or the like."""

@@ -116,6 +116,13 @@ def describe_overdraw(program: Program, overdraw: Overdraw) -> str:
     )
 
 
+def doubts_met(driver: Driver) -> list[str]:
+    """Word the doubts that only running could raise."""
+    place = driver.run.course.shortfall
+    found = [describe_shortfall(driver.program, place)] if place else []
+    return found + (driver.callback.doubts if driver.callback else [])
+
+
 def describe_shortfall(program: Program, place: int) -> str:
     """Say which total flow, counted from 1, left some of its supply unused."""
     name, flow = list(program.setup.definition.flows.items())[place - 1]

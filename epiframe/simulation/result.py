@@ -152,7 +152,7 @@ class Result:
             nodes += [scope.value(expression, view, Use.SHOWN) for view in views]
         values = self._history.evaluator(scope)
         if warns:
-            for message in doubts.of_expressions(scope):
+            for message in doubts.of_expressions(scope, values):
                 warn(message)
         rows = np.empty((len(nodes), self._history.count))
         for row, node in zip(rows, nodes, strict=True):

@@ -314,8 +314,7 @@ class Simulator:
             self._has_warned = True
             message = failures.describe_overdraw(driver.program, driver.run.course.overdraw)
             warn(message, StepSizeWarning)
-        if driver.run.course.shortfall and self._said is not None:
-            self._say([failures.describe_shortfall(driver.program, driver.run.course.shortfall)])
+        self._say(failures.doubts_met(driver))
 
     def _call_action(self) -> None:
         program, run = self._driver.program, self._driver.run

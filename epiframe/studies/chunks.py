@@ -120,7 +120,7 @@ class Gathered:
         self.failures: dict[int, str] = {}
         self.event_names = [policy.name for policy in design.origin.setup.policies]
         self.overdraws: dict[int, str] = {}  # by first run, as are the events
-        self.shortfall: str | None = None
+        self.doubts: dict[str, None] = {}
         self._events: dict[int, NDArray[Any]] = {}
 
     def chunks(self, place: int) -> Iterator[Chunk]:
@@ -147,7 +147,7 @@ class Gathered:
         self._events[first]["job"] += first
         if harvest.overdraw is not None:
             self.overdraws[first] = harvest.overdraw
-        self.shortfall = self.shortfall or harvest.shortfall
+        self.doubts |= harvest.doubts
         self.is_done[span] = True
 
     @property

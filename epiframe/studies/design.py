@@ -84,7 +84,7 @@ class Harvest:
     event_names: list[str] = attrs.field(factory=list)
     failures: dict[int, str] = attrs.field(factory=dict)
     overdraw: str | None = None
-    shortfall: str | None = None
+    doubts: dict[str, None] = attrs.field(factory=dict)  # in order, each once
     observed: Floats = attrs.field(
         factory=lambda: np.empty((0, 0, 0))
     )  # by expression, run and row

@@ -148,7 +148,8 @@ class Experiment:
             Gathered(s.name, design, self._values[:, list(s.knobs)], self._replicates)
             for s, design in zip(self._scenarios, self._designs(until, keep), strict=True)
         ]
-        warn_once_of(doubt for s in gathered for doubt in Runner(s.design).doubts(s.values))
+        said: set[str] = set()
+        warn_once_of([x for s in gathered for x in Runner(s.design).doubts(s.values)], said)
         if executor is not None:
             dispatch.check_executor(executor)
         folder = None
@@ -163,6 +164,7 @@ class Experiment:
             self.interrupted = runs
             error.add_note("The runs that had finished are in the experiment's `interrupted`.")
             raise
+        warn_once_of([x for scenario in gathered for x in scenario.doubts], said)
         _warn(gathered)
         return runs
 
@@ -274,7 +276,6 @@ def _compute(scenarios: list[Gathered], means: _Means) -> None:
 def _warn(scenarios: list[Gathered]) -> None:
     overdraws = (s.overdraws[min(s.overdraws)] for s in scenarios if s.overdraws)
     warn_of_overdraw(next(overdraws, None))
-    warn_once_of(scenario.shortfall for scenario in scenarios)
     if failed := sum(len(scenario.failures) for scenario in scenarios):
         first = next(s.failures[min(s.failures)] for s in scenarios if s.failures)
         warn(

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError, warn
+from epiframe.errors import ModelError
 from epiframe.hints import Moment
 from epiframe.model import Model, definition_of
 from epiframe.modeling.expressions import Expression
@@ -50,7 +50,7 @@ class Response:
         design = attrs.evolve(self.shown, origin=measured, explains_failures=False)
         self.runner = Runner(design)
         self.overdraw: str | None = None
-        self.calls, self._has_fallen_short = 0, False
+        self.calls, self._said = 0, set[str]()
 
     def __call__(self, values: Floats) -> Floats:
         """Return outcomes by row of values. They are NaN where any replicate failed."""
@@ -60,11 +60,9 @@ class Response:
             jobs = jobs_for(len(some), self.replicates)
             jobs["sample"] = 0  # the same random numbers for all, so that only the values differ
             if not (self.calls or first):
-                warn_once_of(self.runner.doubts(some))
+                warn_once_of(self.runner.doubts(some), self._said)
             harvest = self.runner.run(some, jobs)
-            if harvest.shortfall and not self._has_fallen_short:
-                self._has_fallen_short = True
-                warn(harvest.shortfall)
+            warn_once_of(harvest.doubts, self._said)
             self.overdraw = self.overdraw or harvest.overdraw
             means.append(harvest.outcomes.reshape(len(some), self.replicates, -1).mean(axis=1))
         self.calls += len(values)

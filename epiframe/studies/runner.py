@@ -17,7 +17,7 @@ from epiframe.lowering import doubts
 from epiframe.lowering.checks import number_problems
 from epiframe.lowering.evaluating import evaluator
 from epiframe.lowering.scope import Check
-from epiframe.simulation.failures import describe_overdraw, describe_shortfall
+from epiframe.simulation.failures import describe_overdraw, describe_shortfall, doubts_met
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from
 from epiframe.studies.design import CancelledError, Design, Harvest, relabelled
@@ -150,7 +150,7 @@ class Runner:
             worst = Overdraw(*overdraws[np.argmax(overdraws["fastest"])].item())
             harvest.overdraw = describe_overdraw(self.program, worst)
         if place := jobs["shortfall"].max(initial=0):
-            harvest.shortfall = describe_shortfall(self.program, place)
+            harvest.doubts[describe_shortfall(self.program, place)] = None
         alone = []
         for job in unfinished:
             if (problem := problems.get(int(jobs["values"][job]))) is not None:
@@ -176,8 +176,7 @@ class Runner:
         harvest.evaluations[place] = course.evaluations
         if course.overdraw.has_happened:
             harvest.overdraw = describe_overdraw(simulator._driver.program, course.overdraw)
-        if course.shortfall:
-            harvest.shortfall = describe_shortfall(simulator._driver.program, course.shortfall)
+        harvest.doubts |= dict.fromkeys(doubts_met(simulator._driver))
         names = [known.name for known in result._history.known]
         events = relabelled(result._history.events, names, harvest.event_names)
         events["job"] = place
@@ -210,7 +209,9 @@ def warn_of_overdraw(message: str | None) -> None:
         warn(f"In at least one run: {message}", StepSizeWarning)
 
 
-def warn_once_of(doubts: Iterable[str | None]) -> None:
+def warn_once_of(messages: Iterable[str], said: set[str]) -> None:
     """Pass doubts on to the user, each once however many runs had it."""
-    for message in dict.fromkeys(filter(None, doubts)):
-        warn(message)
+    for message in messages:
+        if message not in said:
+            said.add(message)
+            warn(message)

@@ -44,11 +44,17 @@ def refuse(run: Run, index: int, number: float) -> None:
 
 
 def _put_in_force(run: Run, index: int, action: Action, ramp: float) -> None:
+    began = run.time - run.progress[index].late_by
     for place in range(action.first_entry, action.last_entry):
-        entry, effect = run.plan.entries[place], run.effects[run.course.effect_count]
+        # Effects stay in the order in which they began, though that was before the run.
+        free = run.course.effect_count
+        while free > 0 and not is_due(run.effects[free - 1].began, began):
+            run.effects[free] = run.effects[free - 1]
+            free -= 1
+        entry, effect = run.plan.entries[place], run.effects[free]
         effect.owner, effect.control = run.plan.rules[index].identity, entry.target
         effect.is_set, effect.value = action.kind == Act.SET, run.out[entry.amount]
-        effect.began, effect.ramp = run.time - run.progress[index].late_by, ramp
+        effect.began, effect.ramp = began, ramp
         run.course.effect_count += 1
     run.course.controlled_at = run.time
     recompute_controls(run)

@@ -63,8 +63,9 @@ class Sums(Generic[V]):
         """Apply an operation. `written` is what messages call the result."""
         if all(x.each is None for x in operands):
             return self.sizes.combine(op, operands, view, written)
-        is_crowded = op == "*" and all(x.is_people for x in operands)
-        weights = distinct([x.differing for x in operands])
+        # In `I / (cost * N)`, the cost could as well go with `I`.
+        is_crowded = op in ("*", "/") and all(x.is_people for x in operands)
+        weights = distinct([x.differing for x in operands[op == "/" :]])
         operands = self._staying_by_group(op, operands, written)
         result = self.sizes.combine(op, operands, view, written)
         by_group = [x for x in operands if x.each is not None]
@@ -74,7 +75,9 @@ class Sums(Generic[V]):
         result.each = self.arithmetic.apply(self.sizes.operator(op, operands), *eaches)
         result.is_people = any(x.is_people for x in by_group)
         result.differing = distinct([x.differing for x in by_group])
-        result.multiplies_people = is_crowded or any(x.multiplies_people for x in by_group)
+        result.multiplies_people = (is_crowded and op == "*") or any(
+            x.multiplies_people for x in by_group
+        )
         is_paired = result.is_people and any(x.is_parameter for x in by_group)
         if is_paired:
             result.value, result.as_count = self.total(result.each, view), None
@@ -129,7 +132,7 @@ class Sums(Generic[V]):
         name, everyone = parameter.name, self.strata.everyone
         message = (
             f"{name} differs between groups, and in {written} it could go with either of the "
-            "people multiplied. It goes with those that it meets first, and the others are totals. "
+            "people in it. It goes with those that it meets first, and the others are totals. "
             f"Say which, as in ({name} * S).sel({everyone}) * I."
         )
         return Doubt("pairing", message, parameter.evidence)

@@ -217,7 +217,7 @@ def fit(  # noqa: PLR0913
         reason = "The run stops before the data do, or what is observed is NaN."
         reason = runner.run(values).failures.get(0, reason)
         raise SimulationError(f"No values tried give the data a likelihood. {reason}")
-    warn_once_of(Runner(likelihood.shown).doubts(values))
+    warn_once_of(Runner(likelihood.shown).doubts(values), set())
     for concern in concerns_about(likelihood, summit):
         warn(concern, FitWarning)
     return Fit(likelihood, summit)

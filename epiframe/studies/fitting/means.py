@@ -9,7 +9,7 @@ from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import TOTAL
 from epiframe.lowering.program import Program
 from epiframe.modeling.declared import changed
-from epiframe.modeling.definition import Definition, expressions_in, subject
+from epiframe.modeling.definition import Definition, expressions_in, subject, unselected
 from epiframe.modeling.expressions import (
     Expression,
     Function,
@@ -19,8 +19,8 @@ from epiframe.modeling.expressions import (
     Selection,
     children,
 )
-from epiframe.modeling.functions import maximum
-from epiframe.modeling.parts import Compartment, Flow
+from epiframe.modeling.functions import cumulative, maximum
+from epiframe.modeling.parts import Compartment, Derived, Flow, Part
 from epiframe.simulation.history import scope_for_rows
 from epiframe.studies.fitting.data import Observed
 
@@ -50,13 +50,37 @@ class Means:
                     "period=7. If they are that rate, write period=0.",
                     FitWarning,
                 )
-            return reported
+            return self._at_instant(series, x, reported, scope)
         if scope.read(x, TOTAL).compartments:
             raise ModelError(
                 f"{series.name!r} is observed as {x}, which is people and not people per day, so "
                 "it cannot be counted over a period. Leave period out, or observe a flow."
             )
         return self._running_count(reported, scope)
+
+    def _at_instant(
+        self, series: Observed, x: Expression, reported: Expression, scope: Dynamics
+    ) -> Expression:
+        """Let `reporting` apply to those in a running count as each passed, not as it is now."""
+        reporting, definition = series.observation.reporting, self.definition
+        counts = [inner for inner in definition.reach_of(x) if _is_count(inner)]
+        if counts and scope.can_change(scope.read(reporting, TOTAL).value):
+            count, labels = unselected(x)
+            while isinstance(count, Name) and count.name in definition.derived:
+                count, more = unselected(definition.derived[count.name].expression)
+                labels += more
+            if not (isinstance(count, Operation) and _is_count(count)):
+                raise ModelError(
+                    f"{series.name!r} is observed as {x}, with a share reported that changes. That "
+                    "applies to each person as they pass, so observe one cumulative or recent "
+                    "count of a sum of flows. For the share of the moment, multiply by it yourself."
+                )
+            flows, *days = count.operands
+            counter = self._counter(Selection(reporting * flows, labels))
+            reported = Operation(count.operator, (counter, *days))
+        if any(inner.operator == "recent" for inner in counts if isinstance(inner, Operation)):
+            return self._added(f"named {len(self.definition.parts)}", Derived(reported))  # by day
+        return reported
 
     def _running_count(self, per_day: Expression, scope: Dynamics) -> Expression:
         count = Operation("cumulative", (per_day,))
@@ -78,17 +102,25 @@ class Means:
             for x in inside
         )
         if not is_signed:
-            return self._counter(per_day)
-        return self._counter(maximum(per_day, 0)) - self._counter(maximum(-per_day, 0))
+            return cumulative(self._counter(per_day))
+        return cumulative(self._counter(maximum(per_day, 0)) - self._counter(maximum(-per_day, 0)))
 
     def _counter(self, per_day: Expression) -> Name:
-        """Add a compartment that fills at some rate, so that the solver does the counting."""
-        name = f"count {len(self.definition.parts)}"  # no part can have a space in its name
-        flow = Flow(None, Name(name), total=Selection(per_day, ()))
-        parts = {name: Compartment(alive=False), f"{per_day} ({name})": flow}
-        named = {own: changed(part, name=own) for own, part in parts.items()}
-        self.definition = attrs.evolve(self.definition, parts={**self.definition.parts, **named})
+        """Add a flow of some people per day, so that the solver does the counting."""
+        count = len(self.definition.parts)  # no part of a user's has a space in its name
+        counter = self._added(f"count {count}", Compartment(alive=False))
+        return self._added(
+            f"{per_day} ({count})", Flow(None, counter, total=Selection(per_day, ()))
+        )
+
+    def _added(self, name: str, part: Part) -> Name:
+        parts = {**self.definition.parts, name: changed(part, name=name)}
+        self.definition = attrs.evolve(self.definition, parts=parts)
         return Name(name)
+
+
+def _is_count(expression: Expression) -> bool:
+    return isinstance(expression, Operation) and expression.operator in ("cumulative", "recent")
 
 
 def _is_per_day(expression: Expression, scope: Dynamics) -> bool:
@@ -101,7 +133,7 @@ def _is_per_day(expression: Expression, scope: Dynamics) -> bool:
             names.add(inner.name)
             is_formula = inner.name in definition.derived or inner.name in definition.parameters
             pending += expressions_in(definition.parts[inner.name]) if is_formula else ()
-        elif not (isinstance(inner, Operation) and inner.operator in ("cumulative", "recent")):
+        elif not _is_count(inner):
             pending += children(inner)
     return any(
         name in names

@@ -119,7 +119,7 @@ def _months(times: Times) -> Floats | None:
 
 
 def _regular_gap(times: Times, calendar: Calendar) -> tuple[str, bool] | None:
-    """Find the period of which the gaps are whole multiples, most often just one, if there is one.
+    """Find the period of which the gaps are whole multiples, if there is one.
 
     Return how to write it, and whether any gap is longer.
     """
@@ -129,7 +129,11 @@ def _regular_gap(times: Times, calendar: Calendar) -> tuple[str, bool] | None:
         return None
     multiples = gaps / gaps.min()
     is_single = multiples < 1 + _SAME_GAP
-    if np.abs(multiples - multiples.round()).max() > _SAME_GAP or is_single.mean() <= 1 / 3:
+    # Any whole days are multiples of one, so those must show more to pass for regular.
+    is_plain = (
+        gaps.min() > 1 or is_single.mean() > 1 / 3 or (is_single.sum() > 1 and multiples.max() < 4)
+    )
+    if np.abs(multiples - multiples.round()).max() > _SAME_GAP or not is_plain:
         return None
     written = f"{gaps.min():g}" if months is None else f"pd.DateOffset(months={gaps.min():g})"
     return written, not is_single.all()

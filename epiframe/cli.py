@@ -7,7 +7,7 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,6 +16,7 @@ from epiframe.errors import ModelError, SimulationError, listing, unknown
 from epiframe.model import Model
 from epiframe.simulation import solvers
 from epiframe.simulation.simulator import simulate
+from epiframe.simulation.solvers import Solver
 from epiframe.studies.step_size import step_size_study
 
 _WITH_STEP = {
@@ -29,7 +30,7 @@ _WITHOUT_STEP = {
     "lsoda": solvers.LSODA,
     "gillespie": solvers.Gillespie,
 }
-_SOLVERS: dict[str, Any] = {**_WITHOUT_STEP, **_WITH_STEP}
+_SOLVERS: dict[str, Callable[..., Solver]] = {**_WITHOUT_STEP, **_WITH_STEP}
 _UNFORGIVING = ("strict", "surrogateescape")
 _EXAMPLES = """examples:
   epiframe run SIRF --days 30 --set kappa=4 --start 2016-01-09 --plot outbreak.png
@@ -124,7 +125,7 @@ def _find_model(reference: str) -> Model:
     return model if isinstance(model, Model) else model()
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, object]:
     specification = importlib.util.spec_from_file_location("epiframe_user_model", path)
     if not path.is_file() or specification is None or specification.loader is None:
         raise ModelError(f"There is no Python file {str(path)!r}.")
@@ -153,7 +154,7 @@ def _with_settings(model: Model, settings: Sequence[str]) -> Model:
     return model.replace(**values)
 
 
-def _solver(name: str | None, dt: float | None) -> Any:
+def _solver(name: str | None, dt: float | None) -> Solver | None:
     name = name or ("adaptive" if dt is None else "euler")
     if name in _WITH_STEP and dt is None:
         raise ModelError(f"--solver {name} needs a step: add --dt 0.1.")

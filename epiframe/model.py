@@ -129,7 +129,7 @@ class Model:
     def __repr__(self) -> str:
         return summary(self._definition)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_format": _FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ from epiframe.modeling.parts import Compartment
 from epiframe.modeling.strata import Mask
 
 
-def r0(definition: Definition, infected: References | None, at: Any) -> float:
+def r0(definition: Definition, infected: References | None, at: object) -> float:
     """Return the reproduction number on day 0."""
     is_named = at is None or (isinstance(at, str) and at == "start")
     scope = lowered(definition if is_named else _starting_at(definition, at))
@@ -44,7 +44,7 @@ def _analysed(scope: Dynamics, roles: Roles, what: str) -> tuple[Generations, Su
     return generations, Susceptibles(scope, roles, lambda x: generations.number(generations.at(x)))
 
 
-def _starting_at(definition: Definition, at: Any) -> Definition:
+def _starting_at(definition: Definition, at: object) -> Definition:
     if not isinstance(at, (Mapping, pd.Series)):
         raise ModelError(
             f"at is 'start', or gives people by compartment, as {{'S': 600, 'R': 400}}, not {at!r}."

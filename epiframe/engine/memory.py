@@ -13,12 +13,14 @@ from collections.abc import Mapping
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Item = TypeVar("Item")
 _WORD = 8
 _WORDS_PER_CACHE_LINE = 8
 _write_word = struct.Struct("q").pack_into
+Records = NDArray[np.void]  # a structured array, with a record in each row
+
 _SCALARS: dict[object, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
 
 
@@ -49,7 +51,7 @@ def _c_type(hint: Any) -> Any:
     return _SCALARS.get(hint, hint)
 
 
-def array_of(kind: type[AnyRecord], items: list[AnyRecord]) -> NDArray[Any]:
+def array_of(kind: type[AnyRecord], items: list[AnyRecord]) -> Records:
     """Pack records that hold no pointers into a structured array."""
     return np.frombuffer(bytearray(b"".join(map(bytes, items))), dtype=dtype_of(kind))
 
@@ -61,12 +63,12 @@ def dtype_of(kind: Any) -> np.dtype[Any]:
     return dtype
 
 
-def address_of(array: NDArray[Any]) -> int:
+def address_of(array: NDArray[np.generic]) -> int:
     """Return where a writable, contiguous array starts; several times faster than `.ctypes`."""
     return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
 
 
-def aligned(size: int, dtype: Any) -> NDArray[Any]:
+def aligned(size: int, dtype: DTypeLike) -> NDArray[Any]:
     """Allocate eight-byte items that start on a cache line, so that no pack straddles two."""
     roomy = np.empty(size + _WORDS_PER_CACHE_LINE, dtype)
     skip = -(address_of(roomy) // _WORD) % _WORDS_PER_CACHE_LINE
@@ -81,7 +83,7 @@ def point(holder: Record, field: str, address: int) -> None:
 class Template(Generic[AnyRecord]):
     """A record and the arrays it points to, laid out in one block that is cheap to copy."""
 
-    def __init__(self, header: AnyRecord, arrays: Mapping[str, NDArray[Any]]) -> None:
+    def __init__(self, header: AnyRecord, arrays: Mapping[str, NDArray[np.generic]]) -> None:
         self.kind = type(header)
         self.places: dict[str, tuple[int, np.dtype[Any], int]] = {}
         size = _whole_lines(ctypes.sizeof(header))

@@ -30,7 +30,7 @@ _this_thread = threading.local()
 _spare_arrays: dict[tuple[Any, int], list[NDArray[Any]]] = {}
 
 
-def exclusively() -> contextlib.AbstractContextManager[Any]:
+def exclusively() -> contextlib.AbstractContextManager[object]:
     """Keep other threads out of LSODA, if this SciPy needs it. Step only inside this."""
     return _turn if _HAS_GLOBAL_STATE else contextlib.nullcontext()
 
@@ -52,7 +52,7 @@ class Integration:
     """One problem, from time 0 to `end`. While it is kept, `solver` holds its last step."""
 
     def __init__(
-        self, slope: Callable[[float, Floats], Floats], start: Floats, end: float, **options: Any
+        self, slope: Callable[[float, Floats], Floats], start: Floats, end: float, **options: object
     ) -> None:
         self.solver = LSODA(slope, 0.0, start, end, **options)
         self._integrator: Any = None
@@ -63,7 +63,7 @@ class Integration:
         self._integrator = integrator = self.solver._lsoda_solver._integrator
         runner = integrator.runner
 
-        def run(*arguments: Any) -> Any:
+        def run(*arguments: Any) -> object:
             *_, status = returned = runner(*arguments)
             if status < 0:
                 raise _FailedError

@@ -1,6 +1,6 @@
 """Works out what interventions change, which must be known before a model is lowered."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -35,7 +35,7 @@ class Change:
         return "following", (title, place, self.target, self.labels)
 
 
-def by_label(amount: Any, labels: Labels, definition: Definition) -> list[tuple[Labels, Any]]:
+def by_label(amount: object, labels: Labels, definition: Definition) -> list[tuple[Labels, object]]:
     """Pair each of an action's amounts with the groups that it is for."""
     if not isinstance(amount, dict):
         return [(labels, amount)]
@@ -61,7 +61,7 @@ def changes_of(action: object, definition: Definition) -> Iterator[Change]:
             yield Change(action, subject, target, chosen, value)
 
 
-def _layers(contacts: Contacts, definition: Definition) -> list[Any]:
+def _layers(contacts: Contacts, definition: Definition) -> list[Hashable]:
     known = definition.strata.layer_names
     if not known:
         raise ModelError("the model has no contacts to scale. Give some to stratify().")
@@ -81,7 +81,11 @@ def has_companion(change: Change, definition: Definition) -> bool:
 
 
 def differs_by_group(
-    amount: Any, definition: Definition, selective: Collection[Target], *, or_function: bool = True
+    amount: object,
+    definition: Definition,
+    selective: Collection[Target],
+    *,
+    or_function: bool = True,
 ) -> bool:
     """Tell whether an amount uses a parameter that differs by group, or a function that may."""
     differing = {

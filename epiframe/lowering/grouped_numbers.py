@@ -5,7 +5,7 @@ does: its arithmetic is put through the same rules.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -34,21 +34,23 @@ class GroupedNumber(Traced):
     exact: float  # the float itself may be off, to see whether the function reads it directly
     term: Term
 
-    def sel(self, **labels: Any) -> "GroupedNumber":
+    def sel(self, **labels: Hashable | Iterable[Hashable]) -> "GroupedNumber":
         """Return the total over some groups, or for a parameter its mean over their people."""
         return self.call.number(("sel", self.term, as_labels(labels)))
 
     def __pos__(self) -> "GroupedNumber":
         return self
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> object:
         op = UFUNCS.get(ufunc.__name__)
         if op and method == "__call__" and not options and all(map(_is_plain, inputs)):
             return self._result(op, ufunc, inputs)
         floats = [float(x) if isinstance(x, GroupedNumber) else x for x in inputs]
         return getattr(ufunc, method)(*floats, **options)
 
-    def _result(self, op: str, operate: Callable[..., Any], operands: tuple[Any, ...]) -> Any:
+    def _result(self, op: str, operate: Callable[..., Any], operands: tuple[Any, ...]) -> object:
         floats = [x.exact if isinstance(x, GroupedNumber) else x for x in operands]
         term = (op, *[x.term if isinstance(x, GroupedNumber) else float(x) for x in operands])
         value = operate(*floats)
@@ -65,11 +67,11 @@ def _is_plain(operand: object) -> bool:
 def _define(name: str, op: str) -> None:
     operate = getattr(operator, name)
 
-    def forward(own: GroupedNumber, *others: Any) -> Any:
+    def forward(own: GroupedNumber, *others: object) -> object:
         is_plain = all(map(_is_plain, others))
         return own._result(op, operate, (own, *others)) if is_plain else NotImplemented
 
-    def reflected(own: GroupedNumber, other: Any) -> Any:
+    def reflected(own: GroupedNumber, other: object) -> object:
         return own._result(op, operate, (other, own)) if _is_plain(other) else NotImplemented
 
     setattr(GroupedNumber, f"__{name}__", forward)

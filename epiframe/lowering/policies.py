@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -161,7 +160,7 @@ class Policies:
         waits = [self._given[role] for role in _WAITS]
         return fold("+", gaps + waits)
 
-    def _number(self, role: str, declared: Any) -> Reading:
+    def _number(self, role: str, declared: object) -> Reading:
         node = self.scope.amount(DEFAULTS[role] if declared is None else declared)
         if role in _READ_ONCE and any(inner.op == "state" for inner in in_order([node])):
             raise ModelError(f"{role} can use parameters, but not the state. For that, use when.")

@@ -31,7 +31,7 @@ from epiframe.lowering.policies import Policies, Policy
 from epiframe.lowering.routines import Routines
 from epiframe.lowering.slots import Grip, Target
 from epiframe.lowering.whole_people import round_initial
-from epiframe.modeling.actions import plain_number_in
+from epiframe.modeling.actions import Action, plain_number_in
 from epiframe.modeling.declared import changed, fingerprint
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions import Expression
@@ -51,7 +51,7 @@ class Setup:
     lasting_effects: int = 0
     absent: frozenset[str] = frozenset()  # see `Measuring`
 
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[object, ...]:
         """Return what is equal for two setups only if all but their models are the same."""
         policies = [
             (p.identity, p.name, fingerprint(p.intervention), p.added) for p in self.policies
@@ -87,7 +87,9 @@ def program_applying(setup: Setup) -> "Program":
     if not all(numbers := list(map(plain_number_in, actions))):
         return program_for(setup)
     ones = [
-        changed(x, **{found[0]: 1.0}) for x, found in zip(actions, numbers, strict=True) if found
+        changed(x, **{found[0]: 1.0})
+        for x, found in zip(actions, numbers, strict=True)
+        if found and isinstance(x, Action)
     ]
     blank = Policy(-1, "", changed(policy.intervention, name="", actions=tuple(ones)))
     try:

@@ -6,7 +6,6 @@ that comes and goes between two calls. How nearly its comparisons went the other
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 
 class Traced(float):
@@ -16,7 +15,7 @@ class Traced(float):
     gaps: list[float]
     __hash__ = float.__hash__
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return float, (float(self),)
 
 
@@ -27,16 +26,16 @@ def traced(value: float, gaps: list[float]) -> Traced:
     return number
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
-    def method(self: Traced, *others: Any) -> Any:
+def _arithmetic(name: str) -> Callable[..., object]:
+    def method(self: Traced, *others: object) -> object:
         result = getattr(float, name)(self, *others)
         return traced(result, self.gaps) if type(result) is float else result
 
     return method
 
 
-def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[..., Any]:
-    def method(self: Traced, other: Any) -> Any:
+def _comparison(compare: Callable[[float, float], object]) -> Callable[..., object]:
+    def method(self: Traced, other: float) -> object:
         if isinstance(other, (int, float)):
             self.gaps.append(abs(float(self) - float(other)))
         return compare(float(self), float(other) if isinstance(other, Traced) else other)

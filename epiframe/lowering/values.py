@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
@@ -176,16 +176,16 @@ class Values(Scope):
             node *= operation("where", strength, (ONE - strength) + strength * factor, ONE)
         return node
 
-    def differs(self, amount: Any, *, or_function: bool = True) -> bool:
+    def differs(self, amount: object, *, or_function: bool = True) -> bool:
         """Tell whether an amount uses a parameter that differs by group, or a function that may."""
         selective = [target for target, grip in self.slots.grips.items() if grip.is_selective]
         return differs_by_group(amount, self.definition, selective, or_function=or_function)
 
-    def view_of_amount(self, amount: Any) -> View:
+    def view_of_amount(self, amount: object) -> View:
         """Return the view of an action's value, factor or fraction."""
         return OWN_PARAMETERS if self.differs(amount) else TOTAL
 
-    def _declared(self, parameter: Parameter, declared: Any) -> Quantity[Node]:
+    def _declared(self, parameter: Parameter, declared: object) -> Quantity[Node]:
         if isinstance(declared, Expression):
             return self.read(declared, EACH)
         if not isinstance(declared, pd.Series):
@@ -198,13 +198,13 @@ class Values(Scope):
         self.series[int(node.index)] = steps
         return Quantity(node)
 
-    def amount(self, declared: Any, view: View = TOTAL) -> Node:
+    def amount(self, declared: object, view: View = TOTAL) -> Node:
         """Lower a number, a date or an expression that was given to an intervention."""
         if isinstance(declared, Expression):
             return self.value(declared, view)
         return self.slots.variable(self.number_of(declared))
 
-    def number_of(self, declared: Any) -> float:
+    def number_of(self, declared: object) -> float:
         """Return a declared number, or a declared date's day number."""
         if isinstance(declared, pd.Timestamp):
             return (self.calendar or Calendar.starting(declared)).day(declared, "A date")
@@ -214,7 +214,9 @@ class Values(Scope):
             )
         return declared
 
-    def _add_knob(self, key: tuple[str, Hashable], block: Node, mask: Mask, declared: Any) -> None:
+    def _add_knob(
+        self, key: tuple[str, Hashable], block: Node, mask: Mask, declared: object
+    ) -> None:
         """Put a declared number in the marked groups' slots, and note where it went."""
         self.knobs[key] = (int(block.index) + np.flatnonzero(mask)).tolist()
         number = self.number_of(declared)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -185,7 +184,9 @@ def _new_expression(name: str, value: object, base: Definition) -> Derived:
     return part
 
 
-def _refuse_stray_value(part: object, base: Definition, parts: Mapping[str, object]) -> None:
+def _refuse_stray_value(
+    part: object, base: Definition, parts: Mapping[str, Part | Intervention]
+) -> None:
     """Catch `SIR(bta="0.3 + 0.1 * cos(t)")`, which would otherwise add a name that nothing uses."""
     if not isinstance(part, Derived) or _names_in(part.expression) - {"t", "pi"}:
         return
@@ -195,7 +196,7 @@ def _refuse_stray_value(part: object, base: Definition, parts: Mapping[str, obje
         _refuse_misspelling(str(part.name), base)
 
 
-def _revalued(part: Any, value: object, strata: Strata) -> Any:
+def _revalued(part: Part | Intervention, value: object, strata: Strata) -> Part:
     if isinstance(part, Intervention):
         raise ModelError(f"replace it with another intervention or with None, not {value!r}.")
     if isinstance(part, Flow):
@@ -206,7 +207,7 @@ def _revalued(part: Any, value: object, strata: Strata) -> Any:
     return changed(part, **{field: _by_group(as_value(value), getattr(part, field), strata, field)})
 
 
-def _by_group(value: Any, before: Any, strata: Strata, field: str) -> Any:
+def _by_group(value: object, before: object, strata: Strata, field: str) -> object:
     """Lay values by label over what was there before."""
     if isinstance(value, pd.Series) and strata.axes:
         labels = {label for axis in strata.axes for label in axis.labels}
@@ -236,7 +237,9 @@ def _identities(entries: Mapping[str, object], base: Definition) -> dict[int, st
     return names
 
 
-def _resolved(part: Any, given: object, draft: Definition, formulas: Mapping[int, Name]) -> Any:
+def _resolved(
+    part: Part | Intervention, given: object, draft: Definition, formulas: Mapping[int, Name]
+) -> Part | Intervention:
     """Make a part refer to the others by name, so that replacing one reaches all who use it."""
 
     def name_for(inner: Expression) -> Expression | None:

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import attr
 import attrs
@@ -31,7 +31,7 @@ class Declared:
     def __delattr__(self, name: str) -> None:
         raise attrs.exceptions.FrozenInstanceError
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What was worked out from the fields is left behind: a copy may get other fields, and a
         # fingerprint holds the addresses of functions, which mean nothing to another process.
         return {
@@ -50,7 +50,10 @@ class Declared:
         return self
 
 
-def changed(original: Any, **fields: object) -> Any:
+_Kind = TypeVar("_Kind", bound=Declared)
+
+
+def changed(original: _Kind, **fields: object) -> _Kind:
     """Copy a declared object with other fields. A subclass's own `__init__` is not called."""
     duplicate = object.__new__(type(original))
     duplicate.__dict__.update(original.__getstate__(), **fields)

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import attr
 import attrs
@@ -174,7 +174,7 @@ def check_owned(expression: Expression) -> None:
             )
 
 
-def expressions_in(value: Any) -> Iterator[Expression]:
+def expressions_in(value: attrs.AttrsInstance) -> Iterator[Expression]:
     """Yield the expressions that a part, action or intervention holds."""
     for field in attrs.fields(type(value)):
         yield from _expressions_among(getattr(value, field.name))
@@ -190,10 +190,13 @@ def _expressions_among(value: object) -> Iterator[Expression]:
             yield from _expressions_among(item)
 
 
-def map_expressions(holder: Any, convert: Callable[[Expression], Expression]) -> Any:
+_Holder = TypeVar("_Holder", bound=Declared)
+
+
+def map_expressions(holder: _Holder, convert: Callable[[Expression], Expression]) -> _Holder:
     """Copy a part, action or intervention with each of its expressions converted."""
 
-    def mapped(value: Any) -> Any:
+    def mapped(value: object) -> object:
         if isinstance(value, Expression):
             return convert(value)
         if isinstance(value, (Action, ByGroup)):

@@ -362,7 +362,7 @@ def as_float(number: float) -> float:
         return math.inf if number > 0 else -math.inf
 
 
-def as_labels(labels: Mapping[str, Any]) -> Labels:
+def as_labels(labels: Mapping[str, Hashable | Iterable[Hashable]]) -> Labels:
     """Normalise the keywords of a selection."""
     if not labels:
         raise ModelError("sel() needs an axis and its labels, as in sel(age='65+').")

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,9 @@ def _headcount(initial: Any, strata: Strata) -> Any:
     return total + initial.others * float(strata.shares[unclaimed].sum())
 
 
-def read_axis(earlier: Strata, name: str, population: Any, contacts: Any, moves: Any) -> Axis:
+def read_axis(
+    earlier: Strata, name: str, population: object, contacts: object, moves: object
+) -> Axis:
     """Check the arguments of `stratify`, for a model that may have some axes already."""
     if not (isinstance(name, str) and name.isidentifier()):
         raise ModelError(f"An axis needs a name such as 'age', not {name!r}.")
@@ -75,12 +77,13 @@ def read_axis(earlier: Strata, name: str, population: Any, contacts: Any, moves:
     with blaming(f"Stratifying by {name!r}"):
         labels, people = _read_population(population, MAX_GROUPS // earlier.count)
         layers = _read_layers(contacts, labels)
+        rates = None
         if moves is not None:
-            moves = _read_matrix(moves, labels, "moves") * (1 - np.eye(len(labels)))
-    return Axis(name, labels, people, layers, moves)
+            rates = _read_matrix(moves, labels, "moves") * (1 - np.eye(len(labels)))
+    return Axis(name, labels, people, layers, rates)
 
 
-def _read_population(population: Any, most: int) -> tuple[tuple[Hashable, ...], Floats]:
+def _read_population(population: object, most: int) -> tuple[tuple[Hashable, ...], Floats]:
     if not isinstance(population, (Mapping, pd.Series)) or len(population) == 0:
         raise ModelError("population maps each label to its people, as {'young': 700, 'old': 300}.")
     if len(population) > most:
@@ -97,12 +100,12 @@ def _read_population(population: Any, most: int) -> tuple[tuple[Hashable, ...], 
     return labels, sizes
 
 
-def _repeated(labels: Any) -> list[Hashable]:
+def _repeated(labels: Iterable[Hashable]) -> list[Hashable]:
     index = pd.Index(list(labels), dtype=object, tupleize_cols=False)
     return list(index[index.duplicated()])
 
 
-def _read_layers(contacts: Any, labels: tuple[Hashable, ...]) -> dict[Hashable, Floats]:
+def _read_layers(contacts: object, labels: tuple[Hashable, ...]) -> dict[Hashable, Floats]:
     if contacts is None:
         return {}
     if not isinstance(contacts, Mapping):
@@ -115,7 +118,7 @@ def _read_layers(contacts: Any, labels: tuple[Hashable, ...]) -> dict[Hashable, 
     }
 
 
-def _read_matrix(matrix: Any, labels: tuple[Hashable, ...], role: str) -> Floats:
+def _read_matrix(matrix: object, labels: tuple[Hashable, ...], role: str) -> Floats:
     if isinstance(matrix, pd.DataFrame):
         rows = _positions(matrix.index, labels, f"the rows of {role}")
         columns = _positions(matrix.columns, labels, f"the columns of {role}")

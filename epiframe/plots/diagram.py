@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.typing import ColorType
+from numpy.typing import NDArray
 
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.parts import Compartment, Flow, Infection
@@ -17,7 +19,7 @@ _WIDTH, _HEIGHT = 1.3, 0.7
 _STUB = 0.75  # the length of an arrow from or to the outside
 _ABOVE_STUB = np.array([0, 0.14])  # from its far end to its name
 
-Point = Any  # an array of x and y
+Point = NDArray[np.float64]  # x and y
 
 
 def draw_diagram(definition: Definition, ax: Axes | None) -> Axes:
@@ -80,10 +82,12 @@ def _is_clear(start: Point, end: Point, places: dict[str, Point]) -> bool:
         (np.abs(along - place) < (_WIDTH * 0.6, _HEIGHT * 0.7)).all(1).any()
         for place in places.values()
     ]
-    return bool(end[0] > start[0]) and sum(near) <= 2
+    return bool(end[0] > start[0] and sum(near) <= 2)
 
 
-def _draw_box(ax: Axes, compartment: Compartment, centre: Point, colour: Any) -> FancyBboxPatch:
+def _draw_box(
+    ax: Axes, compartment: Compartment, centre: Point, colour: ColorType
+) -> FancyBboxPatch:
     corner = centre - np.array([_WIDTH, _HEIGHT]) / 2
     box = FancyBboxPatch(
         tuple(corner),

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
 from epiframe.errors import ModelError
+from epiframe.hints import Panels
 from epiframe.modeling.definition import Definition
 from epiframe.plots import style
 from epiframe.plots.timeline import Timeline
@@ -125,10 +127,12 @@ def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]
     return [(mark, name) for name, mark in entries.items()]
 
 
-def _draw_panels(table: pd.DataFrame, timeline: Timeline, wording: Wording, given: Any) -> Any:
+def _draw_panels(
+    table: pd.DataFrame, timeline: Timeline, wording: Wording, given: Panels | None
+) -> NDArray[np.object_]:
     names = list(table.columns.get_level_values(0).unique())
     count = len(table.columns) // len(names)
-    panels = _new_panels(count) if given is None else np.ravel(given)
+    panels = _new_panels(count) if given is None else np.asarray(given).ravel()
     if len(panels) < count:
         raise ModelError(f"There are {count} groups to draw, but only {len(panels)} Axes.")
     across = _panels_across(count)
@@ -150,7 +154,7 @@ def _panels_across(count: int) -> int:
     return math.ceil(math.sqrt(count)) if count > 3 else count
 
 
-def _new_panels(count: int) -> Any:
+def _new_panels(count: int) -> NDArray[np.object_]:
     if count > _MOST_PANELS:
         raise ModelError(
             f"{count} groups are too many for a panel each. Draw them on one Axes with ax=, or "

@@ -1,16 +1,19 @@
 """Phase portraits: trajectories against each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
+from epiframe.hints import Keyed
 from epiframe.plots import style
 
 
 def draw_phase(
-    paths: Mapping[Any, Sequence[tuple[Any, Any]]],
+    paths: Keyed[Hashable, Sequence[tuple[ArrayLike, ArrayLike]]],
     titles: tuple[str, str],
     legend_title: str,
     ax: Axes | None,
@@ -36,7 +39,7 @@ def draw_phase(
     return ax
 
 
-def _draw_arrow(ax: Axes, x: Any, y: Any, colour: Any) -> None:
+def _draw_arrow(ax: Axes, x: Any, y: Any, colour: ColorType) -> None:
     if len(x) < 2:
         return
     lengths = np.hypot(np.diff(x) / (np.ptp(x) or 1), np.diff(y) / (np.ptp(y) or 1)).cumsum()

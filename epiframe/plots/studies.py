@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
+from epiframe.hints import Panels
 from epiframe.plots import style
 from epiframe.plots.lines import draw_line, mark_interventions
 from epiframe.plots.timeline import Timeline
@@ -51,16 +53,18 @@ def draw_bands(bands: Sequence[Band], timeline: Timeline, unit: str, ax: Axes | 
     return ax
 
 
-def _panels(given: Any, count: int, size: tuple[float, float], *, stacked: bool = False) -> Any:
+def _panels(
+    given: Panels | None, count: int, size: tuple[float, float], *, stacked: bool = False
+) -> NDArray[np.object_]:
     if given is None:
         shape = (count, 1) if stacked else (1, count)
         return np.ravel(plt.subplots(*shape, figsize=size, layout="constrained")[1])
-    if np.size(given) != count:
+    if np.asarray(given).size != count:
         raise ModelError(f"This figure has {count} panels, so ax must be {count} Axes.")
-    return np.ravel(given)
+    return np.asarray(given).ravel()
 
 
-def draw_convergence(table: pd.DataFrame, given: Any) -> Any:
+def draw_convergence(table: pd.DataFrame, given: Panels | None) -> NDArray[np.object_]:
     """Draw error against the step, and against the work."""
     panels = _panels(given, 2, (10.0, 4.2))
     solvers = list(table.index.get_level_values(0).unique())
@@ -99,7 +103,9 @@ def draw_convergence(table: pd.DataFrame, given: Any) -> Any:
     return panels
 
 
-def draw_fit(fitted: Mapping[str, tuple[Band, Floats]], timeline: Timeline, given: Any) -> Any:
+def draw_fit(
+    fitted: Mapping[str, tuple[Band, Floats]], timeline: Timeline, given: Panels | None
+) -> Any:
     """Draw each series' data, its fit and its band, in a panel of its own."""
     panels = _panels(given, len(fitted), (8.5, 1.2 + 3.0 * len(fitted)), stacked=True)
     for ax, (name, (band, observed)) in zip(panels, fitted.items(), strict=True):

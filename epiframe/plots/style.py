@@ -86,7 +86,7 @@ def plain_number(value: float, _: object = None) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e10 and value == round(value) else f"{value:g}"
 
 
-def short_text(value: Any) -> str:
+def short_text(value: object) -> str:
     """Write a varied value for a legend or a tick."""
     if isinstance(value, pd.Timestamp):
         return str(value.date())
@@ -95,7 +95,7 @@ def short_text(value: Any) -> str:
     return str(value)
 
 
-def key_text(key: Any) -> str:
+def key_text(key: object) -> str:
     """Write a label, or a tuple of them."""
     return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
 

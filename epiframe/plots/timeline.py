@@ -56,7 +56,7 @@ class Timeline:
 
 def zone_on(ax: "Axes") -> datetime.tzinfo | None:
     """Return the time zone that an axis shows its dates in, if it has one."""
-    units = ax.xaxis.get_units()
+    units = ax.xaxis.get_units()  # type: ignore[no-untyped-call]
     return units if isinstance(units, datetime.tzinfo) else None
 
 

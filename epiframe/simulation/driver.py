@@ -7,11 +7,10 @@ from typing import Any
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from epiframe.engine.entry import engine, note_uncompiled_work
 from epiframe.engine.evaluation import Evaluator, Floats
-from epiframe.engine.memory import Block, Record, address_of, point
+from epiframe.engine.memory import Block, Record, Records, address_of, point
 from epiframe.engine.records import Family, PieceIs, Status
 from epiframe.engine.times import just_after
 from epiframe.limits import check_memory
@@ -39,11 +38,11 @@ class Checkpoint:
     state: Floats
     unrecorded: Floats
     progress: dict[int, dict[str, Any]]  # by identity
-    effects: NDArray[Any]
-    tallies: NDArray[Any]
+    effects: Records
+    tallies: Records
     table: Floats
     rows: int
-    events: NDArray[Any]
+    events: Records
     daily: Floats | None
 
 
@@ -233,14 +232,14 @@ class Driver:
             point(run, "daily", address_of(saved.daily))
 
 
-def _as_dict(record: Record) -> dict[str, Any]:
+def _as_dict(record: Record) -> dict[str, object]:
     values = {name: getattr(record, name) for name, *_ in record._fields_}
     return {
         k: _as_dict(value) if isinstance(value, Record) else value for k, value in values.items()
     }
 
 
-def _fill(record: Record, values: dict[str, Any]) -> None:
+def _fill(record: Record, values: dict[str, object]) -> None:
     for name, value in values.items():
         if isinstance(value, dict):
             _fill(getattr(record, name), value)

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Evaluator, Floats
+from epiframe.engine.memory import Records
 from epiframe.engine.times import is_same_instant, just_after, tidy_days
 from epiframe.errors import ModelError
 from epiframe.lowering.dynamics import Dynamics
@@ -31,12 +31,12 @@ class History:
     count: int
     last_row: Floats
     end: float
-    events: NDArray[Any]
+    events: Records
     outcomes: Floats
     daily: Floats | None
     seed: int | None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         fields = {field.name: getattr(self, field.name) for field in attrs.fields(History)}
         fields["known"] = list(self.known)
         return fields | {"shared_table": self.rows(slice(None)), "shared_times": self.times}

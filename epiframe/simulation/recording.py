@@ -3,14 +3,13 @@
 import functools
 import math
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import address_of, dtype_of, point
+from epiframe.engine.memory import Records, address_of, dtype_of, point
 from epiframe.engine.primitives import PACK
 from epiframe.engine.records import Event, Log
 from epiframe.errors import ModelError
@@ -57,7 +56,7 @@ def _row_times(every: float, count: int) -> Floats:
 class EventLog:
     """Starts and ends, in the order in which they happened."""
 
-    def __init__(self, events: NDArray[Any] | None = None, *, is_kept: bool = True) -> None:
+    def __init__(self, events: Records | None = None, *, is_kept: bool = True) -> None:
         self.record = Log()
         self._events = np.empty(0, dtype_of(Event)) if events is None else events
         self.record.count = len(self._events)
@@ -65,7 +64,7 @@ class EventLog:
             self.grow()
 
     @property
-    def events(self) -> NDArray[Any]:
+    def events(self) -> Records:
         """The events so far. Later ones leave this array as it is."""
         return self._events[: self.record.count]
 

@@ -45,7 +45,7 @@ class Result:
     def __init__(self, history: History, axes: tuple[str, ...] = ()) -> None:
         self._history, self._axes = history, axes
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"format": _FORMAT, "history": self._history, "axes": self._axes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

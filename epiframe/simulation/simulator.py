@@ -356,7 +356,7 @@ class Simulator:
         if self._has_begun or is_applied or now > 0:
             self._advance(now)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         saved = self._driver.checkpoint()
         saved.table = saved.table[:, : saved.rows + 1].copy()
         saved.daily = None if saved.daily is None else saved.daily.copy()

@@ -8,10 +8,10 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Floats
+from epiframe.engine.memory import Records
 from epiframe.engine.times import tidy_days
 from epiframe.errors import ModelError
 from epiframe.modeling.strata import Mask, Strata
@@ -90,7 +90,7 @@ def heading_for(name: str, key: tuple[Hashable, ...]) -> str:
     return f"{name}[{', '.join(map(str, key))}]" if key else name
 
 
-def event_table(events: NDArray[Any], names: Sequence[str], calendar: Calendar) -> pd.DataFrame:
+def event_table(events: Records, names: Sequence[str], calendar: Calendar) -> pd.DataFrame:
     """Label the engine's events."""
     times = tidy_days(events["time"])
     columns = {

@@ -6,7 +6,6 @@ holds a hash of all its other bytes and of its place. It is still plain Parquet.
 
 import hashlib
 import json
-from typing import Any
 
 _MARK, _DIGITS = b"epiframe-sha256:", 64
 BLANK_SEAL = {b"checksum": _MARK + b"0" * _DIGITS}  # metadata, for `sealed` to fill in
@@ -17,7 +16,7 @@ def of_bytes(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def of_json(value: Any) -> str:
+def of_json(value: object) -> str:
     """Hash what JSON can hold."""
     return of_bytes(json.dumps(value, sort_keys=True).encode())
 
@@ -27,13 +26,13 @@ def has_seal(content: bytes) -> bool:
     return _MARK in content
 
 
-def sealed(content: bytes, place: Any) -> bytes:
+def sealed(content: bytes, place: object) -> bytes:
     """Fill in a file's seal, for a place that JSON can describe."""
     before, mark, rest = content.rpartition(_MARK)
     after = rest[_DIGITS:]
     return b"".join([before, mark, of_json([place, of_bytes(before + after)]).encode(), after])
 
 
-def is_intact(content: bytes, place: Any) -> bool:
+def is_intact(content: bytes, place: object) -> bool:
     """Tell whether a file is, to the bit, one that was sealed for this place."""
     return has_seal(content) and sealed(content, place) == content

@@ -4,14 +4,13 @@ import math
 import mmap
 import sys
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
+from epiframe.engine.memory import Records
 from epiframe.simulation.history import layout_of
 from epiframe.simulation.tables import Breakdown
 from epiframe.studies.design import Design, Harvest, Keep, relabelled
@@ -107,7 +106,7 @@ def _large_table(shape: tuple[int, ...]) -> Floats:
 class Gathered:
     """The runs of one scenario, filled in a chunk at a time."""
 
-    def __init__(self, name: Any, design: Design, values: Floats, replicates: int) -> None:
+    def __init__(self, name: Hashable, design: Design, values: Floats, replicates: int) -> None:
         self.name, self.design, self.values, self.replicates = name, design, values, replicates
         self.count = len(values) * replicates
         self.chunk_size = _chunk_size(design, self.count)
@@ -121,7 +120,7 @@ class Gathered:
         self.event_names = [policy.name for policy in design.origin.setup.policies]
         self.overdraws: dict[int, str] = {}  # by first run, as are the events
         self.shortfall: str | None = None
-        self._events: dict[int, NDArray[Any]] = {}
+        self._events: dict[int, Records] = {}
 
     def chunks(self, place: int) -> Iterator[Chunk]:
         """Divide up the runs of this scenario, which has a place among the others."""
@@ -151,6 +150,6 @@ class Gathered:
         self.is_done[span] = True
 
     @property
-    def events(self) -> list[NDArray[Any]]:
+    def events(self) -> list[Records]:
         """The events of each chunk, in the order of the runs."""
         return [self._events[first] for first in sorted(self._events)]

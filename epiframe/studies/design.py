@@ -3,14 +3,13 @@
 import copy
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
-from typing import Any
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import dtype_of
+from epiframe.engine.memory import Records, dtype_of
 from epiframe.engine.primitives import PACK
 from epiframe.engine.records import Event, Family
 from epiframe.engine.times import just_after
@@ -80,7 +79,7 @@ class Harvest:
     rows: NDArray[np.int64]
     ends: Floats
     evaluations: NDArray[np.int64]
-    events: NDArray[Any]
+    events: Records
     event_names: list[str] = attrs.field(factory=list)
     failures: dict[int, str] = attrs.field(factory=dict)
     overdraw: str | None = None
@@ -97,7 +96,7 @@ class Harvest:
         return Harvest(np.empty((runs, outcomes)), table, rows, np.zeros(runs), evaluations, events)
 
 
-def relabelled(events: NDArray[Any], names: Sequence[str], all_names: list[str]) -> NDArray[Any]:
+def relabelled(events: Records, names: Sequence[str], all_names: list[str]) -> Records:
     """Copy events, with identities that are places in `all_names`, which gains any new names."""
     all_names += [name for name in names if name not in all_names]
     places = np.array([all_names.index(name) for name in names], dtype=np.int64)

@@ -48,7 +48,7 @@ def on_threads(chunks: Iterable[Chunk], scenarios: Sequence[Gathered], workers: 
             cancelled.set()
 
 
-def check_executor(executor: Any) -> None:
+def check_executor(executor: object) -> None:
     """Refuse what is no executor."""
     if isinstance(executor, type) or not hasattr(executor, "submit"):
         raise ModelError(

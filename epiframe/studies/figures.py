@@ -1,6 +1,6 @@
 """Works out what the figures of an experiment show, and hands that to `plots`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import attrs
@@ -64,7 +64,7 @@ def phase_portrait(
 ) -> Axes:
     """Draw a family of paths for each scenario or, if there are only a few, for each sample."""
     is_by_sample = len(scenarios) == 1 and 1 < len(samples) <= _MOST_SAMPLES_NAMED
-    families: dict[Any, list[tuple[Floats, Floats]]] = {}
+    families: dict[Hashable, list[tuple[Floats, Floats]]] = {}
     for scenario in scenarios:
         totals = Breakdown(scenario.design.origin.setup.definition.strata)
         across, up = (_paths(scenario, wanted, totals)[0] for wanted in plane)

@@ -24,7 +24,7 @@ def run_index(
     scenarios: Sequence[Gathered],
     runs: Sequence[Integers],
     repeats: Integers | int = 1,
-    dates: tuple[pd.DatetimeIndex, Any] | None = None,
+    dates: tuple[pd.DatetimeIndex, NDArray[np.integer]] | None = None,
 ) -> pd.MultiIndex:
     """Index some runs of each scenario, each repeated, and by dates given as (level, codes)."""
     first = scenarios[0]
@@ -43,14 +43,14 @@ def run_index(
     )
 
 
-def _repeated(codes: NDArray[Any], repeats: Integers | int) -> NDArray[Any]:
+def _repeated(codes: NDArray[np.integer], repeats: Integers | int) -> NDArray[np.integer]:
     """Do as `np.repeat`, but several times faster when every run has as many rows."""
     if not len(codes) or np.ptp(repeats) > 0:
         return np.repeat(codes, repeats)
     return np.broadcast_to(codes[:, None], (len(codes), int(np.max(repeats)))).flatten()
 
 
-def _code_type(count: int) -> np.dtype[Any]:
+def _code_type(count: int) -> np.dtype[np.integer]:
     return np.min_scalar_type(-count - 2)
 
 
@@ -120,7 +120,9 @@ def row_table(scenarios: Sequence[Gathered], axes: tuple[str, ...], *, flows: bo
     return _joined(frames, run_index(scenarios, runs, repeats, _dates(scenarios[0], repeats, ends)))
 
 
-def _dates(scenario: Gathered, rows: Integers, ends: Floats | None) -> tuple[pd.DatetimeIndex, Any]:
+def _dates(
+    scenario: Gathered, rows: Integers, ends: Floats | None
+) -> tuple[pd.DatetimeIndex, NDArray[np.integer]]:
     """Return the dates of all rows as a level and codes. A stopped run has its own last date."""
     days, calendar = scenario.days, scenario.design.origin.setup.calendar
     last_days = np.zeros(0) if ends is None else tidy_days(ends[rows > 0])

@@ -28,7 +28,7 @@ _NAMESPACES = (types.ModuleType, type)
 _NO_BEARING = ("_identity", "label", "doc")
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     """Hash a description."""
     return hashlib.sha256(json.dumps(_plain(value)).encode()).hexdigest()
 
@@ -57,12 +57,12 @@ def facets(design: Design) -> dict[str, Any]:
     }
 
 
-def _model(definition: Definition) -> list[Any]:
+def _model(definition: Definition) -> list[object]:
     return [dict(definition.parts), list(definition.strata.axes)]
 
 
 def _by_name(outcome: expressions.Expression, definition: Definition) -> expressions.Expression:
-    def named(inner: expressions.Expression) -> Any:
+    def named(inner: expressions.Expression) -> expressions.Expression | None:
         if isinstance(inner, (parts.Part, expressions.Compound)):
             return definition.name_for(inner)
         return map_expressions(inner, definition.by_name)
@@ -70,7 +70,7 @@ def _by_name(outcome: expressions.Expression, definition: Definition) -> express
     return expressions.substitute(outcome, named)
 
 
-def _plain(value: Any, depth: int = 0) -> Any:
+def _plain(value: Any, depth: int = 0) -> object:
     """Turn a value into what JSON can hold."""
     plain = functools.partial(_plain, depth=depth)
     if value is None or isinstance(value, (str, bool, int, float)):
@@ -96,7 +96,7 @@ def _plain(value: Any, depth: int = 0) -> Any:
     return _foreign(value, depth)
 
 
-def _foreign(value: Any, depth: int) -> Any:
+def _foreign(value: Any, depth: int) -> object:
     """Describe a user's function by its code and the values that it refers to."""
     if isinstance(value, _NAMESPACES) or depth > _DEEPEST_FUNCTION:
         return getattr(value, "__name__", type(value).__name__)
@@ -125,7 +125,7 @@ def _foreign(value: Any, depth: int) -> Any:
         return type(value).__qualname__
 
 
-def _settings(owner: Any, names: list[str], room: int = 3) -> Iterator[tuple[str, Any]]:
+def _settings(owner: object, names: list[str], room: int = 3) -> Iterator[tuple[str, object]]:
     """Yield the values that a function may read from a class or a module, as `config.beta`."""
     for name in names if isinstance(owner, _NAMESPACES) and room else ():
         value = inspect.getattr_static(owner, name, None)

@@ -2,14 +2,12 @@
 
 import ctypes
 import threading
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epiframe.engine.entry import engine
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import Block, address_of, point
+from epiframe.engine.memory import Block, Records, address_of, point
 from epiframe.engine.records import Batch, Lane, Status
 from epiframe.errors import SimulationError
 from epiframe.lowering.program import Program
@@ -58,10 +56,10 @@ class Lanes:
         self,
         values: Floats,
         initial: Floats,
-        jobs: NDArray[Any],
+        jobs: Records,
         harvest: Harvest,
         cancelled: threading.Event | None,
-    ) -> NDArray[Any]:
+    ) -> Records:
         """Run every job that has no status yet, and return the events."""
         batch, values, initial = self.batch, np.ascontiguousarray(values), initial.copy(order="C")
         for field, array in (("values", values), ("initial", initial), ("jobs", jobs)):

@@ -3,14 +3,12 @@
 import functools
 import threading
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import Node, in_order
-from epiframe.engine.memory import dtype_of
+from epiframe.engine.memory import Records, dtype_of
 from epiframe.engine.records import Event, Family, Job, Overdraw, Status
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning, warn
 from epiframe.lowering import doubts
@@ -47,7 +45,7 @@ class Runner:
             or (self._observer is not None and self._observer.needs_result)
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Runner, (self.design,)
 
     def problems(self, values: Floats) -> dict[int, str]:
@@ -93,7 +91,7 @@ class Runner:
     def run(
         self,
         values: Floats,
-        jobs: NDArray[Any] | None = None,
+        jobs: Records | None = None,
         table: Floats | None = None,
         cancelled: threading.Event | None = None,
     ) -> Harvest:
@@ -130,7 +128,7 @@ class Runner:
     def _run_together(
         self,
         values: Floats,
-        jobs: NDArray[Any],
+        jobs: Records,
         harvest: Harvest,
         cancelled: threading.Event | None,
     ) -> list[int]:
@@ -161,7 +159,7 @@ class Runner:
                 harvest.failures[job] = "The run failed."
         return alone
 
-    def _run_alone(self, values: Floats, job: Any, place: int, harvest: Harvest) -> NDArray[Any]:
+    def _run_alone(self, values: Floats, job: np.void, place: int, harvest: Harvest) -> Records:
         """Run one job on a simulator, as functions, LSODA and the words of a failure need."""
         origin = self.design.origin_of(values, int(job["sample"]), int(job["replicate"]))
         try:
@@ -195,7 +193,7 @@ class Runner:
             )[0]
 
 
-def jobs_for(samples: int, replicates: int, span: range | None = None) -> NDArray[Any]:
+def jobs_for(samples: int, replicates: int, span: range | None = None) -> Records:
     """List each replicate of each sample, or a span of them. `values` counts from the first."""
     span = range(samples * replicates) if span is None else span
     jobs = np.zeros(len(span), dtype_of(Job))

@@ -38,7 +38,7 @@ class Runs:
     ) -> None:
         self._scenarios, self._samples, self._axes = scenarios, samples, axes
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"format": _FORMAT, "parts": (self._scenarios, self._samples, self._axes)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

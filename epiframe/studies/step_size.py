@@ -202,7 +202,7 @@ def step_size_study(  # noqa: PLR0913
     return StepSizeStudy(table, reference.result, doubt, failures, list(tried.values()))
 
 
-def _as_list(given: Any, default: list[Any], role: str) -> list[Any]:
+def _as_list(given: object, default: list[Any], role: str) -> list[Any]:
     if given is None:
         return default
     items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]

@@ -3,18 +3,22 @@
 import ctypes
 import inspect
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, imputils
+from numba.core.base import BaseContext
 from numba.core.typing import templates
 from numba.extending import intrinsic, models, register_model
 
 from epiframe.engine.memory import Record
 from epiframe.engine.primitives import PACK
 from epiframe.engine.records import Context
+
+Types: TypeAlias = Sequence[types.Type]
+Emitter: TypeAlias = Callable[..., ir.Value | None]
 
 _DOUBLE, _INTEGER = ir.DoubleType(), ir.IntType(64)
 _LANE = ir.IntType(32)
@@ -42,7 +46,7 @@ register_model(PackType)(lambda manager, kind: models.PrimitiveModel(manager, ki
 # Records.
 
 
-def _numba_type(c_type: Any) -> Any:
+def _numba_type(c_type: Any) -> types.Type:
     if c_type in _SCALARS:
         return _SCALARS[c_type]
     if issubclass(c_type, Record):
@@ -51,7 +55,9 @@ def _numba_type(c_type: Any) -> Any:
     return item if isinstance(item, RecordType) else types.CPointer(item)
 
 
-def _field(builder: Any, owner: RecordType, address: Any, name: str) -> tuple[Any, Any]:
+def _field(
+    builder: ir.IRBuilder, owner: RecordType, address: ir.Value, name: str
+) -> tuple[ir.Value, Any]:
     offset = _INTEGER(getattr(owner.kind, name).offset)
     return builder.gep(address, [offset], inbounds=True), dict(owner.kind._fields_)[name]  # type: ignore[arg-type]
 
@@ -60,13 +66,15 @@ def _field(builder: Any, owner: RecordType, address: Any, name: str) -> tuple[An
 class _Fields(templates.AttributeTemplate):
     key = RecordType
 
-    def generic_resolve(self, owner: RecordType, name: str) -> Any:
+    def generic_resolve(self, owner: RecordType, name: str) -> types.Type | None:
         c_type = dict(owner.kind._fields_).get(name)  # type: ignore[arg-type]
         return None if c_type is None else _numba_type(c_type)
 
 
 @imputils.lower_getattr_generic(RecordType)
-def _get_field(context: Any, builder: Any, owner: RecordType, address: Any, name: str) -> Any:
+def _get_field(
+    context: BaseContext, builder: ir.IRBuilder, owner: RecordType, address: ir.Value, name: str
+) -> ir.Value:
     place, c_type = _field(builder, owner, address, name)
     if issubclass(c_type, Record):
         return place
@@ -77,7 +85,13 @@ def _get_field(context: Any, builder: Any, owner: RecordType, address: Any, name
 
 
 @imputils.lower_setattr_generic(RecordType)
-def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+def _set_field(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: templates.Signature,
+    arguments: Sequence[ir.Value],
+    name: str,
+) -> None:
     (owner, given), (address, value) = signature.args, arguments
     place, c_type = _field(builder, owner, address, name)
     if issubclass(c_type, Record):
@@ -88,36 +102,45 @@ def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name:
     context.pack_value(builder, kind, context.cast(builder, value, given, kind), pointer)
 
 
-def _copy_record(builder: Any, destination: Any, source: Any, kind: Any) -> None:
+def _copy_record(
+    builder: ir.IRBuilder, destination: ir.Value, source: ir.Value, kind: type[Record]
+) -> None:
     block = ir.ArrayType(_INTEGER, ctypes.sizeof(kind) // 8).as_pointer()
     builder.store(builder.load(builder.bitcast(source, block)), builder.bitcast(destination, block))
 
 
-def _item(builder: Any, array: Any, index: Any, kind: RecordType) -> Any:
+def _item(builder: ir.IRBuilder, array: ir.Value, index: ir.Value, kind: RecordType) -> ir.Value:
     return builder.gep(array, [builder.mul(index, _INTEGER(ctypes.sizeof(kind.kind)))], True)
 
 
 @templates.infer_global(operator.getitem)
 class _GetItem(templates.AbstractTemplate):
-    def generic(self, arguments: Any, _: Any) -> Any:
+    def generic(self, arguments: Types, _: object) -> templates.Signature | None:
         array = arguments[0]
         return array(array, types.int64) if isinstance(array, RecordType) else None
 
 
 @templates.infer_global(operator.setitem)
 class _SetItem(templates.AbstractTemplate):
-    def generic(self, arguments: Any, _: Any) -> Any:
+    def generic(self, arguments: Types, _: object) -> templates.Signature | None:
         array = arguments[0]
         return types.none(array, types.int64, array) if isinstance(array, RecordType) else None
 
 
 @imputils.lower_builtin(operator.getitem, RecordType, types.Integer)
-def _get_item(_: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _get_item(
+    _: object, builder: ir.IRBuilder, signature: templates.Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     return _item(builder, arguments[0], arguments[1], signature.args[0])
 
 
 @imputils.lower_builtin(operator.setitem, RecordType, types.Integer, RecordType)
-def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _set_item(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: templates.Signature,
+    arguments: Sequence[ir.Value],
+) -> ir.Value:
     kind = signature.args[0]
     _copy_record(builder, _item(builder, arguments[0], arguments[1], kind), arguments[2], kind.kind)
     return context.get_dummy_value()
@@ -126,7 +149,7 @@ def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 # Arithmetic on packs.
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _spread(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     if isinstance(value.type, ir.VectorType):
         return value
     kind = ir.VectorType(value.type, PACK)
@@ -134,15 +157,17 @@ def _spread(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_LANE, PACK)([0] * PACK))
 
 
-def _define_arithmetic(function: Any, instruction: str) -> None:
+def _define_arithmetic(function: Callable[..., object], instruction: str) -> None:
     @templates.infer_global(function)
     class _Arithmetic(templates.AbstractTemplate):
-        def generic(self, arguments: Any, _: Any) -> Any:
+        def generic(self, arguments: Types, _: object) -> templates.Signature | None:
             if pack not in arguments:
                 return None
             return pack(*[pack if kind == pack else types.float64 for kind in arguments])
 
-    def lower(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    def lower(
+        _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return getattr(builder, instruction)(*[_spread(builder, value) for value in arguments])
 
     for operands in ((PackType, PackType), (PackType, types.Float), (types.Float, PackType)):
@@ -163,16 +188,18 @@ for _function, _instruction in {
 PRIMITIVES: dict[str, Any] = {}
 
 
-def as_intrinsic(resolve: Callable[..., tuple[Any, Callable[..., Any]]], arity: int) -> Any:
+def as_intrinsic(resolve: Callable[..., tuple[templates.Signature, Emitter]], arity: int) -> Any:
     """Make a function for compiled code to call.
 
     Given the types of the arguments, `resolve` returns a signature and a function that emits code.
     """
 
-    def typer(_: Any, *arguments: Any) -> tuple[Any, Callable[..., Any]]:
+    def typer(_: object, *arguments: types.Type) -> tuple[templates.Signature, Emitter]:
         signature, emit = resolve(*arguments)
 
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]
+        ) -> ir.Value:
             result = emit(builder, *values)
             return context.get_dummy_value() if result is None else result
 
@@ -185,10 +212,10 @@ def as_intrinsic(resolve: Callable[..., tuple[Any, Callable[..., Any]]], arity: 
     return intrinsic(typer)
 
 
-def _primitive(signature: Callable[..., Any]) -> Callable[[Callable[..., Any]], None]:
+def _primitive(signature: Callable[..., templates.Signature]) -> Callable[[Emitter], None]:
     """Define a primitive from a function of its argument types, and one that emits its code."""
 
-    def define(emit: Callable[..., Any]) -> None:
+    def define(emit: Emitter) -> None:
         PRIMITIVES[emit.__name__.lstrip("_")] = as_intrinsic(
             lambda *arguments: (signature(*arguments), emit), emit.__code__.co_argcount - 1
         )
@@ -196,104 +223,113 @@ def _primitive(signature: Callable[..., Any]) -> Callable[[Callable[..., Any]], 
     return define
 
 
-def _fixed(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], None]:
+def _fixed(result: types.Type, *arguments: types.Type) -> Callable[[Emitter], None]:
     return _primitive(lambda *_: result(*arguments))
 
 
-def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _llvm(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _pack_at(builder: Any, array: Any, first: Any) -> Any:
+def _pack_at(builder: ir.IRBuilder, array: ir.Value, first: ir.Value) -> ir.Value:
     return builder.bitcast(builder.gep(array, [first], True), _VECTOR.as_pointer())
 
 
 @_fixed(pack, floats, types.int64)
-def _load(builder: Any, array: Any, first: Any) -> Any:
+def _load(builder: ir.IRBuilder, array: ir.Value, first: ir.Value) -> ir.Value:
     return builder.load(_pack_at(builder, array, first), align=8)
 
 
 @_fixed(types.none, floats, types.int64, pack)
-def _store(builder: Any, array: Any, first: Any, value: Any) -> None:
+def _store(builder: ir.IRBuilder, array: ir.Value, first: ir.Value, value: ir.Value) -> None:
     builder.store(value, _pack_at(builder, array, first), align=8)
 
 
 @_fixed(pack, types.float64)
-def _splat(builder: Any, value: Any) -> Any:
+def _splat(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return _spread(builder, value)
 
 
 @_fixed(pack, types.float64, pack)
-def _shift_in(builder: Any, value: Any, rest: Any) -> Any:
+def _shift_in(builder: ir.IRBuilder, value: ir.Value, rest: ir.Value) -> ir.Value:
     order = ir.VectorType(_LANE, PACK)([PACK, *range(PACK - 1)])
     return builder.shuffle_vector(rest, _spread(builder, value), order)
 
 
-def _like_left(left: Any, right: Any) -> Any:
+def _like_left(left: types.Type, right: types.Type) -> templates.Signature:
     left, right = (pack if kind == pack else types.float64 for kind in (left, right))
     return left(left, right)
 
 
-def _right_if(builder: Any, comparison: str, left: Any, right: Any) -> Any:
+def _right_if(builder: ir.IRBuilder, comparison: str, left: ir.Value, right: ir.Value) -> ir.Value:
     right = _spread(builder, right) if left.type == _VECTOR else right
     return builder.select(builder.fcmp_ordered(comparison, right, left), right, left)
 
 
 @_primitive(_like_left)
-def _larger(builder: Any, left: Any, right: Any) -> Any:
+def _larger(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     return _right_if(builder, ">", left, right)
 
 
 @_primitive(_like_left)
-def _smaller(builder: Any, left: Any, right: Any) -> Any:
+def _smaller(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     return _right_if(builder, "<", left, right)
 
 
 @_fixed(pack, pack)
-def _magnitude(builder: Any, value: Any) -> Any:
+def _magnitude(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return _llvm(builder, f"llvm.fabs.v{PACK}f64", _VECTOR, value)
 
 
 @_fixed(pack, pack)
-def _root(builder: Any, value: Any) -> Any:
+def _root(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return _llvm(builder, f"llvm.sqrt.v{PACK}f64", _VECTOR, value)
 
 
 @_fixed(types.float64, types.float64)
-def _floor(builder: Any, value: Any) -> Any:
+def _floor(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return _llvm(builder, "llvm.floor.f64", _DOUBLE, value)
 
 
 @_fixed(types.int64, pack, pack)
-def _above(builder: Any, left: Any, right: Any) -> Any:
+def _above(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     bits = builder.bitcast(builder.fcmp_ordered(">", left, right), ir.IntType(PACK))
     return builder.zext(bits, _INTEGER)
 
 
 @_fixed(types.int64, types.int64)
-def _count_bits(builder: Any, bits: Any) -> Any:
+def _count_bits(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
     return builder.ctpop(bits)
 
 
 @_fixed(types.int64, types.int64)
-def _lowest_bit(builder: Any, bits: Any) -> Any:
+def _lowest_bit(builder: ir.IRBuilder, bits: ir.Value) -> ir.Value:
     return builder.cttz(bits, ir.IntType(1)(0))
 
 
 @_fixed(floats, floats, types.int64)
-def _at(builder: Any, array: Any, first: Any) -> Any:
+def _at(builder: ir.IRBuilder, array: ir.Value, first: ir.Value) -> ir.Value:
     return builder.gep(array, [first])
 
 
 @_primitive(lambda destination, source, _: types.none(destination, source, types.int64))
-def _copy_words(builder: Any, destination: Any, source: Any, count: Any) -> None:
+def _copy_words(
+    builder: ir.IRBuilder, destination: ir.Value, source: ir.Value, count: ir.Value
+) -> None:
     cgutils.raw_memcpy(builder, destination, source, count, 8)
 
 
 @_primitive(lambda *kinds: types.none(types.int64, floats, floats, floats, kinds[-1]))
-def _call(builder: Any, routine: Any, time: Any, state: Any, out: Any, context: Any) -> None:  # noqa: PLR0913
-    def field(name: str, kind: Any) -> Any:
+def _call(  # noqa: PLR0913
+    builder: ir.IRBuilder,
+    routine: ir.Value,
+    time: ir.Value,
+    state: ir.Value,
+    out: ir.Value,
+    context: ir.Value,
+) -> None:
+    def field(name: str, kind: ir.Type) -> ir.Value:
         place = builder.gep(context, [_INTEGER(getattr(Context, name).offset)], True)
         return builder.load(builder.bitcast(place, kind.as_pointer()))
 
@@ -309,20 +345,20 @@ _on_bits = _fixed(types.int64, types.int64, types.int64)
 
 
 @_on_bits
-def _wrapping_add(builder: Any, left: Any, right: Any) -> Any:
+def _wrapping_add(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     return builder.add(left, right)
 
 
 @_on_bits
-def _wrapping_multiply(builder: Any, left: Any, right: Any) -> Any:
+def _wrapping_multiply(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
     return builder.mul(left, right)
 
 
 @_on_bits
-def _shift_left(builder: Any, bits: Any, places: Any) -> Any:
+def _shift_left(builder: ir.IRBuilder, bits: ir.Value, places: ir.Value) -> ir.Value:
     return builder.shl(bits, places)
 
 
 @_on_bits
-def _shift_right(builder: Any, bits: Any, places: Any) -> Any:
+def _shift_right(builder: ir.IRBuilder, bits: ir.Value, places: ir.Value) -> ir.Value:
     return builder.lshr(bits, places)

@@ -3,7 +3,6 @@
 import collections
 import functools
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,7 +92,7 @@ class NumberReader:
     ) -> None:
         self._variables, self._delimiter, self._decimal = variables, delimiter, decimal
 
-    def read(self, variable: Variable, chosen: Sequence[int]) -> NDArray[Any]:
+    def read(self, variable: Variable, chosen: Sequence[int]) -> NDArray[np.generic]:
         """Read the cells at some positions."""
         cells = list(map(variable.cells.__getitem__, chosen))
         known = variable.readings
@@ -172,7 +171,7 @@ def _look_like_codes(cells: Collection[Cell]) -> bool:
     )
 
 
-def narrow(values: NDArray[np.float64]) -> NDArray[Any]:
+def narrow(values: NDArray[np.float64]) -> NDArray[np.generic]:
     """Make whole numbers integers, however the file spelt them."""
     is_whole = np.all((values == np.floor(values)) & (np.abs(values) < 2**53))
     return values.astype(np.int64) if is_whole else values

@@ -10,6 +10,7 @@ import pandas as pd
 from epiframe.dates import Calendar, looks_like_date, to_index
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import DataError, FitWarning, ModelError, listing, unknown, warn
+from epiframe.hints import Keyed
 from epiframe.modeling.definition import Definition, subject
 from epiframe.studies.fitting.observations import Observation
 from epiframe.studies.fitting.periods import (
@@ -36,7 +37,7 @@ class Observed:
     until: Floats
 
 
-def as_table(data: Any, observe: Any) -> pd.DataFrame:
+def as_table(data: pd.DataFrame | pd.Series, observe: object) -> pd.DataFrame:
     """Check the data and what observes them. Return the observed columns, oldest first."""
     if not (isinstance(observe, Mapping) and observe) or not all(
         isinstance(observation, Observation) for observation in observe.values()
@@ -81,11 +82,11 @@ def _dates(index: "pd.Index[Any]") -> str:
 
 
 def periods_of(
-    data: Any, observe: Mapping[Any, Observation], definition: Definition
-) -> dict[Any, Period | None]:
+    data: pd.DataFrame | pd.Series, observe: Keyed[Hashable, Observation], definition: Definition
+) -> dict[Hashable, Period | None]:
     """Say what each column's data cover: 0 for an instant, and None if that is left to its rows."""
     index = _dated(data).index
-    periods: dict[Any, Period | None] = {}
+    periods: dict[Hashable, Period | None] = {}
     for name, observation in observe.items():
         period = observation.period
         if isinstance(period, tuple) and len(period) == len(index):  # the table gets sorted
@@ -101,7 +102,9 @@ def periods_of(
 
 
 def default_start(
-    table: pd.DataFrame, observe: Mapping[Any, Observation], periods: Mapping[Any, Period | None]
+    table: pd.DataFrame,
+    observe: Keyed[Hashable, Observation],
+    periods: Mapping[Hashable, Period | None],
 ) -> Any:
     """Start where the data do, which for counts dated by their end is one period earlier."""
     if not isinstance(table.index, pd.DatetimeIndex):
@@ -114,7 +117,7 @@ def default_start(
 
 
 def line_up(
-    column: "pd.Series[Any]", observation: Observation, period: Period | None, calendar: Calendar
+    column: pd.Series, observation: Observation, period: Period | None, calendar: Calendar
 ) -> Observed:
     """Give each value of a series its day, or its period."""
     index, values = column.index, _as_values(column, observation)
@@ -153,7 +156,7 @@ def line_up(
     )
 
 
-def _as_values(column: "pd.Series[Any]", observation: Observation) -> Floats:
+def _as_values(column: pd.Series, observation: Observation) -> Floats:
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
     if (is_wrong := column.notna().to_numpy() & ~np.isfinite(values)).any():
         raise DataError(

@@ -69,7 +69,7 @@ class Fit:
         if (calendar := origin.setup.calendar).is_dated:
             self.model._fitted_from = str(calendar.dates([0])[0]).removesuffix(" 00:00:00")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"format": _FORMAT, "fields": vars(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -2,16 +2,19 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.times import just_after
 from epiframe.errors import ModelError
+from epiframe.hints import Keyed, Range
 from epiframe.modeling.expressions import Expression, Number
+from epiframe.modeling.parts import Reference
 from epiframe.simulation.simulator import Origin
 from epiframe.studies.design import Design, Keep
 from epiframe.studies.fitting.data import Observed
@@ -35,7 +38,7 @@ class Box:
     high: Floats
 
     @functools.cached_property
-    def is_logarithmic(self) -> Any:
+    def is_logarithmic(self) -> NDArray[np.bool_]:
         """Mark the unknowns that are searched on a log scale."""
         return (self.low > 0) & (self.high >= _WIDE_RANGE * self.low)
 
@@ -95,7 +98,7 @@ class Likelihood:
     on_costs: Callable[[Floats, Floats], None] | None = None  # is told of every batch
 
     def __init__(
-        self, origin: Origin, series: Sequence[Observed], estimate: Mapping[Any, Any]
+        self, origin: Origin, series: Sequence[Observed], estimate: Keyed[Reference, Range]
     ) -> None:
         self.series, setup = series, origin.setup
         edges = [days for one in series for days in (one.since, one.until) if days is not None]
@@ -177,7 +180,7 @@ class Likelihood:
             self.on_costs(points, costs)
         return costs
 
-    def _stencils(self, points: Floats, free: Any) -> tuple[Floats, Floats]:
+    def _stencils(self, points: Floats, free: NDArray[np.bool_] | slice) -> tuple[Floats, Floats]:
         """Return each point, those just above and those just below; and how far apart they are."""
         nudges = _NUDGE * (self.box.sizes(points)[:, None] * np.eye(points.shape[1]))[:, free]
         middle = points[:, None]
@@ -185,7 +188,7 @@ class Likelihood:
         stencils = np.concatenate([middle, above, below], axis=1)
         return stencils.reshape(-1, points.shape[1]), (above - below).sum(axis=2)
 
-    def cost_and_slope(self, point: Floats, free: Any) -> tuple[float, Floats]:
+    def cost_and_slope(self, point: Floats, free: NDArray[np.bool_]) -> tuple[float, Floats]:
         """Return the cost, and its gradient along the free coordinates, from one batch of runs."""
         stencil, widths = self._stencils(point[None], free)
         costs = self.costs(stencil)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
@@ -74,7 +75,9 @@ class Observation(abc.ABC):
         """Return what one datum is expected to tell about the mean, and about the spread."""
 
     @abc.abstractmethod
-    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+    def _draw(
+        self, mean: Floats, spread: Floats, random: np.random.Generator
+    ) -> Floats | NDArray[np.int64]:
         """Make up data."""
 
 
@@ -111,7 +114,9 @@ class Poisson(Observation):
     def _information(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
         return 1 / np.maximum(mean, _LEAST_MEAN), np.zeros_like(mean)
 
-    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+    def _draw(
+        self, mean: Floats, spread: Floats, random: np.random.Generator
+    ) -> Floats | NDArray[np.int64]:
         return random.poisson(np.maximum(mean, 0))
 
 
@@ -149,7 +154,9 @@ class NegativeBinomial(Observation):
         # The second is that of a normal distribution with the same variance.
         return 1 / (mean + mean**2 / spread), 0.5 * (mean / (spread * (mean + spread))) ** 2
 
-    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+    def _draw(
+        self, mean: Floats, spread: Floats, random: np.random.Generator
+    ) -> Floats | NDArray[np.int64]:
         return random.negative_binomial(spread, spread / (spread + np.maximum(mean, 0)))
 
 
@@ -184,5 +191,7 @@ class Normal(Observation):
     def _information(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
         return np.ones_like(mean) / spread**2, np.full_like(mean, 2) / spread**2
 
-    def _draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Any:
+    def _draw(
+        self, mean: Floats, spread: Floats, random: np.random.Generator
+    ) -> Floats | NDArray[np.int64]:
         return random.normal(mean, spread)

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pandas.tseries import offsets
 from pandas.tseries.frequencies import to_offset
 
@@ -135,7 +136,9 @@ def _regular_gap(times: Times, calendar: Calendar) -> tuple[str, bool] | None:
     return written, not is_single.all()
 
 
-def doubt_of_rows(times: Times, is_used: Any, side: int, calendar: Calendar) -> str | None:
+def doubt_of_rows(
+    times: Times, is_used: NDArray[np.bool_], side: int, calendar: Calendar
+) -> str | None:
     """Say why the rows may not mark off the periods of some counts, if they may not."""
     used = np.flatnonzero(is_used)
     own = _regular_gap(times[used], calendar)

@@ -92,7 +92,7 @@ class Actions:
         self._numbers += [int(node.index)] if isinstance(declared, float) else []
         return node
 
-    def _count(self, declared: object, mask: Mask, *, is_drawn: bool) -> Node:
+    def _count(self, declared: Any, mask: Mask, *, is_drawn: bool) -> Node:
         """Lower a number of people for some groups: one for all, unless parameters differ."""
         if self.scope.differs(declared, or_function=False):
             return self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)

@@ -6,16 +6,13 @@ does: its arithmetic is put through the same rules.
 
 import operator
 from collections.abc import Callable, Hashable, Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from epiframe.lowering.tracing import Traced
 from epiframe.modeling.expressions import UFUNCS, as_labels
 from epiframe.modeling.syntax import COMPARISONS
-
-if TYPE_CHECKING:
-    from epiframe.lowering.grouped_calls import GroupedCall
 
 # A name, a number, or an operator and its operands. "sel" has one operand, and its labels.
 Term: TypeAlias = str | float | tuple[Any, ...]
@@ -26,11 +23,19 @@ _OPERATORS = {
 }
 
 
+class _Call(Protocol):
+    """The call of a function that a number was given to."""
+
+    compared: list[Term]
+
+    def number(self, term: Term, exact: float | None = None) -> "GroupedNumber": ...
+
+
 class GroupedNumber(Traced):
     """A float with `sel`."""
 
     __slots__ = ("call", "exact", "term")
-    call: "GroupedCall"
+    call: _Call
     exact: float  # the float itself may be off, to see whether the function reads it directly
     term: Term
 

@@ -21,7 +21,7 @@ from epiframe.modeling.parts import Compartment
 from epiframe.modeling.strata import Mask
 
 
-def r0(definition: Definition, infected: References | None, at: Any) -> float:
+def r0(definition: Definition, infected: References | None, at: object) -> float:
     """Return the reproduction number on day 0."""
     generations, _, cells = _analysed(definition, infected, at, "R0")
     return generations.number(generations.at(cells))
@@ -48,7 +48,7 @@ def _analysed(
     return generations, people, people.as_at_the_start() if at else people.wholly_susceptible()
 
 
-def _starting_at(definition: Definition, at: Any) -> Definition:
+def _starting_at(definition: Definition, at: object) -> Definition:
     if not isinstance(at, (Mapping, pd.Series)):
         raise ModelError(
             f"at is 'start', or gives people by compartment, as {{'S': 600, 'R': 400}}, not {at!r}."

@@ -135,9 +135,9 @@ class Builder:
         return ef.Intervention(*actions, when=self.expression(rule.when), name=name, **timing)
 
     def outcome(self, outcome):
-        measured = self.expression(outcome.formula, may_be_function=outcome.kind != "Total")
-        if outcome.weight and callable(measured) and outcome.kind == "Integral":
-            measured = self.text(outcome.formula.spellings[0])
+        # What a function answers is one number, which a weight by group cannot be paired with.
+        is_open = outcome.kind != "Total" and outcome.weight is None
+        measured = self.expression(outcome.formula, may_be_function=is_open)
         found = getattr(ef, outcome.kind)(measured)
         found = found.sel(**self.selection) if outcome.is_selected else found
         if outcome.weight is None:

@@ -251,7 +251,7 @@ _SHARED = [
     pooled("pace * SHARE", "pace", "0 - -pace"),
     pooled("pace * SHARE + 1e-4 * N", "pace + 1e-4 * N", "N * 1e-4 + pace"),
     pooled("pace * SHARE * I / N", "pace * I / N", "I / N * pace"),
-    pooled("pace * SHARE * (t > 9)", "pace * (t > 9)", "where(t > 9, pace, 0)"),
+    pooled("pace * SHARE * (t >= 9)", "pace * (t >= 9)", "where(t >= 9, pace, 0)"),
 ]
 
 

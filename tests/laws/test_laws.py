@@ -102,7 +102,7 @@ def test_identical_groups_change_no_total_or_warn(seed):
         with pytest.warns(ef.ModelWarning, match="'shielding'"):
             halves.built().run(0)
     elif halves.style.form == "function":  # which is slow, and whose jumps are not located
-        assert_same(*[x.built().run(8, solver=ef.RK4(0.5)) for x in (halves, whole)])
+        assert_same(*[x.built().run(8, solver=ef.Euler(0.25)) for x in (halves, whole)])
     else:
         assert_same(halves.built().run(), whole.built().run())
 
@@ -133,11 +133,10 @@ def test_order_and_names_change_no_analysis(seed):
 def test_every_spelling_agrees(seed):
     case, form = accurately(draw(seed)), FORMS[seed % 3]
     days = 12 if form == "function" else DAYS
-    case.solver = ef.RK4(0.5) if form == "function" else case.solver
-    if form == "function" and "imports" in case.flows:  # a function's jumps are not located
-        case.flows["imports"].formula = case.flows["recovery"].formula
+    # A function's jumps are not located, so for those both take the same steps.
+    case.solver = ef.Euler(0.25) if form == "function" else case.solver
     found, expected = build(case, form=form, respells=True).run(days), build(case).run(days)
-    assert_same(found, expected, rtol=1e-3 if form == "function" else 1e-6)
+    assert_same(found, expected, rtol=1e-6)
 
 
 @seeds(12)

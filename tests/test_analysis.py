@@ -273,3 +273,10 @@ def test_a_disease_free_state_that_is_in_doubt(model, message, r0):
         assert model.r0() == approx(r0)
     assert model.r0(at="start") == approx(r0)
     assert risk_classes(1).herd_immunity_threshold(at="start") == approx(1 - 1 / 1.95145, abs=1e-5)
+
+
+@silent
+def test_a_population_that_dies_out_has_no_endemic_equilibrium():
+    model = SIRS(S=19_960, I=40, D=Compartment(alive=False), death=Flow("I", "D", rate=0.002))
+    aged = model.stratify("age", {"a": 8000, "b": 12_000}, [[0.5, 0.6], [0.4, 0.9]])
+    assert aged.equilibrium().to_dict() == approx({"S": 0, "I": 0, "R": 0, "D": 20_000}, abs=1e-3)

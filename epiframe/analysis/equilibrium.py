@@ -145,7 +145,8 @@ def _steps(
     from epiframe.engine import odepack  # noqa: PLC0415 (SciPy is slow to import)
 
     def slope(_: float, cells: Floats) -> Floats:
-        return system.slope(np.maximum(cells, 0)) + trickle
+        # The solver's own rounding would seed a strain that the model never does.
+        return system.slope(np.maximum(cells, 0) * system.is_possible) + trickle
 
     integration = odepack.Integration(slope, start, _HORIZON, rtol=rtol, atol=atol)
     solver = integration.solver
@@ -155,6 +156,10 @@ def _steps(
                 has_stepped = integration.step()
             if not has_stepped or not np.isfinite(solver.y).all():
                 return
-            yield solver.t, np.maximum(solver.y, 0), solver.status == "finished"
+            yield (
+                solver.t,
+                np.maximum(solver.y, 0) * system.is_possible,
+                solver.status == "finished",
+            )
             if solver.status == "finished":
                 return

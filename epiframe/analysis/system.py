@@ -35,6 +35,9 @@ class System:
         self.is_free = np.ones(scope.layout.cells, dtype=bool)
         self.is_free[cells_of(scope, graves)] = False
         self.infected = np.zeros(scope.layout.cells, dtype=bool)
+        self.is_possible = np.ones(
+            scope.layout.cells, dtype=bool
+        )  # False for a strain never seeded
         self.strains: list[Mask] = []  # the sets of infected cells that keep each other going
         self.generations: Generations | None = None
         with contextlib.suppress(ModelError):  # a model need not be about infection at all
@@ -50,6 +53,7 @@ class System:
         seeds = (self.initial[cells] > 0) | (self.slopes(self.initial[:, None])[cells, 0] > 0)
         is_present = generations.reached(per_case, seeds if seeds.any() else ~seeds)
         self.infected[cells[is_present]], self.is_free[cells[~is_present]] = True, False
+        self.is_possible[cells[~is_present]] = False
         leads_to = generations.leads_to(per_case)
         count, labels = connected_components(leads_to, connection="strong")
         for members in [is_present & (labels == label) for label in range(count)]:
@@ -99,9 +103,14 @@ class System:
 
     def is_at_rest(self, cells: Floats) -> bool:
         """Tell whether the change in every cell is negligible beside the flows through it."""
-        slopes, jacobian = self.linearised(cells)
-        turnover = np.abs(jacobian) @ (cells[self.is_free] + NEGLIGIBLE * self.size)
-        return bool((np.abs(slopes) <= 1e-9 * turnover + 1e-14 * self.size).all())
+        scope, state = self.scope, np.append(cells, np.zeros(self.scope.layout.channels))[:, None]
+        rates = np.abs(stacked(scope.rates, evaluator(scope, state=state))[:, 0])
+        sources, turnover = scope.layout.wiring()[0]["source"], np.zeros(len(cells))
+        np.add.at(turnover, sources[sources >= 0], rates[sources >= 0])
+        is_negligible = (
+            np.abs(self.slopes(cells[:, None])[:, 0]) <= 1e-8 * turnover + 1e-14 * self.size
+        )
+        return bool(is_negligible[self.is_free].all())
 
     def is_stable(self, root: Floats) -> bool:
         """Tell whether nothing grows away from an equilibrium, not even a strain that it lacks."""

@@ -228,10 +228,10 @@ def _draw_extras(case, chance, is_steady):
     if chance.random() < 0.4:
         parameters["mu"] = chance.uniform(0.001, 0.01)
         flows["births"] = Flow(None, "S", "total", own("mu * N", "N * mu"))
-        if "death" in flows:  # or the population would dwindle, and have no equilibrium
-            flows["replacement"] = Flow(None, "S", "total", own("death", "0.002 * I"))
         living = [name for name, (_, alive) in case.compartments.items() if alive]
         flows |= {f"exit_{name}": Flow(name, None, "rate", own("mu")) for name in living}
+    if "death" in flows and (is_steady or chance.random() < 0.5):  # or all would die in the end
+        flows["replacement"] = Flow(None, "S", "total", own("death", "0.002 * I"))
     if is_steady:
         return
     if chance.random() < 0.3:

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from timing import race, show, use_one_core
 
 import epiframe as ef
-from epiframe.studies.fitting.likelihood import Likelihood
+from epiframe.inference.likelihood import Likelihood
 
 # "Influenza in a boarding school", BMJ 1978, as read by De Vries et al. 2006.
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]

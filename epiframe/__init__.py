@@ -18,8 +18,7 @@ from epiframe.errors import (
 )
 from epiframe.model import Model
 from epiframe.modeling.actions import Action, Move, Scale, Set, Stop, contacts
-from epiframe.modeling.expressions import Expression
-from epiframe.modeling.functions import (
+from epiframe.modeling.expressions.functions import (
     N,
     cos,
     cumulative,
@@ -33,6 +32,7 @@ from epiframe.modeling.functions import (
     t,
     where,
 )
+from epiframe.modeling.expressions.trees import Expression
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.outcomes import (
     Activations,
@@ -47,6 +47,7 @@ from epiframe.modeling.outcomes import (
     Total,
 )
 from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter
+from epiframe.pickling import restore as _restore  # noqa: F401 (pickles name it)
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Simulator, simulate
 from epiframe.simulation.solvers import (
@@ -60,38 +61,39 @@ from epiframe.simulation.solvers import (
     RungeKutta,
     Solver,
 )
+from epiframe.storage import format_1 as _format_1
 
 if TYPE_CHECKING:
+    from epiframe.convergence.study import StepSizeStudy, step_size_study
+    from epiframe.experiments.experiment import Experiment
+    from epiframe.experiments.optimization import Optimum, optimize
+    from epiframe.experiments.runs import Runs
+    from epiframe.experiments.samples import grid, sample
+    from epiframe.experiments.sensitivity import sensitivity
+    from epiframe.inference.fit import Fit, fit
+    from epiframe.inference.observations import NegativeBinomial, Normal, Observation, Poisson
     from epiframe.readers.contacts import read_contacts
     from epiframe.readers.series import read_series
-    from epiframe.studies.experiment import Experiment
-    from epiframe.studies.fitting.fit import Fit, fit
-    from epiframe.studies.fitting.observations import NegativeBinomial, Normal, Observation, Poisson
-    from epiframe.studies.optimization import Optimum, optimize
-    from epiframe.studies.runs import Runs
-    from epiframe.studies.samples import grid, sample
-    from epiframe.studies.sobol import sensitivity
-    from epiframe.studies.step_size import StepSizeStudy, step_size_study
 
 # These are imported on first use, which a plain simulation need not wait for.
 _ON_FIRST_USE = {
     "read_contacts": "epiframe.readers.contacts",
     "read_series": "epiframe.readers.series",
-    "Experiment": "epiframe.studies.experiment",
-    "Fit": "epiframe.studies.fitting.fit",
-    "Observation": "epiframe.studies.fitting.observations",
-    "Optimum": "epiframe.studies.optimization",
-    "StepSizeStudy": "epiframe.studies.step_size",
-    "fit": "epiframe.studies.fitting.fit",
-    "NegativeBinomial": "epiframe.studies.fitting.observations",
-    "Normal": "epiframe.studies.fitting.observations",
-    "Poisson": "epiframe.studies.fitting.observations",
-    "optimize": "epiframe.studies.optimization",
-    "Runs": "epiframe.studies.runs",
-    "grid": "epiframe.studies.samples",
-    "sample": "epiframe.studies.samples",
-    "sensitivity": "epiframe.studies.sobol",
-    "step_size_study": "epiframe.studies.step_size",
+    "Experiment": "epiframe.experiments.experiment",
+    "Fit": "epiframe.inference.fit",
+    "Observation": "epiframe.inference.observations",
+    "Optimum": "epiframe.experiments.optimization",
+    "StepSizeStudy": "epiframe.convergence.study",
+    "fit": "epiframe.inference.fit",
+    "NegativeBinomial": "epiframe.inference.observations",
+    "Normal": "epiframe.inference.observations",
+    "Poisson": "epiframe.inference.observations",
+    "optimize": "epiframe.experiments.optimization",
+    "Runs": "epiframe.experiments.runs",
+    "grid": "epiframe.experiments.samples",
+    "sample": "epiframe.experiments.samples",
+    "sensitivity": "epiframe.experiments.sensitivity",
+    "step_size_study": "epiframe.convergence.study",
 }
 
 __version__ = "0.1.0"
@@ -171,6 +173,19 @@ __all__ = [
 ]
 
 
+def _published(name: str, value: object) -> object:
+    """Let a public class or function go by its public name, in pickles above all."""
+    if callable(value):
+        value.__module__ = __name__
+    globals()[name] = value
+    return value
+
+
+for _name in set(__all__) - set(_ON_FIRST_USE):
+    _published(_name, globals()[_name])
+_format_1.install()
+
+
 def __dir__() -> list[str]:
     return __all__
 
@@ -180,8 +195,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _ON_FIRST_USE:
             raise AttributeError(f"module 'epiframe' has no attribute {name!r}")
-        globals()[name] = getattr(importlib.import_module(_ON_FIRST_USE[name]), name)
-        return globals()[name]
+        return _published(name, getattr(importlib.import_module(_ON_FIRST_USE[name]), name))
 
 
 del TYPE_CHECKING

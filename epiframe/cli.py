@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from epiframe import __version__, models
+from epiframe.convergence.study import step_size_study
 from epiframe.errors import ModelError, SimulationError, listing, unknown
 from epiframe.model import Model
 from epiframe.simulation import solvers
 from epiframe.simulation.simulator import simulate
 from epiframe.simulation.solvers import Solver
-from epiframe.studies.step_size import step_size_study
 
 _WITH_STEP = {
     "euler": solvers.Euler,

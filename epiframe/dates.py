@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from epiframe.errors import ModelError, warn
+from epiframe.pickling import stored
 from epiframe.quiet import quietly
 
 DATE_TYPES = (datetime.date, np.datetime64)
@@ -111,6 +112,7 @@ def to_positive_days(value: object, role: str) -> float:
     return days
 
 
+@stored("calendar")
 @attrs.frozen(cache_hash=True)
 class Calendar:
     """Ties day 0 to a date.

@@ -87,7 +87,7 @@ class ModelWarning(UserWarning):
 
     Examples
     --------
-    To make every such doubt an error:
+    To make every such ambiguity an error:
 
     >>> import warnings
     >>> import epiframe as ef
@@ -110,7 +110,7 @@ class DataWarning(UserWarning):
 
 
 class FitWarning(ModelWarning, DataWarning):
-    """A doubt that lies between a model and its data, and so is filtered as either."""
+    """An ambiguity that lies between a model and its data, and so is filtered as either."""
 
 
 def warn(message: str, category: type[Warning] = ModelWarning) -> None:
@@ -135,12 +135,6 @@ def blaming(culprit: str, *, always: bool = False) -> Iterator[None]:
         named = ModelError(f"{culprit}: {error}")
         named.is_attributed = True  # type: ignore[attr-defined]
         raise named.with_traceback(error.__traceback__) from None
-
-
-def check_format(found: int, current: int, what: str) -> None:
-    """Refuse a pickle of a format that this release does not know."""
-    if found > current:
-        raise ModelError(f"This {what} was pickled by a later epiframe. Upgrade to open it.")
 
 
 def nearest(name: object, known: Iterable[object], cutoff: float = 0.6) -> str | None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ForwardRef, Protocol, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-__all__ = ["Axes", "Result", "Simulator"]  # the names that are not defined here
+__all__ = ["Axes", "Model", "Result", "Simulator"]  # the names that are not defined here
 
 _Key_co = TypeVar("_Key_co", covariant=True)
 _Entry_co = TypeVar("_Entry_co", covariant=True)
@@ -23,7 +23,7 @@ def later(name: str) -> ForwardRef:
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from epiframe import Result, Simulator
+    from epiframe import Model, Result, Simulator
 
     _NumPyReal: TypeAlias = np.floating | np.integer | np.bool_
     Real: TypeAlias = (
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     FloatSeries: TypeAlias = pd.Series[float]
 else:
     Axes = later("matplotlib.axes:Axes")
-    Result, Simulator = later("epiframe:Result"), later("epiframe:Simulator")
+    Model, Result, Simulator = (later(f"epiframe:{name}") for name in __all__[1:])
     Real, Whole, FloatSeries = float, int, pd.Series
 
 

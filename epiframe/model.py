@@ -9,27 +9,27 @@ import pandas as pd
 
 from epiframe.analysis import equilibrium, reproduction
 from epiframe.analysis.roles import References
-from epiframe.errors import ModelError, check_format, unknown
+from epiframe.errors import ModelError, unknown
 from epiframe.hints import Axes, FloatSeries, Keyed, Matrix, Real
-from epiframe.lowering.checks import check_definition
+from epiframe.lowering.checks.bounds import check_definition
 from epiframe.modeling.assembly import with_class_body, with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.equations import Equations, equations, summary
-from epiframe.modeling.expressions import is_number
+from epiframe.modeling.expressions.trees import is_number
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.parts import Compartment, Flow, Parameter, Part, Value
-from epiframe.modeling.slips import (
+from epiframe.modeling.stratifying import read_axis, stratified
+from epiframe.modeling.warnings import (
     warn_if_only_the_exposed_infect,
     warn_if_shares,
     warn_if_transposed,
 )
-from epiframe.modeling.stratifying import read_axis, stratified
+from epiframe.pickling import stored
 
 PartLike: TypeAlias = Value | Intervention | None  # None removes the part
 
-_FORMAT = 1  # of a pickled model
 
-
+@stored("part attribute")
 class _PartAttribute:
     """Stands in a class for a part, and gives the named one of that class or instance."""
 
@@ -43,6 +43,7 @@ class _PartAttribute:
         return definition.parts[self.name]
 
 
+@stored("model")
 class Model:
     """A compartmental model. Subclass it, or give it its parts as keywords.
 
@@ -128,13 +129,6 @@ class Model:
 
     def __repr__(self) -> str:
         return summary(self._definition)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_format": _FORMAT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state["_format"], _FORMAT, "model")
-        self.__dict__.update({name: value for name, value in state.items() if name != "_format"})
 
     @property
     def compartments(self) -> Mapping[str, Compartment]:
@@ -325,3 +319,15 @@ def definition_of(model: object) -> Definition:
     if isinstance(model, type) and issubclass(model, Model):
         raise ModelError(f"{model.__name__} is a class. Make a model of it: {model.__name__}().")
     raise ModelError(f"Expected a model, such as ef.models.SIR(), not {model!r}.")
+
+
+def with_definition(model: Model, definition: Definition, begins: str | None = None) -> Model:
+    """Copy a model with a checked definition, and the date that it was fitted from."""
+    other = copy.copy(model)
+    vars(other).update(_definition=definition, **{"_fitted_from": begins} if begins else {})
+    return other
+
+
+def fitted_from(model: Model | None) -> str | None:
+    """Return the date of day 0 in the fit that made a model, if one did."""
+    return None if model is None else model._fitted_from

@@ -4,7 +4,7 @@ import math
 from typing import Any, TypeAlias
 
 from epiframe.model import Model
-from epiframe.modeling.functions import N
+from epiframe.modeling.expressions.functions import N
 from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter
 
 __all__ = [

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import epiframe as ef
+from epiframe.batches.chunks import Chunk
 from epiframe.engine.entry import engine
-from epiframe.studies.chunks import Chunk
 
 matplotlib.use("agg")
 settings.register_profile(

@@ -12,11 +12,11 @@ import pytest
 from helpers import ROOT
 
 import epiframe as ef
+from epiframe.convergence.study import StepSizeStudy
+from epiframe.experiments.optimization import Optimum
+from epiframe.experiments.sensitivity import Sensitivity
+from epiframe.inference.fit import Fit
 from epiframe.modeling.equations import Equations
-from epiframe.studies.fitting.fit import Fit
-from epiframe.studies.optimization import Optimum
-from epiframe.studies.sobol import Sensitivity
-from epiframe.studies.step_size import StepSizeStudy
 
 RETURNED = [Equations, Fit, Optimum, Sensitivity, StepSizeStudy]
 

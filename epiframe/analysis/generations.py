@@ -11,8 +11,8 @@ from epiframe.analysis.roles import Roles, cells_of
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.engine.records import OUTSIDE
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator, stacked
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.functions.evaluating import evaluator, stacked
 from epiframe.lowering.meaning.views import EACH, TOTAL
 from epiframe.modeling.parts import Infection
 from epiframe.modeling.strata import Mask
@@ -24,7 +24,7 @@ _FLOATS_AT_ONCE = 4_000_000
 class Generations:
     """How one more case in each infected cell changes every infected cell."""
 
-    def __init__(self, scope: Dynamics, roles: Roles) -> None:
+    def __init__(self, scope: ModelGraph, roles: Roles) -> None:
         self.scope, self.infected = scope, cells_of(scope, roles.infected)
         layout = scope.layout
         channels, routes = layout.wiring()
@@ -107,7 +107,7 @@ class Generations:
         return np.asarray((moving[..., :-1] - moving[..., -1:]) / seed[:, None, None])
 
 
-def _surroundings(scope: Dynamics, roles: Roles, rates: list[Node]) -> list[Node]:
+def _surroundings(scope: ModelGraph, roles: Roles, rates: list[Node]) -> list[Node]:
     """List what one more case finds as it is: population sizes, and rates per person."""
     divisors = [node.operands[1] for node in in_order(rates) if node.op in ("/", "ratio")]
     flows = scope.definition.flows

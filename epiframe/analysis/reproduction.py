@@ -12,11 +12,11 @@ from epiframe.analysis.steady import lowered, warn_if_moving
 from epiframe.analysis.susceptibles import Susceptibles
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.errors import ModelError, blaming, listing, warn
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator, stacked
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.functions.evaluating import evaluator, stacked
 from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression, as_expression
+from epiframe.modeling.expressions.trees import Expression, as_expression
 from epiframe.modeling.parts import Compartment
 from epiframe.modeling.strata import Mask
 
@@ -64,7 +64,7 @@ def _starting_at(definition: Definition, at: object) -> Definition:
     return with_entries(emptied, people)
 
 
-def along(scope: Dynamics, values: Evaluator) -> Floats:
+def along(scope: ModelGraph, values: Evaluator) -> Floats:
     """Return the reproduction number at each row of a run, of the strains present by then."""
     generations, cells = Generations(scope, roles_in(scope)), scope.layout.cells
     arrived = (generations.changes > 0) @ (values.state[cells:] > 0)  # and may have left again
@@ -95,7 +95,7 @@ def herd_immunity_threshold(
     return 1 - 1 / number if number > 1 else 0.0
 
 
-def _marked(scope: Dynamics, compartments: Iterable[str]) -> Mask:
+def _marked(scope: ModelGraph, compartments: Iterable[str]) -> Mask:
     return np.isin(np.arange(scope.layout.cells), cells_of(scope, list(compartments)))
 
 

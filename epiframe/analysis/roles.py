@@ -10,11 +10,11 @@ import numpy as np
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.errors import ModelError, blaming
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator, stacked
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.functions.evaluating import evaluator, stacked
 from epiframe.lowering.meaning.views import EACH
-from epiframe.modeling.expressions import Expression, as_expression
-from epiframe.modeling.ordering import reachable
+from epiframe.modeling.expressions.trees import Expression, as_expression
+from epiframe.modeling.network import reachable
 from epiframe.modeling.parts import Compartment, Infection, Reference
 
 References: TypeAlias = Reference | Iterable[Reference]
@@ -28,7 +28,7 @@ class Roles:
     new_infections: list[str]
 
 
-def roles_in(scope: Dynamics, named: References | None = None) -> Roles:
+def roles_in(scope: ModelGraph, named: References | None = None) -> Roles:
     """Tell the roles from the `Infection` flows, or from the infected compartments named."""
     definition, ends = scope.definition, scope.layout.ends
     infected = _infer_infected(scope) if named is None else _read_infected(scope, named)
@@ -48,14 +48,14 @@ def roles_in(scope: Dynamics, named: References | None = None) -> Roles:
     )
 
 
-def _read_infected(scope: Dynamics, named: References) -> set[str]:
+def _read_infected(scope: ModelGraph, named: References) -> set[str]:
     references = [named] if isinstance(named, (str, Expression)) else named
     with blaming("infected"):
         found = [scope.definition.find_subject(as_expression(x), Compartment) for x in references]
     return {str(compartment.name) for compartment, _ in found}
 
 
-def _infer_infected(scope: Dynamics) -> set[str]:
+def _infer_infected(scope: ModelGraph) -> set[str]:
     """Find the infected from the `Infection` flows, and any plain flows that are further routes."""
     flows, ends = scope.definition.flows, scope.layout.ends
     forces = {n: scope.read(x.by, EACH).value for n, x in flows.items() if isinstance(x, Infection)}
@@ -69,13 +69,15 @@ def _infer_infected(scope: Dynamics) -> set[str]:
     return _infected_by(scope, forces)
 
 
-def _infected_by(scope: Dynamics, forces: dict[str, Node]) -> set[str]:
+def _infected_by(scope: ModelGraph, forces: dict[str, Node]) -> set[str]:
     """Find those who raise some flows' forces, and those on the way from infection to doing so."""
     ends = scope.layout.ends
     targets = {str(ends[name].target) for name in forces}
     sources = {str(ends[name].source) for name in forces} - targets
     without, with_one = _with_one_more(scope, list(forces.values()), sources)
-    infectious = set(itertools.compress(scope.layout.stages, (with_one > without).any(axis=0)))
+    infectious = set(
+        itertools.compress(scope.layout.stages, np.ravel((with_one > without).any(axis=0)))
+    )
     links = [
         (source, str(own.target))
         for name, own in ends.items()
@@ -86,7 +88,7 @@ def _infected_by(scope: Dynamics, forces: dict[str, Node]) -> set[str]:
     return infectious | (reachable(targets, links) & reachable(infectious, backwards))
 
 
-def _causes(scope: Dynamics, flow: str) -> list[str]:
+def _causes(scope: ModelGraph, flow: str) -> list[str]:
     """Name a flow's source or, if that is the outside, the compartments that drive it."""
     if (source := scope.layout.ends[flow].source) is not None:
         return [source]
@@ -95,7 +97,9 @@ def _causes(scope: Dynamics, flow: str) -> list[str]:
     return [name for name, blocks in layout.stages.items() if not read.isdisjoint(blocks)]
 
 
-def _with_one_more(scope: Dynamics, nodes: list[Node], present: set[str]) -> tuple[Floats, Floats]:
+def _with_one_more(
+    scope: ModelGraph, nodes: list[Node], present: set[str]
+) -> tuple[Floats, Floats]:
     """Evaluate nodes with people in some compartments, and with one more in each of all in turn."""
     layout, names = scope.layout, list(scope.layout.stages)
     state = np.zeros((layout.cells + layout.channels, len(names) + 1))
@@ -106,7 +110,7 @@ def _with_one_more(scope: Dynamics, nodes: list[Node], present: set[str]) -> tup
     return found[:, -1:], found[:, :-1]
 
 
-def cells_of(scope: Dynamics, compartments: Collection[str]) -> list[int]:
+def cells_of(scope: ModelGraph, compartments: Collection[str]) -> list[int]:
     """List the cells of some compartments."""
     layout = scope.layout
     blocks = [block for name in compartments for block in layout.stages[name]]

@@ -4,28 +4,30 @@ from collections.abc import Iterable
 
 from epiframe.engine.graph import in_order
 from epiframe.errors import listing, warn
-from epiframe.lowering import doubts, levels
-from epiframe.lowering.checks import check_numbers
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator
+from epiframe.lowering.checks import ambiguities, populations
+from epiframe.lowering.checks.bounds import check_numbers
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.meaning.views import EACH
 from epiframe.modeling.definition import Definition
 
 
-def lowered(definition: Definition) -> Dynamics:
+def lowered(definition: Definition) -> ModelGraph:
     """Lower a model, check its numbers, and warn of what a run would."""
-    scope = Dynamics(definition)
+    scope = ModelGraph(definition)
     scope.lower_everything()
     check_numbers(scope, evaluator(scope))
-    scope.doubts += levels.of_model(scope, is_stochastic=False)
-    for message in doubts.messages(scope):
+    scope.ambiguities += populations.of_model(scope, is_stochastic=False)
+    for message in ambiguities.messages(scope):
         warn(message)
     return scope
 
 
-def warn_if_moving(scope: Dynamics, flows: Iterable[str], what: str) -> None:
+def warn_if_moving(scope: ModelGraph, flows: Iterable[str], what: str) -> None:
     """Warn if the rate of any of some flows moves with time."""
-    rates = {name: doubts.with_functions_opened(scope, [scope.pressure(name)]) for name in flows}
+    rates = {
+        name: ambiguities.with_functions_opened(scope, [scope.pressure(name)]) for name in flows
+    }
     moving = [name for name, nodes in rates.items() if any(map(scope.is_scheduled, nodes))]
     if not moving:
         return
@@ -35,7 +37,7 @@ def warn_if_moving(scope: Dynamics, flows: Iterable[str], what: str) -> None:
         name
         for name, node in own.items()
         if node in inside
-        and any(map(scope.is_scheduled, doubts.with_functions_opened(scope, [node])))
+        and any(map(scope.is_scheduled, ambiguities.with_functions_opened(scope, [node])))
     ]
     names = parameters or moving
     warn(

@@ -9,9 +9,9 @@ import numpy as np
 from epiframe.analysis.roles import Roles
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import listing, warn
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator, stacked, typical
-from epiframe.modeling.ordering import Link, connected, reachable
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.functions.evaluating import evaluator, stacked, typical
+from epiframe.modeling.network import Link, connected, reachable
 
 _SAME, _AT_REST = 1e-6, 0.01
 
@@ -19,7 +19,7 @@ _SAME, _AT_REST = 1e-6, 0.01
 class Susceptibles:
     """Sorts a model's compartments by its flows alone. `r0_at` takes a state of its cells."""
 
-    def __init__(self, scope: Dynamics, roles: Roles, r0_at: Callable[[Floats], float]) -> None:
+    def __init__(self, scope: ModelGraph, roles: Roles, r0_at: Callable[[Floats], float]) -> None:
         self.scope, self.infected, self.r0_at = scope, set(roles.infected), r0_at
         layout, parts = scope.layout, scope.definition.compartments
         cells = stacked(scope.initial, evaluator(scope)).reshape(-1, layout.groups)
@@ -61,11 +61,11 @@ class Susceptibles:
                 )
             homes |= dict.fromkeys(names, best)
         people = self._gathered(homes, self.people)
-        self._doubt_bystanders(people, homes)
-        self._doubt_sizes(people, homes)
+        self._warn_of_bystanders(people, homes)
+        self._warn_of_sizes(people, homes)
         return self._cells(people)
 
-    def _doubt_bystanders(self, people: dict[str, Floats], homes: dict[str, str]) -> None:
+    def _warn_of_bystanders(self, people: dict[str, Floats], homes: dict[str, str]) -> None:
         """Warn of the living whom no flow joins to the susceptibles, if they make a difference."""
         parts = self.scope.definition.compartments
         apart = [x for own in self.populations if own.isdisjoint(homes) for x in sorted(own)]
@@ -85,7 +85,7 @@ class Susceptibles:
                 f"it is {other:.4g}: for that, give at={{{home!r}: people}}."
             )
 
-    def _doubt_sizes(self, people: dict[str, Floats], homes: dict[str, str]) -> None:
+    def _warn_of_sizes(self, people: dict[str, Floats], homes: dict[str, str]) -> None:
         """Warn of a population that births and deaths would resize, if R0 depends on its size."""
         scope, cells = self.scope, self._cells(people)
         values = evaluator(scope, state=np.append(cells, np.zeros(scope.layout.channels))[:, None])

@@ -14,9 +14,9 @@ from epiframe.engine.memory import Block, Template
 from epiframe.engine.primitives import call
 from epiframe.engine.records import Stepper
 from epiframe.errors import ModelError
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator, stacked, typical
-from epiframe.lowering.routines import Routines
+from epiframe.lowering.code.routines import Routines
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.functions.evaluating import evaluator, stacked, typical
 from epiframe.modeling.strata import Mask
 
 NEGLIGIBLE = 1e-12  # of the population
@@ -25,7 +25,7 @@ NEGLIGIBLE = 1e-12  # of the population
 class System:
     """The equations, leaving out the dead, who may go on piling up, and strains never seeded."""
 
-    def __init__(self, scope: Dynamics) -> None:
+    def __init__(self, scope: ModelGraph) -> None:
         self.scope, compartments = scope, scope.definition.compartments
         self.changes = scope.net_changes(scope.rates)
         self.initial = stacked(scope.initial, evaluator(scope))[:, 0]

@@ -18,7 +18,7 @@ import attrs
 import numpy as np
 
 from epiframe.engine.native import sources  # noqa: F401 (it must read them now)
-from epiframe.engine.records import Batch, Run, Stepper
+from epiframe.engine.records import JobQueue, Run, Stepper
 from epiframe.errors import warn
 
 _UNCOMPILED_SECONDS = 3.0
@@ -30,7 +30,7 @@ class Engine:
 
     advance: Callable[[Run, Stepper], None]
     seed_run: Callable[[Run, int, int, int], None]
-    run_batch: Callable[[Batch], None]
+    run_batch: Callable[[JobQueue], None]
     library: object = None
 
     @property
@@ -127,7 +127,7 @@ def adopt(code: bytes) -> None:
     _choice.settled = Engine(
         function("advance", run, ctypes.POINTER(Stepper)),
         function("seed_run", run, integer, integer, integer),
-        function("run_batch", ctypes.POINTER(Batch)),
+        function("run_batch", ctypes.POINTER(JobQueue)),
         library,
     )
 

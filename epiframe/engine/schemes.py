@@ -14,6 +14,7 @@ from epiframe.engine import dop853
 from epiframe.engine.memory import Block, Template, array_of
 from epiframe.engine.primitives import PACK
 from epiframe.engine.records import MAX_BENDS, ZIGGURAT_LAYERS, Family, Method, Negatives, Term
+from epiframe.pickling import stored
 
 Floats = NDArray[np.float64]
 Tree: TypeAlias = tuple["Tree", ...]
@@ -21,6 +22,7 @@ Tree: TypeAlias = tuple["Tree", ...]
 _HIGHEST_ORDER = 8
 
 
+@stored("tableau")
 @attrs.frozen(eq=False)
 class Tableau:
     """An explicit Runge-Kutta method. `bends` and `errors` are rows of weights like `b`."""
@@ -33,6 +35,7 @@ class Tableau:
     order: int
 
 
+@stored("scheme")
 @attrs.frozen(cache_hash=True)
 class Scheme:
     """How a run is stepped."""

@@ -2,13 +2,11 @@
 
 import copy
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
-from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Block, Template
 from epiframe.engine.records import (
@@ -17,75 +15,48 @@ from epiframe.engine.records import (
     Run,
     Stepper,
 )
-from epiframe.engine.schemes import Scheme
 from epiframe.errors import ModelError
-from epiframe.lowering import doubts, levels, templates
-from epiframe.lowering.checks import number_problems
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator, stacked
-from epiframe.lowering.grips import grips_of
-from epiframe.lowering.kinetics import Kinetics
-from epiframe.lowering.measuring import Measuring
+from epiframe.lowering import templates
+from epiframe.lowering.checks import ambiguities, populations
+from epiframe.lowering.checks.bounds import number_problems
+from epiframe.lowering.code.routines import Routines
+from epiframe.lowering.code.step_rates import StepRates
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.dynamics.targets import targets_of
+from epiframe.lowering.functions.evaluating import evaluator, stacked
 from epiframe.lowering.memo import Memo
-from epiframe.lowering.policies import Policies, Policy
-from epiframe.lowering.routines import Routines
-from epiframe.lowering.slots import Grip, Target
+from epiframe.lowering.policies.outcomes import Measures
+from epiframe.lowering.policies.rules import Policies, Policy
+from epiframe.lowering.scenario import Scenario
 from epiframe.lowering.whole_people import round_initial
 from epiframe.modeling.actions import Action, plain_number_in
 from epiframe.modeling.declared import changed, fingerprint
-from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression
-
-
-@attrs.define
-class Setup:
-    """Everything that decides the course of a run, apart from its seed."""
-
-    definition: Definition
-    policies: tuple[Policy, ...]
-    outcomes: Mapping[str, Expression]
-    scheme: Scheme
-    calendar: Calendar
-    # What a run's earlier interventions changed, and how many of their effects remain.
-    earlier_grips: Mapping[Target, Grip] = attrs.field(factory=dict)
-    lasting_effects: int = 0
-    absent: frozenset[str] = frozenset()  # see `Measuring`
-
-    def key(self) -> tuple[object, ...]:
-        """Return what is equal for two setups only if all but their models are the same."""
-        policies = [
-            (p.identity, p.name, fingerprint(p.intervention), p.added) for p in self.policies
-        ]
-        outcomes = [(name, fingerprint(outcome)) for name, outcome in self.outcomes.items()]
-        history = (*self.earlier_grips.items(), self.lasting_effects, self.absent)
-        return *policies, *outcomes, self.scheme, self.calendar, history
-
 
 _programs, _programs_by_shape = Memo["Program"](), Memo["Program"]()
 
 
-def program_for(setup: Setup, *, width: int = 1, keeps_flows: bool = True) -> "Program":
-    """Lower a setup, unless it, or one that differs only in the model's numbers, has been."""
-    key, definition = (setup.key(), width, keeps_flows), setup.definition
+def program_for(scenario: Scenario, *, width: int = 1, keeps_flows: bool = True) -> "Program":
+    """Lower a scenario, unless it, or one that differs only in the model's numbers, has been."""
+    key, definition = (scenario.key(), width, keeps_flows), scenario.definition
 
     def renumber() -> Program:
         lowered = _programs_by_shape.recall(
-            (definition.shape, key), lambda: Program(setup, width, keeps_flows)
+            (definition.shape, key), lambda: Program(scenario, width, keeps_flows)
         )
-        return lowered.renumbered(setup)
+        return lowered.renumbered(scenario)
 
     return _programs.recall((fingerprint(definition), key), renumber)
 
 
-def program_applying(setup: Setup) -> "Program":
+def program_applying(scenario: Scenario) -> "Program":
     """Do as `program_for`, where the last policy is some actions that are applied now.
 
     A loop may apply new numbers every day, so those share the lowering of the same actions with 1s.
     """
-    *others, policy = setup.policies
+    *others, policy = scenario.policies
     actions = policy.intervention.actions
     if not all(numbers := list(map(plain_number_in, actions))):
-        return program_for(setup)
+        return program_for(scenario)
     ones = [
         changed(x, **{found[0]: 1.0})
         for x, found in zip(actions, numbers, strict=True)
@@ -93,65 +64,71 @@ def program_applying(setup: Setup) -> "Program":
     ]
     blank = Policy(-1, "", changed(policy.intervention, name="", actions=tuple(ones)))
     try:
-        lowered = program_for(attrs.evolve(setup, policies=(*others, blank), lasting_effects=0))
-        if all(subject != blank.title for subject, _ in lowered.scope.doubts):
-            program = lowered.with_last_policy(setup, [found[1] for found in numbers if found])
+        lowered = program_for(attrs.evolve(scenario, policies=(*others, blank), lasting_effects=0))
+        if all(subject != blank.title for subject, _ in lowered.scope.ambiguities):
+            program = lowered.with_last_policy(scenario, [found[1] for found in numbers if found])
             _ = program.start
             return program
     except ModelError:
         pass  # it is worded below, with the policy's own name and numbers
-    return program_for(setup)
+    return program_for(scenario)
 
 
 class Program:
     """The code and the starting memory of a run. Any number of runs can share it."""
 
-    def __init__(self, setup: Setup, width: int, keeps_flows: bool) -> None:
-        self.setup, self.width, self.is_stochastic = setup, width, setup.scheme.is_stochastic
+    def __init__(self, scenario: Scenario, width: int, keeps_flows: bool) -> None:
+        self.scenario, self.width = scenario.for_program(), width
+        self.is_stochastic = scenario.scheme.is_stochastic
         self.spare_drivers: list[Any] = []
-        self.grips = grips_of(
-            {p.title: p.intervention for p in setup.policies}, setup.definition, setup.earlier_grips
+        self.targets = targets_of(
+            {p.title: p.intervention for p in scenario.policies},
+            scenario.definition,
+            scenario.earlier_targets,
         )
-        self.scope = scope = Dynamics(setup.definition, setup.calendar, self.grips)
+        self.scope = scope = ModelGraph(scenario.definition, scenario.calendar, self.targets)
         self.layout = scope.layout
         scope.lower_everything()
         self.routines = routines = Routines(scope)
-        self.kinetics = Kinetics(routines, setup.scheme)
-        self.policies = Policies(routines, setup.policies)
+        self.step_rates = StepRates(routines, scenario.scheme)
+        self.policies = Policies(routines, scenario.policies)
         self.known = self.policies.known
-        self.measuring = Measuring(self.policies, setup.scheme.family, setup.absent)
-        outcomes = self.measuring.lower(setup.outcomes)
+        self.measures = Measures(self.policies, scenario.scheme.family, scenario.absent)
+        outcomes = self.measures.lower(scenario.outcomes)
         scope.lower_everything()
-        scope.doubts += levels.of_model(scope, is_stochastic=self.is_stochastic)
-        scope.doubts += list(doubts.of_amounts(scope, self.policies.actions.read_once))
+        scope.ambiguities += populations.of_model(scope, is_stochastic=self.is_stochastic)
+        scope.ambiguities += list(ambiguities.of_amounts(scope, self.policies.actions.read_once))
         plan = Plan(outcomes=routines.add(outcomes) if outcomes else 0, outcome_count=len(outcomes))
-        self.kinetics.describe(plan)
-        is_fed_back = routines.reads_totals(self.kinetics.rates)
+        self.step_rates.describe(plan)
+        is_fed_back = routines.reads_totals(self.step_rates.rates)
         needs_flows = routines.reads_flow_totals or is_fed_back or bool(scope.recents)
-        is_tracking = keeps_flows or needs_flows or setup.scheme.family != Family.ADAPTIVE
+        is_tracking = keeps_flows or needs_flows or scenario.scheme.family != Family.ADAPTIVE
         plan.tracked = self.tracked = self.layout.cells + self.layout.channels * is_tracking
-        plan.first_midnight = setup.calendar.first_midnight
+        plan.first_midnight = scenario.calendar.first_midnight
         stepper = Stepper(width=width, size=templates.whole_packs(self.tracked * width))
         if not self.is_stochastic:
-            blocks = self.kinetics.derivative[: self.tracked // self.layout.groups]
+            blocks = self.step_rates.derivative[: self.tracked // self.layout.groups]
             stepper.derivative = routines.add(blocks, width, is_for_stepper=True)
-        self._plan = Block(templates.plan_template(plan, self.measuring))
-        self._code, self._method = routines.compile(), setup.scheme.method(stepper.size)
+        self._plan = Block(templates.plan_template(plan, self.measures))
+        self._code, self._method = routines.compile(), scenario.scheme.method(stepper.size)
         stepper.context, stepper.method = self._code.context, self._method.record
         self.stepper_template = templates.stepper_template(stepper, routines, is_fed_back)
 
-    def renumbered(self, setup: Setup) -> "Program":
+    def renumbered(self, scenario: Scenario) -> "Program":
         """Return a program that shares this one's code, for a model of the same shape."""
         other = copy.copy(self)
-        other.setup, other.scope = setup, self.scope.renumbered(setup.definition)
+        other.scenario, other.scope = (
+            scenario.for_program(),
+            self.scope.renumbered(scenario.definition),
+        )
         other.spare_drivers = []
         return other
 
-    def with_last_policy(self, setup: Setup, numbers: list[float]) -> "Program":
+    def with_last_policy(self, scenario: Scenario, numbers: list[float]) -> "Program":
         """Return a program that shares this one's code, with other numbers in the last actions."""
-        title, policy = self.setup.policies[-1].title, setup.policies[-1]
-        other = self.renumbered(setup)
-        other.doubts = self.doubts
+        title, policy = self.scenario.policies[-1].title, scenario.policies[-1]
+        other = self.renumbered(scenario)
+        other.ambiguities = self.ambiguities
         for name in ("start", "blank"):
             vars(other).pop(name, None)
         for place, number in enumerate(numbers):
@@ -171,12 +148,12 @@ class Program:
     def work_per_step(self) -> int:
         """Roughly how many nanoseconds one unit of the engine's budget takes."""
         size = self.tracked + len(self.scope.matrices) * self.layout.groups**2 // 20
-        return 300 + 30 * size + 30 * len(self.policies.rules) + 100 * len(self.measuring.measures)
+        return 300 + 30 * size + 30 * len(self.policies.rules) + 100 * len(self.measures.measures)
 
     @functools.cached_property
-    def doubts(self) -> list[str]:
+    def ambiguities(self) -> list[str]:
         """What a run should warn of: where its model or interventions can be read in two ways."""
-        return doubts.messages(self.scope)
+        return ambiguities.messages(self.scope)
 
     def initial_state(self, values: Evaluator) -> tuple[Floats, dict[int, str]]:
         """Return the cells on day 0 at each point, and why any point cannot be run."""
@@ -185,7 +162,7 @@ class Program:
             cells, is_fractional = round_initial(cells, self.layout)
             problems = dict.fromkeys(
                 np.flatnonzero(is_fractional).tolist(),
-                f"{self.setup.definition.title} looks like a model in proportions: its initial "
+                f"{self.scenario.definition.title} looks like a model in proportions: its initial "
                 "values are small fractions. A stochastic solver needs whole people, as in S=999.",
             )
         problems |= self.policies.timing_problems(values)
@@ -206,10 +183,10 @@ class Program:
 
     def _run_template(self, cells: Floats) -> Template[Run]:
         run = Run(plan=self._plan.record, method=self._method.record, context=self._code.context)
-        effects = self.policies.actions.effect_capacity + self.setup.lasting_effects
+        effects = self.policies.actions.effect_capacity + self.scenario.lasting_effects
         run_template = templates.run_template(
-            run, self.measuring, self.scope.slots.values, cells, effects
+            run, self.measures, self.scope.slots.values, cells, effects
         )
-        added = [policy.added for policy in self.setup.policies]
+        added = [policy.added for policy in self.scenario.policies]
         run_template.view(run_template.words, "progress")["not_before"] = added
         return run_template

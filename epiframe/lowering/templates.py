@@ -12,9 +12,9 @@ from epiframe.engine.memory import Template, array_of, dtype_of
 from epiframe.engine.primitives import PACK
 from epiframe.engine.records import FIRST_BEND, MAX_BENDS, Gauge, Plan, Run, Stepper
 from epiframe.engine.schemes import sampling, ziggurat
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.measuring import Measuring
-from epiframe.lowering.routines import Routines
+from epiframe.lowering.code.routines import Routines
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.policies.outcomes import Measures
 
 Arrays = dict[str, NDArray[Any]]
 _FIRST_STEP = 1.0  # days; the error control shortens it at once if need be
@@ -26,10 +26,10 @@ def whole_packs(floats: int) -> int:
     return -(-floats // PACK) * PACK
 
 
-def plan_template(plan: Plan, measuring: Measuring) -> Template[Plan]:
+def plan_template(plan: Plan, measures: Measures) -> Template[Plan]:
     """Complete a plan. This may add routines and slots, so it comes before compiling."""
-    scope, routines, policies = measuring.scope, measuring.routines, measuring.policies
-    arrays = _wiring(plan, scope) | _instants(plan, routines) | _measures(plan, measuring)
+    scope, routines, policies = measures.scope, measures.routines, measures.policies
+    arrays = _wiring(plan, scope) | _instants(plan, routines) | _measures(plan, measures)
     plan.slot_count, plan.control_time_slot = len(scope.slots.values), scope.slots.control_time
     plan.rule_count, plan.control_count = len(policies.rules), len(scope.slots.controls)
     points = sampling()
@@ -47,7 +47,7 @@ def plan_template(plan: Plan, measuring: Measuring) -> Template[Plan]:
     return Template(plan, arrays)
 
 
-def _wiring(plan: Plan, scope: Dynamics) -> Arrays:
+def _wiring(plan: Plan, scope: ModelGraph) -> Arrays:
     layout = scope.layout
     plan.cells, plan.channel_count = layout.cells, layout.channels
     plan.has_totals = bool(layout.totals)
@@ -77,20 +77,20 @@ def _instants(plan: Plan, routines: Routines) -> Arrays:
     return {"changes": in_order, "windows": array_of(records.Window, windows)}
 
 
-def _measures(plan: Plan, measuring: Measuring) -> Arrays:
-    measures, peak_of = measuring.measures, np.full(measuring.scope.layout.cells, -1)
+def _measures(plan: Plan, lowered: Measures) -> Arrays:
+    measures, peak_of = lowered.measures, np.full(lowered.scope.layout.cells, -1)
     peaks = {
         m.subject: k for k, m in enumerate(measures) if m.kind == Gauge.PEAK and m.subject >= 0
     }
     peak_of[list(peaks)] = list(peaks.values())
     of_rules = sum(measure.kind >= Gauge.DAYS_ACTIVE for measure in measures)
     plan.only_peaks_of_cells = len(peaks) + of_rules == len(measures)
-    plan.measure_count, plan.activity_slot = len(measures), measuring.activity_slot
+    plan.measure_count, plan.activity_slot = len(measures), lowered.activity_slot
     return {"measures": array_of(records.Measure, measures), "peak_of": peak_of}
 
 
 def run_template(
-    run: Run, measuring: Measuring, slots: list[float], cells: Floats, effects: int
+    run: Run, measures: Measures, slots: list[float], cells: Floats, effects: int
 ) -> Template[Run]:
     """Lay out a run that starts from some slots and cells, with room for so many effects."""
     run.course.next_length, run.course.jump_limit = _FIRST_STEP, _JUMPS_BEFORE_FORECAST
@@ -98,7 +98,7 @@ def run_template(
     run.course.last_flip, run.piece.is_still = -math.inf, True
     tallies = [
         records.Tally(-math.inf if measure.kind == Gauge.PEAK else 0.0, 0.0)
-        for measure in measuring.measures
+        for measure in measures.measures
     ]
     arrays = {
         "context.slots": np.array(slots),
@@ -108,7 +108,7 @@ def run_template(
         "tallies": array_of(records.Tally, tallies),
         "reported_tally": np.zeros(1, dtype_of(records.Tally)),
     }
-    return Template(run, arrays | _scratch(run.plan, measuring.routines))
+    return Template(run, arrays | _scratch(run.plan, measures.routines))
 
 
 def _scratch(plan: Plan, routines: Routines) -> Arrays:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
-from epiframe.lowering.layout import Layout
+from epiframe.lowering.dynamics.layout import Layout
 
 # With fractions, and no more people than this in all, a model is taken to be in proportions.
 _MOST_IN_PROPORTIONS = 2.5

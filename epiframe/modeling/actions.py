@@ -11,13 +11,14 @@ import pandas as pd
 from epiframe.errors import ModelError
 from epiframe.hints import Callback
 from epiframe.modeling.declared import ADDED_LATER, Declared
-from epiframe.modeling.expressions import Expression, as_expression
+from epiframe.modeling.expressions.syntax import Syntax
+from epiframe.modeling.expressions.trees import Expression, as_expression
 from epiframe.modeling.parts import (
     Reference,
     to_reference,
     to_value,
 )
-from epiframe.modeling.syntax import Syntax
+from epiframe.pickling import stored
 
 _CONTACTS = re.compile(r"""(?:ef\.)?contacts\((?:(['"])(?P<layer>.*)\1)?\)""")
 
@@ -174,6 +175,7 @@ class Stop(Action):
     """
 
 
+@stored("contacts")
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Contacts(Expression):
     """A layer of contacts, as the target of an action. No layer means all of them."""

@@ -9,7 +9,7 @@ from epiframe.errors import ModelError, blaming, nearest, unknown
 from epiframe.modeling.actions import Action
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, expressions_in, map_expressions
-from epiframe.modeling.expressions import (
+from epiframe.modeling.expressions.trees import (
     Expression,
     Name,
     as_expression,

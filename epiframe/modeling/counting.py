@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from epiframe.errors import ModelError
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression, Function, Name, Operation, Selection
+from epiframe.modeling.expressions.trees import Expression, Function, Name, Operation, Selection
 from epiframe.modeling.parts import Flow
 
 

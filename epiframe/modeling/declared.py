@@ -3,12 +3,14 @@
 import functools
 import hashlib
 from collections.abc import Mapping
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import attr
 import attrs
 import numpy as np
 import pandas as pd
+
+from epiframe.pickling import stored
 
 _LONGEST_PLAIN_FINGERPRINT = 200
 # Marks a field that stores made before it do not know. It counts there only if it is true.
@@ -16,6 +18,7 @@ ADDED_LATER = {"added_later": True}
 _CLOCKS = (pd.DatetimeIndex, pd.PeriodIndex)
 
 
+@stored("declared")
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Declared:
     """Base of the attrs classes that users declare.
@@ -40,11 +43,6 @@ class Declared:
             if name != "_fingerprint"
             and not isinstance(getattr(type(self), name, None), functools.cached_property)
         }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle made before a field was added gets its default.
-        defaults = {f.name: f.default for f in attrs.fields(type(self)) if f.default is None}
-        self.__dict__.update(defaults | state)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

@@ -11,16 +11,25 @@ import attrs
 from epiframe.errors import ModelError, listing, unknown
 from epiframe.modeling.actions import Action
 from epiframe.modeling.declared import Declared, changed, fingerprint
-from epiframe.modeling.expressions import Expression, Function, Name, Selection, substitute, walk
+from epiframe.modeling.expressions.syntax import Labels
+from epiframe.modeling.expressions.trees import (
+    Expression,
+    Function,
+    Name,
+    Selection,
+    substitute,
+    walk,
+)
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.ordering import course_of_disease
+from epiframe.modeling.network import course_of_disease
 from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Infection, Parameter, Part
 from epiframe.modeling.strata import Strata
-from epiframe.modeling.syntax import Labels
+from epiframe.pickling import stored
 
 Kind = TypeVar("Kind")
 
 
+@stored("definition")
 @attr.s(auto_attribs=True, eq=False)
 class Definition(Declared):
     """Named parts, which refer to each other by name."""

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import attrs
 
 from epiframe.modeling.definition import Definition, subject
-from epiframe.modeling.expressions import Expression, Name
-from epiframe.modeling.notation import LATEX, TEXT, Notation, write
+from epiframe.modeling.expressions.notation import LATEX, TEXT, Notation, write
+from epiframe.modeling.expressions.syntax import Syntax
+from epiframe.modeling.expressions.trees import Expression, Name
 from epiframe.modeling.parts import Flow, Infection
-from epiframe.modeling.syntax import Syntax
+from epiframe.pickling import stored
 
 
 @attrs.frozen
@@ -18,6 +19,7 @@ class _Equation:
     is_derivative: bool = False
 
 
+@stored("equations")
 class Equations(str):
     """Differential equations: text when printed, typeset in a notebook.
 

@@ -17,7 +17,7 @@ from epiframe.errors import ModelError, blaming, warn
 from epiframe.hints import Length, Moment
 from epiframe.modeling.actions import Action, ActionLike, Move, Scale, Set
 from epiframe.modeling.declared import Declared
-from epiframe.modeling.expressions import (
+from epiframe.modeling.expressions.trees import (
     Expression,
     ExpressionLike,
     Number,
@@ -184,6 +184,11 @@ class Intervention(Declared):
             if value is not None and not (is_number(value) and value == 0):
                 arguments.append(f"{field.name}={value if is_number(value) else str(value)!r}")
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def default_name(intervention: Intervention) -> str:
+    """Return what an intervention is called if it is given no name."""
+    return intervention._default_name
 
 
 def check_initialised(intervention: Intervention) -> None:

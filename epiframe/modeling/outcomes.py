@@ -4,9 +4,9 @@ import attr
 import attrs
 
 from epiframe.errors import ModelError
-from epiframe.modeling.expressions import Expression, Number, to_expression
+from epiframe.modeling.expressions.syntax import Syntax
+from epiframe.modeling.expressions.trees import Expression, Number, to_expression
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.syntax import Syntax
 
 
 class Outcome(Expression):

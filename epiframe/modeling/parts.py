@@ -12,7 +12,8 @@ from epiframe.dates import LENGTH_TYPES, is_surely_date, to_days, to_timestamp
 from epiframe.errors import ModelError
 from epiframe.hints import Bounds, Keyed, Moment, Real
 from epiframe.modeling.declared import Declared
-from epiframe.modeling.expressions import (
+from epiframe.modeling.expressions.syntax import Labels, Syntax
+from epiframe.modeling.expressions.trees import (
     Expression,
     ExpressionLike,
     Name,
@@ -21,7 +22,7 @@ from epiframe.modeling.expressions import (
     is_number,
     to_expression,
 )
-from epiframe.modeling.syntax import Labels, Syntax
+from epiframe.pickling import stored
 
 MAX_STAGES = 100
 
@@ -63,6 +64,7 @@ def _shown(value: object) -> str:
     return str(value) if isinstance(value, Expression) else repr(value)
 
 
+@stored("by group")
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class ByGroup(Declared, Mapping[Hashable, Any]):
     """A value that differs between groups. As a mapping, it holds the labels that were named."""
@@ -195,6 +197,7 @@ class Parameter(Part):
     doc: str | None = attrs.field(default=None, kw_only=True)
 
 
+@stored("derived")
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Derived(Part):
     """A named expression."""

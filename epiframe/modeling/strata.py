@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 
 from epiframe.errors import ModelError, listing, unknown
 from epiframe.modeling.declared import Declared
-from epiframe.modeling.syntax import Labels
+from epiframe.modeling.expressions.syntax import Labels
+from epiframe.pickling import stored
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Places = NDArray[np.int64]
 
 
+@stored("axis")
 @attr.s(auto_attribs=True, eq=False)
 class Axis(Declared):
     """One way of dividing the population. A lone contact matrix is the layer named None."""
@@ -35,6 +37,7 @@ class Axis(Declared):
         return np.asarray(self.people / self.people.sum())
 
 
+@stored("strata")
 @attr.s(auto_attribs=True, eq=False)
 class Strata(Declared):
     """All axes of a model. A group is one label on each, the first axis varying slowest."""

@@ -12,7 +12,7 @@ import pandas as pd
 from epiframe.errors import ModelError, blaming, listing
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions import Expression, is_number
+from epiframe.modeling.expressions.trees import Expression, is_number
 from epiframe.modeling.parts import ByGroup, Infection
 from epiframe.modeling.strata import Axis, Floats, Strata
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.records import Family, Run, Status
-from epiframe.lowering import doubts
-from epiframe.lowering.evaluating import Caller, evaluator
+from epiframe.lowering.checks import ambiguities
+from epiframe.lowering.functions.evaluating import Caller, evaluator
 from epiframe.lowering.program import Program
 
 _MOST_PATHS = 32
@@ -24,7 +24,7 @@ class Callback:
     def __init__(self, program: Program, run: Run) -> None:
         self.program, self.run = program, run
         self.error: BaseException | None = None
-        self.doubts: list[str] = []
+        self.ambiguities: list[str] = []
         self._paths: set[tuple[str, ...]] = set()
         self._pointer = _SIGNATURE(self._call)
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
@@ -36,7 +36,7 @@ class Callback:
         if self.error is None:
             try:
                 states = _copy(state, program.tracked, width)
-                if program.setup.scheme.family in (Family.ADAPTIVE, Family.FOREIGN):
+                if program.scenario.scheme.family in (Family.ADAPTIVE, Family.FOREIGN):
                     states = np.maximum(states, 0.0)  # a trial step may overshoot
                 held = _copy(slots, self.run.plan.slot_count, 1)
                 values = evaluator(program.scope, _copy(time, 1, width)[0], states, held)
@@ -48,11 +48,11 @@ class Callback:
         ctypes.memmove(out, answer.tobytes(), answer.nbytes)
 
     def _examine(self, values: Evaluator) -> None:
-        """Look for doubts again whenever a function has taken a path that is new."""
+        """Look for ambiguities again whenever a function has taken a path that is new."""
         paths = values.call.paths if isinstance(values.call, Caller) else set()
         if not paths <= self._paths and len(self._paths) < _MOST_PATHS:
             self._paths |= paths
-            self.doubts += doubts.of_functions(self.program.scope, values)
+            self.ambiguities += ambiguities.of_functions(self.program.scope, values)
 
     def forgive(self) -> None:
         """Forget what a function raised, unless it was Ctrl-C or the like."""

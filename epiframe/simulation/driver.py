@@ -14,8 +14,9 @@ from epiframe.engine.memory import Block, Record, Records, address_of, point
 from epiframe.engine.records import Family, PieceIs, Status
 from epiframe.engine.times import just_after
 from epiframe.limits import check_memory
-from epiframe.lowering.evaluating import evaluator
+from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.program import Program
+from epiframe.pickling import stored
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
 from epiframe.simulation.recording import EventLog, padded, row_times, rows_needed
 
@@ -25,6 +26,7 @@ _UNCOMPILED_BUDGET = 200
 _NO_ROWS = np.empty((0, 0))
 
 
+@stored("checkpoint")
 @attrs.define
 class Checkpoint:
     """A run as plain data, from which it can go on: in a fork, another process or a new program.
@@ -59,13 +61,13 @@ class Driver:
         self.daily: Floats | None = None
         self.callback: Callback | None = None
         self._lsoda: Any = None
-        self._keep(EventLog(is_kept=bool(program.setup.policies)))
+        self._keep(EventLog(is_kept=bool(program.scenario.policies)))
         run.rows.has_cells = run.rows.has_channels = run.rows.has_controls = True
         self._fresh = self.block.words.copy()
         if program.scope.calls:
             self.callback = Callback(program, run)
             run.context.callback = self.stepper.record.context.callback = self.callback.address
-        if program.setup.scheme.family == Family.FOREIGN:
+        if program.scenario.scheme.family == Family.FOREIGN:
             from epiframe.simulation.lsoda import Lsoda  # noqa: PLC0415 (SciPy is slow to import)
 
             self._lsoda = Lsoda(self.block, self.stepper)
@@ -102,7 +104,7 @@ class Driver:
     def make_room(self, until: float) -> None:
         """Make sure of room for everything up to a day, or refuse at once."""
         program, rows = self.program, self.run.rows
-        needed = rows_needed(until, self.record_every, program.columns, program.setup.calendar)
+        needed = rows_needed(until, self.record_every, program.columns, program.scenario.calendar)
         if needed > rows.stride and self.row_days is None:
             table = np.empty((program.columns, max(needed, rows.stride * 3 // 2)))
             if rows.count:
@@ -161,7 +163,7 @@ class Driver:
 
     def _retake_up_to_pause(self) -> bool:
         """Cut short a step that failed while reaching past the end, where no rate need exist."""
-        run, scheme = self.run, self.program.setup.scheme
+        run, scheme = self.run, self.program.scenario.scheme
         is_proposing = run.is_settled and run.piece.phase == PieceIs.CLOSED
         can_overshoot = scheme.family == Family.GILLESPIE or run.pause < run.time + scheme.dt
         is_untried = just_after(run.time) < run.pause < run.course.retake_until
@@ -192,7 +194,7 @@ class Driver:
     def checkpoint(self) -> Checkpoint:
         """Describe the run so far. The table and the daily counts are shared, not copied."""
         run, block = self.run, self.block
-        policies = enumerate(self.program.setup.policies)
+        policies = enumerate(self.program.scenario.policies)
         return Checkpoint(
             time=run.time,
             course=_as_dict(run.course),
@@ -213,7 +215,7 @@ class Driver:
         run.time, run.rows.count = saved.time, saved.rows
         _fill(run.course, saved.course)
         block["state"][:], block["rows.unrecorded"][:] = saved.state, saved.unrecorded
-        for index, policy in enumerate(self.program.setup.policies):
+        for index, policy in enumerate(self.program.scenario.policies):
             _fill(run.progress[index], saved.progress.get(policy.identity, {}))
         for name, records in (("effects", saved.effects), ("tallies", saved.tallies)):
             for field in records.dtype.names or ():

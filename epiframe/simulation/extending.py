@@ -5,7 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from epiframe.lowering.policies import Policy
+from epiframe.lowering.policies.rules import Policy
 from epiframe.lowering.program import program_applying, program_for
 from epiframe.simulation.driver import Checkpoint, Driver
 from epiframe.simulation.history import History
@@ -15,19 +15,19 @@ def extended(
     old: Driver, added: list[Policy], applied: frozenset[int], history: Callable[[], History]
 ) -> Driver:
     """Return a driver that goes on from another. If that is refused, the other is as it was."""
-    setup, saved = old.program.setup, old.checkpoint()
+    scenario, saved = old.program.scenario, old.checkpoint()
     # What was applied lives on in its effects alone, or every apply would slow the next.
     done = {i for i, own in saved.progress.items() if own["is_active"] and not own["is_starting"]}
-    kept = [policy for policy in setup.policies if policy.identity not in done & applied]
+    kept = [policy for policy in scenario.policies if policy.identity not in done & applied]
     is_ownerless = np.isin(saved.effects["owner"], [p.identity for p in kept], invert=True)
-    setup = attrs.evolve(
-        setup,
+    scenario = attrs.evolve(
+        scenario,
         policies=(*kept, *added),
-        earlier_grips=old.program.grips,
+        earlier_targets=old.program.targets,
         lasting_effects=int(is_ownerless.sum()),
     )
     is_applying = bool(added) and added[0].identity in applied
-    driver = Driver((program_applying if is_applying else program_for)(setup), old.record_every)
+    driver = Driver((program_applying if is_applying else program_for)(scenario), old.record_every)
     driver.row_days = old.row_days
     if driver.program.scope.recents and saved.daily is None and saved.course["cursor"] > 0:
         _count_days_afresh(saved, history())

@@ -30,7 +30,7 @@ def explain(driver: Driver) -> str:
         )
     if run.status in (Status.BAD_RATE, Status.STALLED):
         return _rate_problem(driver, values, day)
-    title = program.setup.policies[run.culprit].title
+    title = program.scenario.policies[run.culprit].title
     if run.status == Status.BAD_NUMBER:
         return (
             f"{title}: on {day}, one of its numbers came to {run.culprit_value:g}. Lengths, "
@@ -47,7 +47,9 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
     program, run = driver.program, driver.run
     if run.status == Status.BAD_RATE:
         values = driver.values(run.culprit_value, driver.block["state"])
-    rates = {name: values(program.scope.pressure(name)) for name in program.setup.definition.flows}
+    rates = {
+        name: values(program.scope.pressure(name)) for name in program.scenario.definition.flows
+    }
     broken = [name for name, rate in rates.items() if not np.isfinite(rate).all()]
     if broken := broken or _broken_in_last_step(driver):
         return f"Flow {broken[0]!r}: its rate is not finite (NaN or infinite) on {day}."
@@ -65,7 +67,7 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
             " If a Python function jumps at a threshold there, it may be switching endlessly: make "
             "it smooth, or use an intervention with a gap between its thresholds."
         )
-    if program.setup.scheme.family == Family.ADAPTIVE:
+    if program.scenario.scheme.family == Family.ADAPTIVE:
         return f"{stuck} The model may be stiff, or grow without bound. Try solver=ef.LSODA()."
     return f"{stuck} The model may grow without bound there."
 
@@ -90,18 +92,18 @@ def _broken_in_last_step(driver: Driver) -> list[str]:
 
 
 def _switching_flow(program: Program, values: Evaluator) -> str:
-    kinetics = program.kinetics
-    pairs = zip(kinetics.switches, kinetics.positions, strict=True)
+    step_rates = program.step_rates
+    pairs = zip(step_rates.switches, step_rates.positions, strict=True)
     moved = {held for live, held in pairs if (values(live) != values(held)).any()}
-    suspects, passages = moved or set(kinetics.positions), program.layout.passages
-    rates = zip(passages, kinetics.rates, strict=True)
+    suspects, passages = moved or set(step_rates.positions), program.layout.passages
+    rates = zip(passages, step_rates.rates, strict=True)
     users = (p.flow for p, rate in rates if not suspects.isdisjoint(in_order([rate])))
     return str(next(users, passages[0].flow))
 
 
 def describe_overdraw(program: Program, overdraw: Overdraw) -> str:
     """Say which compartment a fixed step overdrew, and what step would not."""
-    scheme = program.setup.scheme
+    scheme = program.scenario.scheme
     longest = min(_SAFETY / overdraw.fastest, _SAFETY * scheme.dt)
     unit = 10.0 ** (math.floor(math.log10(longest)) - 1) if longest > 0 else 1.0
     remedies = {
@@ -116,16 +118,16 @@ def describe_overdraw(program: Program, overdraw: Overdraw) -> str:
     )
 
 
-def doubts_met(driver: Driver) -> list[str]:
-    """Word the doubts that only running could raise."""
+def ambiguities_met(driver: Driver) -> list[str]:
+    """Word the ambiguities that only running could raise."""
     place = driver.run.course.shortfall
     found = [describe_shortfall(driver.program, place)] if place else []
-    return found + (driver.callback.doubts if driver.callback else [])
+    return found + (driver.callback.ambiguities if driver.callback else [])
 
 
 def describe_shortfall(program: Program, place: int) -> str:
     """Say which total flow, counted from 1, left some of its supply unused."""
-    name, flow = list(program.setup.definition.flows.items())[place - 1]
+    name, flow = list(program.scenario.definition.flows.items())[place - 1]
     source, everyone = program.layout.ends[name].source, program.scope.strata.everyone
     return (
         f"Flow {name!r}: its total is shared among groups by their size on day 0, so some of it "

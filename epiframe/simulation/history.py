@@ -11,21 +11,23 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Records
 from epiframe.engine.times import is_same_instant, just_after, tidy_days
 from epiframe.errors import ModelError
-from epiframe.lowering.dynamics import Dynamics
-from epiframe.lowering.evaluating import evaluator
-from epiframe.lowering.layout import Layout
-from epiframe.lowering.policies import Known
-from epiframe.lowering.program import Setup
-from epiframe.lowering.slots import Grip, Target
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.dynamics.layout import Layout
+from epiframe.lowering.dynamics.slots import Target, TargetKey
+from epiframe.lowering.functions.evaluating import evaluator
+from epiframe.lowering.policies.rules import InterventionInfo
+from epiframe.lowering.scenario import Scenario
+from epiframe.pickling import stored
 
 
+@stored("history")
 @attrs.define(slots=False, on_setattr=attrs.setters.NO_OP)
 class History:
     """The rows of a run. The simulator may still write to the last, so that one is a copy."""
 
-    setup: Setup
-    grips: Mapping[Target, Grip]
-    known: Sequence[Known]  # by identity
+    scenario: Scenario
+    targets: Mapping[TargetKey, Target]
+    known: Sequence[InterventionInfo]  # by identity
     shared_table: Floats
     shared_times: Floats
     count: int
@@ -44,7 +46,7 @@ class History:
     @functools.cached_property
     def layout(self) -> Layout:
         """Where things are among the columns."""
-        return layout_of(self.setup.definition)
+        return layout_of(self.scenario.definition)
 
     @functools.cached_property
     def times(self) -> Floats:
@@ -69,11 +71,11 @@ class History:
         layout = self.layout
         return np.maximum(self.rows(slice(layout.cells, layout.cells + layout.channels)), 0.0)
 
-    def new_scope(self) -> Dynamics:
+    def new_scope(self) -> ModelGraph:
         """Make a scope in which to lower expressions for `evaluator`."""
-        return scope_for_rows(self.setup, self.grips)
+        return scope_for_rows(self.scenario, self.targets)
 
-    def evaluator(self, scope: Dynamics) -> Evaluator:
+    def evaluator(self, scope: ModelGraph) -> Evaluator:
         """Evaluate what has been lowered in a scope, at every row."""
         if scope.calls:
             scope.lower_everything()
@@ -87,7 +89,7 @@ class History:
 
     def midnights_by(self, days: Floats) -> NDArray[np.int64]:
         """Count the midnights that have come by some days."""
-        since_first = just_after(days) - self.setup.calendar.first_midnight
+        since_first = just_after(days) - self.scenario.calendar.first_midnight
         return np.asarray(np.floor(since_first) + 1, dtype=np.int64)
 
     def counts_by_day(self) -> Floats:
@@ -117,14 +119,14 @@ class History:
         return sums[self.midnights_by(self.times)]
 
 
-def scope_for_rows(setup: Setup, grips: Mapping[Target, Grip]) -> Dynamics:
+def scope_for_rows(scenario: Scenario, targets: Mapping[TargetKey, Target]) -> ModelGraph:
     """Make a scope whose controls are plain numbers, as rows record them."""
-    as_recorded = {target: attrs.evolve(grip, ramps=0) for target, grip in grips.items()}
-    return Dynamics(setup.definition, setup.calendar, as_recorded)
+    as_recorded = {target: attrs.evolve(how, ramps=0) for target, how in targets.items()}
+    return ModelGraph(scenario.definition, scenario.calendar, as_recorded)
 
 
 def evaluate_rows(
-    scope: Dynamics, times: Floats, table: Floats, overrides: dict[int, Floats]
+    scope: ModelGraph, times: Floats, table: Floats, overrides: dict[int, Floats]
 ) -> Evaluator:
     """Evaluate along a table by column, run and row, which is used up. `overrides` is added to."""
     cells, channels = scope.layout.cells, scope.layout.channels

@@ -1,4 +1,4 @@
-"""Reads the options that a simulator and every study share."""
+"""Reads the options that a simulator and every study share, as a scenario."""
 
 import hashlib
 import inspect
@@ -7,18 +7,19 @@ import secrets
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import TypeAlias, TypedDict
 
-import attrs
+import pandas as pd
 
 from epiframe.dates import Calendar, to_positive_days
-from epiframe.errors import ModelError, unknown
+from epiframe.errors import ModelError, unknown, warn
 from epiframe.hints import Date, Keyed, Length, Whole
-from epiframe.lowering.policies import Policy
-from epiframe.lowering.program import Setup
+from epiframe.lowering.policies.rules import Policy
+from epiframe.lowering.scenario import Scenario
+from epiframe.model import Model, definition_of, fitted_from
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, map_expressions
-from epiframe.modeling.expressions import Expression, is_number
-from epiframe.modeling.interventions import Intervention, check_initialised
-from epiframe.simulation.solvers import Adaptive, Solver
+from epiframe.modeling.expressions.trees import Expression, is_number
+from epiframe.modeling.interventions import Intervention, check_initialised, default_name
+from epiframe.simulation.solvers import Adaptive, Solver, scheme_of
 
 Interventions: TypeAlias = Intervention | Iterable[Intervention] | Keyed[Hashable, Intervention]
 Outcomes: TypeAlias = Mapping[str, Expression] | Sequence[Expression] | Expression
@@ -59,56 +60,56 @@ class SimulatorOptions(SimulateOptions, SearchOptions):
     """All the keywords of `Simulator`."""
 
 
-@attrs.define
-class Options:
-    """The keywords of `Simulator`, checked."""
+def scenario_of(  # noqa: PLR0913
+    model: Model,
+    interventions: object = (),
+    solver: object = None,
+    start: object = None,
+    record_every: object = 1,
+    outcomes: object = None,
+    seed: object = None,
+    **unexpected: object,
+) -> Scenario:
+    """Check a model and the keywords of `Simulator`. A stochastic solver is given a seed."""
+    for name in unexpected:
+        known = ["interventions", "solver", "start", "record_every", "outcomes", "seed"]
+        advice = f"A model's values are changed with model.replace({name}=...)."
+        if name in ("dt", "rtol", "atol"):
+            advice = "It belongs to a solver, as in solver=ef.Euler(dt=0.1)."
+        raise ModelError(f"There is an {unknown('option', name, known, 'A simulator')} {advice}")
+    scheme, given = scheme_of(as_solver(solver)), as_interventions(interventions)
+    definition, policies = definition_of(model), dict[str, Policy]()
+    everyone = [*definition.interventions.values(), *given]
+    taken = {intervention.name for intervention in everyone}
+    for intervention in everyone:
+        name = name_for(intervention, definition, policies, taken)
+        policies[name] = Policy(len(policies), name, intervention)
+    return Scenario(
+        definition,
+        tuple(policies.values()),
+        {} if outcomes is None else as_outcomes(outcomes),
+        scheme,
+        Calendar.starting(start),
+        model=model,
+        record_every=to_positive_days(record_every, "record_every"),
+        seed=as_seed(seed, draw=scheme.is_stochastic),
+    )
 
-    interventions: tuple[Intervention, ...]
-    solver: Solver
-    calendar: Calendar
-    record_every: float
-    outcomes: dict[str, Expression]
-    seed: int | None
 
-    @staticmethod
-    def read(  # noqa: PLR0913
-        interventions: object = (),
-        solver: object = None,
-        start: object = None,
-        record_every: object = 1,
-        outcomes: object = None,
-        seed: object = None,
-        **unexpected: object,
-    ) -> "Options":
-        """Check the keywords. A stochastic solver without a seed is given one."""
-        for name in unexpected:
-            known = ["interventions", "solver", "start", "record_every", "outcomes", "seed"]
-            advice = f"A model's values are changed with model.replace({name}=...)."
-            if name in ("dt", "rtol", "atol"):
-                advice = "It belongs to a solver, as in solver=ef.Euler(dt=0.1)."
-            raise ModelError(
-                f"There is an {unknown('option', name, known, 'A simulator')} {advice}"
-            )
-        solver = as_solver(solver)
-        return Options(
-            as_interventions(interventions),
-            solver,
-            Calendar.starting(start),
-            to_positive_days(record_every, "record_every"),
-            {} if outcomes is None else as_outcomes(outcomes),
-            as_seed(seed, draw=solver._scheme.is_stochastic),
-        )
-
-    def setup(self, definition: Definition, more: Iterable[Intervention] = ()) -> Setup:
-        """Join these options to a model, and to any further interventions."""
-        interventions = [*definition.interventions.values(), *self.interventions, *more]
-        taken = {intervention.name for intervention in interventions}
-        policies: dict[str, Policy] = {}
-        for intervention in interventions:
-            name = name_for(intervention, definition, policies, taken)
-            policies[name] = Policy(len(policies), name, intervention)
-        scheme = self.solver._scheme
-        return Setup(definition, tuple(policies.values()), self.outcomes, scheme, self.calendar)
+def warn_if_undated(scenarios: Sequence[Scenario], end: float) -> None:
+    """Warn of a date that seems out of place in a run that was given no start."""
+    calendar, begins = scenarios[0].calendar, fitted_from(scenarios[0].model)
+    policies = [] if calendar.is_dated else [x for one in scenarios for x in one.policies]
+    for start in [policy.intervention.start for policy in policies]:
+        if isinstance(start, pd.Timestamp):
+            day = calendar.day(start, "start")
+            if day > end or day < 0 or begins is not None:
+                where = "after the run ends" if day > end else f"which is day {day:g}"
+                warn(
+                    f"An intervention starts on {start.date()}, {where}. "
+                    + calendar.no_start(begins)
+                )
+                return
 
 
 def name_for(
@@ -125,9 +126,9 @@ def name_for(
                 "reset() a simulator that was given it before."
             )
         return intervention.name
-    stem = intervention._default_name
+    stem = default_name(intervention)
     if "<unnamed" in stem:
-        stem = map_expressions(intervention, definition.by_name)._default_name
+        stem = default_name(map_expressions(intervention, definition.by_name))
     if stem not in used and stem not in reserved:
         return stem
     number = len(used) + 1

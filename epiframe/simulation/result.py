@@ -14,19 +14,19 @@ import pandas as pd
 from epiframe.analysis import reproduction
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import TRUTHS
-from epiframe.errors import check_format, warn
+from epiframe.errors import warn
 from epiframe.hints import Axes, FloatSeries, Panels
-from epiframe.lowering import doubts
+from epiframe.lowering.checks import ambiguities
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import View, packed
-from epiframe.modeling.expressions import Expression, ExpressionLike, Name, as_expression
+from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, as_expression
+from epiframe.pickling import stored
 from epiframe.plots.timeline import Span, Timeline
 from epiframe.simulation.history import History
 from epiframe.simulation.tables import Breakdown, event_table, heading_for
 
-_FORMAT = 1  # of a pickled result
 
-
+@stored("result")
 class Result:
     """The whole history of a run. Its tables are plain DataFrames, indexed by `date`.
 
@@ -45,20 +45,13 @@ class Result:
     def __init__(self, history: History, axes: tuple[str, ...] = ()) -> None:
         self._history, self._axes = history, axes
 
-    def __getstate__(self) -> dict[str, object]:
-        return {"format": _FORMAT, "history": self._history, "axes": self._axes}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(state["format"], _FORMAT, "result")
-        self._history, self._axes = state["history"], state["axes"]
-
     @property
     def _breakdown(self) -> Breakdown:
-        return Breakdown(self._history.setup.definition.strata, self._axes)
+        return Breakdown(self._history.scenario.definition.strata, self._axes)
 
     @functools.cached_property
     def _dates(self) -> pd.DatetimeIndex:
-        return self._history.setup.calendar.dates(self._history.times)
+        return self._history.scenario.calendar.dates(self._history.times)
 
     def _untouched(self) -> "Result":
         """Return this result afresh, since a user may have changed the tables it has handed out."""
@@ -90,25 +83,29 @@ class Result:
     @functools.cached_property
     def parameters(self) -> pd.DataFrame:
         """The values in force. One that differs between groups is its mean over people."""
-        return self._of_names(list(self._history.setup.definition.parameters), "parameter")
+        return self._of_names(list(self._history.scenario.definition.parameters), "parameter")
 
     @functools.cached_property
     def derived(self) -> pd.DataFrame:
         """N and the named expressions."""
         return self._of_names(
-            list(dict.fromkeys(["N", *self._history.setup.definition.derived])), "name"
+            list(dict.fromkeys(["N", *self._history.scenario.definition.derived])), "name"
         )
 
     @functools.cached_property
     def events(self) -> pd.DataFrame:
         """Each start and end of an intervention. `triggered` is the day before any delay."""
         history = self._history
-        return event_table(history.events, [k.name for k in history.known], history.setup.calendar)
+        return event_table(
+            history.events, [k.name for k in history.known], history.scenario.calendar
+        )
 
     @functools.cached_property
     def outcomes(self) -> FloatSeries:
         """The outcomes that the simulator was asked to measure."""
-        return pd.Series(self._history.outcomes.copy(), list(self._history.setup.outcomes), float)
+        return pd.Series(
+            self._history.outcomes.copy(), list(self._history.scenario.outcomes), float
+        )
 
     @property
     def seed(self) -> int | None:
@@ -152,7 +149,7 @@ class Result:
             nodes += [scope.value(expression, view, Use.SHOWN) for view in views]
         values = self._history.evaluator(scope)
         if warns:
-            for message in doubts.of_expressions(scope, values):
+            for message in ambiguities.of_expressions(scope, values):
                 warn(message)
         rows = np.empty((len(nodes), self._history.count))
         for row, node in zip(rows, nodes, strict=True):
@@ -171,7 +168,7 @@ class Result:
         return values.astype(bool) if is_condition else values
 
     def __getattr__(self, name: str) -> Any:
-        is_part = not name.startswith("_") and name in self._history.setup.definition.parts
+        is_part = not name.startswith("_") and name in self._history.scenario.definition.parts
         advice = f" Write result[{name!r}]." if is_part else ""
         raise AttributeError(f"A result has no attribute {name!r}.{advice}", name=name, obj=self)
 
@@ -180,7 +177,7 @@ class Result:
     def _title(self, expression: object) -> str:
         if isinstance(expression, str):
             return expression
-        return str(self._history.setup.definition.by_name(as_expression(expression)))
+        return str(self._history.scenario.definition.by_name(as_expression(expression)))
 
     def to_frame(self) -> pd.DataFrame:
         """Return time, states, derived values, parameters and flows in one table.
@@ -280,12 +277,12 @@ class Result:
         """
         from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
 
-        definition = self._history.setup.definition
+        definition = self._history.scenario.definition
         wanted: list[Any] = [
             x for name in names for x in (name if isinstance(name, (list, tuple)) else [name])
         ]
         table = self[wanted].astype(float) if wanted else self._untouched().states
-        return lines.draw_series(table, self._timeline(), lines.Wording.of(definition), ax)
+        return lines.draw_series(table, timeline_of(self), lines.Wording.of(definition), ax)
 
     def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
         """Draw one name or expression against another. Return the Axes.
@@ -300,22 +297,9 @@ class Result:
 
         across, up = (pd.DataFrame(self[expression]) for expression in (x, y))
         paths = {key: [(across.iloc[:, k], up.iloc[:, k])] for k, key in enumerate(across.columns)}
-        wording = lines.Wording.of(self._history.setup.definition)
+        wording = lines.Wording.of(self._history.scenario.definition)
         titles = wording.label(self._title(x)), wording.label(self._title(y))
         return phase.draw_phase(paths, titles, ", ".join(self._axes), ax)
-
-    def _timeline(self) -> Timeline:
-        history, spans, open_spans = self._history, list[Span](), dict[int, Span]()
-        for event in history.events:
-            known = history.known[event["identity"]]
-            if event["is_start"]:
-                end = history.end if known.is_lasting else event["time"]
-                spans.append(
-                    open_spans.setdefault(event["identity"], Span(known.name, event["time"], end))
-                )
-            elif (span := open_spans.pop(event["identity"])).end > span.start:
-                span.end = event["time"]
-        return Timeline(history.setup.calendar, history.times, spans)
 
     def _repr_html_(self) -> str:
         return (
@@ -324,8 +308,33 @@ class Result:
 
     def _heading(self) -> str:
         history = self._history
-        title, events = history.setup.definition.title, len(history.events)
+        title, events = history.scenario.definition.title, len(history.events)
         return f"Result of {title} to day {history.times[-1]:g} (events: {events})"
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self._untouched().states.to_string(max_rows=10)}"
+
+
+def history_of(result: Result) -> History:
+    """Return what a run recorded."""
+    return result._history
+
+
+def values_along(result: Result, expressions: Sequence[Expression]) -> Floats:
+    """Evaluate expressions at each row, without a warning."""
+    return result._evaluate(expressions, warns=False)[0]
+
+
+def timeline_of(result: Result) -> Timeline:
+    """Return a run's days and interventions, for a figure."""
+    history, spans, open_spans = result._history, list[Span](), dict[int, Span]()
+    for event in history.events:
+        known = history.known[event["identity"]]
+        if event["is_start"]:
+            end = history.end if known.is_lasting else event["time"]
+            spans.append(
+                open_spans.setdefault(event["identity"], Span(known.name, event["time"], end))
+            )
+        elif (span := open_spans.pop(event["identity"])).end > span.start:
+            span.end = event["time"]
+    return Timeline(history.scenario.calendar, history.times, spans)

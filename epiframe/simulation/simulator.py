@@ -2,59 +2,47 @@
 
 import copy
 import math
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
-import attrs
 import numpy as np
 import pandas as pd
 
 from epiframe.engine.entry import engine, note_uncompiled_work
 from epiframe.engine.records import Status
 from epiframe.engine.times import is_same_instant, tidy_days
-from epiframe.errors import ModelError, SimulationError, StepSizeWarning, check_format, warn
+from epiframe.errors import ModelError, SimulationError, StepSizeWarning, warn
 from epiframe.hints import Date, FloatSeries, Length, Moment, Whole
-from epiframe.lowering.policies import Policy
-from epiframe.lowering.program import Setup, program_for
-from epiframe.model import Model, definition_of
+from epiframe.lowering.policies.rules import Policy
+from epiframe.lowering.program import program_for
+from epiframe.lowering.scenario import Scenario
+from epiframe.model import Model
 from epiframe.modeling.actions import ActionLike
-from epiframe.modeling.expressions import is_number
+from epiframe.modeling.expressions.trees import is_number
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.slips import warn_if_undated
+from epiframe.pickling import stored
 from epiframe.simulation import failures
 from epiframe.simulation.driver import Driver
+from epiframe.simulation.event_budget import jumps_to_come
 from epiframe.simulation.extending import extended
-from epiframe.simulation.forecast import jumps_to_come
 from epiframe.simulation.history import History
 from epiframe.simulation.options import (
     Interventions,
-    Options,
     Outcomes,
     SimulateOptions,
     as_interventions,
     engine_seed,
     name_for,
+    scenario_of,
+    warn_if_undated,
 )
-from epiframe.simulation.result import Result
+from epiframe.simulation.result import Result, history_of
 from epiframe.simulation.solvers import Solver
 from epiframe.simulation.tables import Breakdown
 
-_FORMAT = 1  # of a pickled simulator
 _MOST_JUMPS = 1e9
 
 
-@attrs.define
-class Origin:
-    """All that a run begins from."""
-
-    model: Model
-    setup: Setup
-    record_every: float
-    seed: int | None
-    sample: int = 0
-    replicate: int = 0
-    row_days: tuple[float, ...] | None = None  # in place of a row every `record_every`
-
-
+@stored("simulator")
 class Simulator:
     """Advances a model step by step, and fires its interventions.
 
@@ -84,7 +72,9 @@ class Simulator:
     12.0
     """
 
-    _said: frozenset[str] | None = frozenset()  # the doubts it has warned of; None to keep quiet
+    _said: frozenset[str] | None = (
+        frozenset()
+    )  # the ambiguities it has warned of; None to keep quiet
 
     def __init__(  # noqa: PLR0913
         self,
@@ -97,33 +87,33 @@ class Simulator:
         outcomes: "Outcomes | None" = None,
         seed: Whole | None = None,
     ) -> None:
-        options = Options.read(interventions, solver, start, record_every, outcomes, seed)
-        setup = options.setup(definition_of(model))
-        self._begin(Origin(model, setup, options.record_every, options.seed))
-        self._say(self._driver.program.doubts)
+        self._begin(scenario_of(model, interventions, solver, start, record_every, outcomes, seed))
+        self._say(self._driver.program.ambiguities)
 
-    def _say(self, doubts: list[str]) -> None:
-        for message in doubts if self._said is not None else ():
+    def _say(self, ambiguities: list[str]) -> None:
+        for message in ambiguities if self._said is not None else ():
             if message not in (said := self._said or frozenset()):
                 self._said = said | {message}
                 warn(message)
 
-    def _begin(self, origin: Origin) -> None:
-        self._origin = origin
-        self._driver = driver = Driver.of(program_for(origin.setup), origin.record_every)
-        if origin.row_days is not None:
-            driver.record_only(origin.row_days)
+    def _begin(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._driver = driver = Driver.of(program_for(scenario), scenario.record_every)
+        if scenario.row_days is not None:
+            driver.record_only(scenario.row_days)
         self._known = driver.program.known
         self._applied: frozenset[int] = frozenset()
         self._has_warned = self._has_begun = self._is_in_action = False
         note_uncompiled_work(runs=1)
         if driver.program.is_stochastic:
-            engine().seed_run(driver.run, engine_seed(origin.seed), origin.sample, origin.replicate)
+            engine().seed_run(
+                driver.run, engine_seed(scenario.seed), scenario.sample, scenario.replicate
+            )
 
     @property
     def model(self) -> Model:
         """The model that is being run."""
-        return self._origin.model
+        return cast(Model, self._scenario.model)
 
     @property
     def time(self) -> float:
@@ -133,13 +123,13 @@ class Simulator:
     @property
     def date(self) -> pd.Timestamp:
         """The date reached."""
-        return self._origin.setup.calendar.dates([self.time])[0]
+        return self._scenario.calendar.dates([self.time])[0]
 
     @property
     def state(self) -> FloatSeries:
         """The people in each compartment now."""
         driver = self._begun()
-        layout, breakdown = driver.program.layout, Breakdown(self._origin.setup.definition.strata)
+        layout, breakdown = driver.program.layout, Breakdown(self._scenario.definition.strata)
         cells = driver.table[: layout.cells, driver.run.rows.reported - 1, None]
         people = breakdown.gather(cells.copy(), layout.stages)[:, 0]
         return pd.Series(people, breakdown.columns(list(layout.stages), ""), copy=False)
@@ -149,7 +139,7 @@ class Simulator:
         """The values in force now."""
         driver = self._begun()
         values = driver.values(driver.run.course.cursor, driver.block["instant"])
-        names = list(self._origin.setup.definition.parameters)
+        names = list(self._scenario.definition.parameters)
         return pd.Series(
             [values(driver.program.scope.named(n)).item() for n in names], names, float
         )
@@ -158,9 +148,9 @@ class Simulator:
     def active(self) -> tuple[str, ...]:
         """The names of the interventions that are active now, in the order declared."""
         driver = self._begun()
-        policies = enumerate(driver.program.setup.policies)
+        policies = enumerate(driver.program.scenario.policies)
         running = {policy.identity for k, policy in policies if driver.run.progress[k].is_active}
-        retired = self._applied - {policy.identity for policy in driver.program.setup.policies}
+        retired = self._applied - {policy.identity for policy in driver.program.scenario.policies}
         return tuple(self._known[identity].name for identity in sorted(running | retired))
 
     @property
@@ -170,8 +160,8 @@ class Simulator:
         program, run, count = driver.program, driver.run, driver.run.rows.reported
         return Result(
             History(
-                program.setup,
-                program.grips,
+                program.scenario,
+                program.targets,
                 self._known,
                 driver.table,
                 driver.times,
@@ -181,7 +171,7 @@ class Simulator:
                 driver.log.events,
                 driver.block["outcomes"].copy(),
                 driver.daily,
-                self._origin.seed,
+                self._scenario.seed,
             )
         )
 
@@ -196,7 +186,7 @@ class Simulator:
         (1.49, 1.0)
         """
         self._refuse_inside_action("step")
-        driver, every = self._begun(), self._origin.record_every
+        driver, every = self._begun(), self._scenario.record_every
         if driver.run.course.is_stopped:
             message = f"The run was ended by Stop on day {self.time:g}. Use reset() to start again."
             raise SimulationError(message, self.result)
@@ -215,7 +205,7 @@ class Simulator:
         (11, 21)
         """
         self._refuse_inside_action("run")
-        day = self._origin.setup.calendar.end_of_run(until)
+        day = self._scenario.calendar.end_of_run(until)
         now = self._driver.run.course.cursor
         if day < now and not is_same_instant(day, now):
             raise ModelError(
@@ -281,7 +271,7 @@ class Simulator:
         0.0
         """
         self._refuse_inside_action("reset")
-        self._begin(self._origin)
+        self._begin(self._scenario)
 
     def _refuse_inside_action(self, method: str) -> None:
         if self._is_in_action:
@@ -314,7 +304,7 @@ class Simulator:
             self._has_warned = True
             message = failures.describe_overdraw(driver.program, driver.run.course.overdraw)
             warn(message, StepSizeWarning)
-        self._say(failures.doubts_met(driver))
+        self._say(failures.ambiguities_met(driver))
 
     def _call_action(self) -> None:
         program, run = self._driver.program, self._driver.run
@@ -343,15 +333,15 @@ class Simulator:
         now, names = self._driver.run.course.cursor, dict.fromkeys(k.name for k in self._known)
         added = []
         for intervention in interventions:
-            name = name_for(intervention, self._origin.setup.definition, names)
+            name = name_for(intervention, self._scenario.definition, names)
             added.append(Policy(len(names), name, intervention, now))
             names[name] = None
         applied = self._applied | {policy.identity for policy in added if is_applied}
-        self._driver = extended(self._driver, added, applied, lambda: self.result._history)
+        self._driver = extended(self._driver, added, applied, lambda: history_of(self.result))
         known = self._driver.program.known
         self._known = (*self._known, *known[len(known) - len(added) :])
         self._applied = applied
-        self._say(self._driver.program.doubts)
+        self._say(self._driver.program.ambiguities)
         if self._has_begun or is_applied or now > 0:
             self._advance(now)
 
@@ -361,25 +351,32 @@ class Simulator:
         saved.daily = None if saved.daily is None else saved.daily.copy()
         private = ("_driver", "_is_in_action")
         state = {name: value for name, value in self.__dict__.items() if name not in private}
-        return state | {"format": _FORMAT, "setup": self._driver.program.setup, "checkpoint": saved}
+        return state | {"current": self._driver.program.scenario, "checkpoint": saved}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        check_format(state.pop("format"), _FORMAT, "simulator")
-        self._driver = Driver(program_for(state.pop("setup")), state["_origin"].record_every)
+        self._driver = Driver(program_for(state.pop("current")), state["_scenario"].record_every)
         self._driver.restore(state.pop("checkpoint"))
         self.__dict__.update(state, _is_in_action=False, _has_begun=False)
 
     def __repr__(self) -> str:
-        return f"<Simulator of {self._origin.setup.definition.title} on day {self.time:g}>"
+        return f"<Simulator of {self._scenario.definition.title} on day {self.time:g}>"
 
 
-def start_from(origin: Origin, *, warns: bool = True) -> Simulator:
-    """Make a simulator from options that have been read already."""
+def start_from(scenario: Scenario, *, warns: bool = True) -> Simulator:
+    """Make a simulator of a scenario."""
     simulator = Simulator.__new__(Simulator)
-    simulator._begin(origin)
+    simulator._begin(scenario)
     simulator._has_warned, simulator._said = not warns, frozenset() if warns else None
     return simulator
+
+
+def work_done(simulator: Simulator) -> tuple[int, str | None, list[str]]:
+    """Return a run's evaluations of its rates, how it overdrew, and the ambiguities that it met."""
+    driver, course = simulator._driver, simulator._driver.run.course
+    overdraw = course.overdraw.has_happened and failures.describe_overdraw(
+        driver.program, course.overdraw
+    )
+    return course.evaluations, overdraw or None, failures.ambiguities_met(driver)
 
 
 def simulate(
@@ -405,14 +402,10 @@ def simulate(
     >>> result.states.shape
     (61, 3)
     """
-    options = Options.read(interventions, **simulator_options)
-    setup = options.setup(definition_of(model))
-    simulator = start_from(Origin(model, setup, options.record_every, options.seed))
-    simulator._say(simulator._driver.program.doubts)
-    result = simulator.run(until)
-    if setup.policies and is_number(until):
-        end = math.inf if simulator._driver.run.course.is_stopped else result._history.end
-        given = [policy.intervention for policy in setup.policies]
-        warn_if_undated(given, setup.calendar, end, model._fitted_from)
+    simulator = start_from(scenario := scenario_of(model, interventions, **simulator_options))
+    simulator._say(simulator._driver.program.ambiguities)
+    result, course = simulator.run(until), simulator._driver.run.course
+    if scenario.policies and is_number(until):
+        warn_if_undated([scenario], math.inf if course.is_stopped else course.cursor)
     simulator._driver.hand_back()
     return result

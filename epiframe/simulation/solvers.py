@@ -12,7 +12,8 @@ from epiframe.engine.records import Family, Negatives
 from epiframe.engine.schemes import Scheme, Tableau, adaptive_tableau, fixed_tableau
 from epiframe.errors import ModelError
 from epiframe.hints import Length, Real
-from epiframe.modeling.expressions import is_number
+from epiframe.modeling.expressions.trees import is_number
+from epiframe.pickling import stored
 
 # So far below any trough that the tolerance is in effect purely relative, in people or proportions.
 _DEFAULT_ATOL = 1e-200
@@ -23,6 +24,7 @@ _MOST_STAGES = 64
 Coefficients = tuple[float, ...]
 
 
+@stored("solver")
 class Solver:
     """The settings by which a model is advanced through time.
 
@@ -38,6 +40,11 @@ class Solver:
     """
 
     _scheme: Scheme
+
+
+def scheme_of(solver: Solver) -> Scheme:
+    """Return a solver as the engine takes it."""
+    return solver._scheme
 
 
 def _as_dt(dt: Length) -> float:

@@ -14,8 +14,8 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Records
 from epiframe.engine.times import tidy_days
 from epiframe.errors import ModelError
+from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.strata import Mask, Strata
-from epiframe.modeling.syntax import Labels
 
 
 @attrs.frozen

@@ -3,10 +3,10 @@
 from epiframe.engine.core.loop import needs_step, report, seed_run
 from epiframe.engine.core.runge_kutta import finish_step, load_lane, take_step
 from epiframe.engine.primitives import at, copy_words
-from epiframe.engine.records import Batch, Lane, Status
+from epiframe.engine.records import JobQueue, Lane, Status
 
 
-def run_batch(batch: Batch) -> None:
+def run_batch(batch: JobQueue) -> None:
     """Go on until every job has ended, or until `batch.status` says what the caller must do."""
     stepper = batch.stepper[0]
     batch.status = Status.RUNNING
@@ -29,7 +29,7 @@ def run_batch(batch: Batch) -> None:
             batch.status = Status.PAUSED
 
 
-def _bring_to_a_step(batch: Batch, lane: Lane) -> bool:
+def _bring_to_a_step(batch: JobQueue, lane: Lane) -> bool:
     run = lane.run[0]
     while batch.status == Status.RUNNING and (lane.is_busy or batch.next_job < batch.job_count):
         if not lane.is_busy:
@@ -49,7 +49,7 @@ def _bring_to_a_step(batch: Batch, lane: Lane) -> bool:
     return False
 
 
-def _begin(batch: Batch, lane: Lane) -> None:
+def _begin(batch: JobQueue, lane: Lane) -> None:
     copy_words(lane.memory, lane.fresh, batch.words)
     run, job = lane.run[0], batch.jobs[batch.next_job]
     run.job, lane.is_busy = batch.next_job, True
@@ -66,7 +66,7 @@ def _begin(batch: Batch, lane: Lane) -> None:
     seed_run(run, batch.seed, job.sample, job.replicate)
 
 
-def _finish(batch: Batch, lane: Lane) -> None:
+def _finish(batch: JobQueue, lane: Lane) -> None:
     run = lane.run[0]
     report(run)
     job = batch.jobs[run.job]

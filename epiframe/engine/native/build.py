@@ -20,12 +20,12 @@ from numba.core import compiler, compiler_machinery, registry, typed_passes, unt
 from epiframe.engine import core, primitives
 from epiframe.engine.native import jit
 from epiframe.engine.native.numba_support import PRIMITIVES, RecordType, as_intrinsic
-from epiframe.engine.records import Batch, Run, Stepper
+from epiframe.engine.records import JobQueue, Run, Stepper
 
 _ENTRIES: dict[str, tuple[Any, ...]] = {
     "loop.advance": (RecordType(Run), RecordType(Stepper)),
     "loop.seed_run": (RecordType(Run), types.int64, types.int64, types.int64),
-    "batch.run_batch": (RecordType(Batch),),
+    "batch.run_batch": (RecordType(JobQueue),),
 }
 
 _context = registry.cpu_target.target_context

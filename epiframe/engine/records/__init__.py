@@ -5,7 +5,7 @@ flows are tracked, the running total of each *channel* (one for each flow, stage
 other number that a model's routines read is a *slot*.
 """
 
-from epiframe.engine.records.batch import Batch, Job, Lane
+from epiframe.engine.records.batch import Job, JobQueue, Lane
 from epiframe.engine.records.codes import (
     FIRST_BEND,
     MAX_BENDS,
@@ -56,7 +56,6 @@ __all__ = [
     "ZIGGURAT_LAYERS",
     "Act",
     "Action",
-    "Batch",
     "Change",
     "Channel",
     "Context",
@@ -68,6 +67,7 @@ __all__ = [
     "Family",
     "Gauge",
     "Job",
+    "JobQueue",
     "Lane",
     "Log",
     "Measure",

@@ -20,7 +20,7 @@ class Lane(Record):
 class Job(Record):
     """One run of a batch: which it is, and how it ended."""
 
-    values: int  # its row of `Batch.values` and `Batch.initial`
+    values: int  # its row of `JobQueue.values` and `JobQueue.initial`
     sample: int
     replicate: int
     status: int
@@ -32,7 +32,7 @@ class Job(Record):
 
 
 @record
-class Batch(Record):
+class JobQueue(Record):
     """Many runs of one plan."""
 
     lanes: Array[Lane]

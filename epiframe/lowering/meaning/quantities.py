@@ -31,7 +31,7 @@ class Arithmetic(Protocol[V]):
 
 
 @attrs.frozen(eq=False)
-class Doubt(Generic[V]):
+class Ambiguity(Generic[V]):
     """Two readings of what a user wrote. The message says which is taken, and how to write each."""
 
     kind: str  # a part warns once of each kind
@@ -65,7 +65,7 @@ class Quantity(Generic[V]):
     literal: float | None = None  # its number, if that was written out
     reads_people: bool = False
     compartments: int = 0  # how many, if it is just their sum: dividing by nobody gives 0
-    doubts: tuple[Doubt[V], ...] = ()
+    ambiguities: tuple[Ambiguity[V], ...] = ()
 
     # Where groups are added up.
     each: V | None = None  # each group's part of the value if it is people, or else its own value
@@ -85,21 +85,25 @@ class Quantity(Generic[V]):
         """Whether it is made of parameters that differ, and has not yet met any people."""
         return self.each is not None and not self.is_people
 
-    def doubting(self, *doubts: Doubt[V]) -> "Quantity[V]":
-        """Add doubts."""
-        return attrs.evolve(self, doubts=(*self.doubts, *doubts)) if doubts else self
+    def with_ambiguities(self, *ambiguities: Ambiguity[V]) -> "Quantity[V]":
+        """Add ambiguities."""
+        return (
+            attrs.evolve(self, ambiguities=(*self.ambiguities, *ambiguities))
+            if ambiguities
+            else self
+        )
 
     def converted(self, convert: Callable[[V], W]) -> "Quantity[W]":
         """Return a quantity that is each group's own, in other numbers."""
 
-        def doubt(x: Doubt[V]) -> Doubt[W]:
-            return Doubt(x.kind, x.message, None if x.evidence is None else convert(x.evidence))
+        def ambiguity(x: Ambiguity[V]) -> Ambiguity[W]:
+            return Ambiguity(x.kind, x.message, None if x.evidence is None else convert(x.evidence))
 
         return Quantity(
             convert(self.value),
             reads_people=self.reads_people,
             compartments=self.compartments,
-            doubts=tuple(map(doubt, self.doubts)),
+            ambiguities=tuple(map(ambiguity, self.ambiguities)),
             degree=self.degree,
             labelled_axes=self.labelled_axes,
             labelled=tuple(

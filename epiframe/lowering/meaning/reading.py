@@ -10,14 +10,15 @@ from typing import Generic
 import attrs
 
 from epiframe.errors import ModelError, blaming
-from epiframe.lowering.meaning.quantities import Arithmetic, Doubt, Quantity, V
+from epiframe.lowering.meaning.quantities import Ambiguity, Arithmetic, Quantity, V
 from epiframe.lowering.meaning.sizes import Sizes
 from epiframe.lowering.meaning.sums import Sums
 from epiframe.lowering.meaning.views import EACH, TOTAL, View, kept_axes
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.counting import counted
 from epiframe.modeling.definition import Definition, check_owned, subject
-from epiframe.modeling.expressions import (
+from epiframe.modeling.expressions.syntax import CONNECTIVES, Labels
+from epiframe.modeling.expressions.trees import (
     MAX_DEPTH,
     Expression,
     Function,
@@ -28,7 +29,6 @@ from epiframe.modeling.expressions import (
 )
 from epiframe.modeling.outcomes import Outcome
 from epiframe.modeling.parts import Derived, Parameter
-from epiframe.modeling.syntax import CONNECTIVES, Labels
 
 _DEEPEST = MAX_DEPTH + 20  # leaves room for the names that lead to the deepest expression
 _NAME_DEPTH = 3  # following a name takes as many Python frames as this many operations
@@ -139,10 +139,10 @@ class Reading(abc.ABC, Generic[V]):
             f"group's own. If that is meant, add {', '.join(f'{x}=...' for x in unnamed)} to the "
             "selection. For each one's own, write a flow for each, and select it there too."
         )
-        return found.doubting(Doubt("selection", message))
+        return found.with_ambiguities(Ambiguity("selection", message))
 
     def settled(self, quantity: Quantity[V], view: View, use: Use, written: object) -> Quantity[V]:
-        """Put a quantity to its use, after which only its value and its doubts matter."""
+        """Put a quantity to its use, after which only its value and its ambiguities matter."""
         quantity = self.sums.reduced(quantity, written, is_shown=use == Use.SHOWN)
         if use == Use.COUNT:
             quantity = self.sizes.count(quantity, view)
@@ -216,7 +216,7 @@ class Reading(abc.ABC, Generic[V]):
                 f"the others too. For all of them, write {name}.sel({self.strata.everyone}). For "
                 f"the selected groups' own, give {name} the same selection."
             )
-            total = total.doubting(Doubt("whole", message))
+            total = total.with_ambiguities(Ambiguity("whole", message))
         return self.sums.reduced(total, "") if view.own_parameters else total
 
     def _meaning(self, name: str, view: View) -> Quantity[V]:

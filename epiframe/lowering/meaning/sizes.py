@@ -2,7 +2,7 @@
 
 Dividing people into groups must change no total. So a rate per person cannot depend on a group's
 size, and a number of people must be in proportion to it: `mu * N` is so already, and 300 doses are
-shared out. Where neither can be had, there is a doubt.
+shared out. Where neither can be had, there is an ambiguity.
 """
 
 import functools
@@ -12,10 +12,10 @@ from typing import Generic
 
 import attrs
 
-from epiframe.lowering.meaning.quantities import Arithmetic, Doubt, Labelled, Quantity, V
+from epiframe.lowering.meaning.quantities import Ambiguity, Arithmetic, Labelled, Quantity, V
 from epiframe.lowering.meaning.views import View, kept_axes, recipients_shares, unpacked
+from epiframe.modeling.expressions.syntax import COMPARISONS
 from epiframe.modeling.strata import Strata
-from epiframe.modeling.syntax import COMPARISONS
 
 _ALIKE = frozenset({"+", "-", "minimum", "maximum", "where", "negative", "abs"})
 _SAME_DEGREE = 1e-9
@@ -64,7 +64,7 @@ class Sizes(Generic[V]):
         )
         if not self.strata.axes:
             return result
-        result.doubts = distinct([x.doubts for x in operands])
+        result.ambiguities = distinct([x.ambiguities for x in operands])
         result.labelled_axes = frozenset().union(*[x.labelled_axes for x in operands])
         if op in _ALIKE or op in ("*", "/"):
             proportional = operands[:1] if op == "/" else branches(op, operands)
@@ -80,7 +80,7 @@ class Sizes(Generic[V]):
         return "ratio" if divisor.compartments > 1 or is_of_group else op
 
     def depending_on_size(self, quantity: Quantity[V], view: View, written: object) -> Quantity[V]:
-        """Doubt a quantity that dividing people into groups changes, unless labels allow for it."""
+        """Question a quantity that dividing into groups changes, unless labels allow for it."""
         if quantity.labelled_axes.issuperset(kept_axes(view, self.strata)):
             return quantity
         message = (
@@ -89,7 +89,7 @@ class Sizes(Generic[V]):
             "For each group's own, use a share such as I / N, or make the number that they meet "
             "a parameter with a value for each group."
         )
-        return quantity.doubting(Doubt("size", message))
+        return quantity.with_ambiguities(Ambiguity("size", message))
 
     def count(self, quantity: Quantity[V], view: View) -> Quantity[V]:
         """Read a quantity as a number of people, and return each group's part of it."""
@@ -98,14 +98,16 @@ class Sizes(Generic[V]):
             return known
         if quantity.degree > 0 or quantity.literal == 0:
             return quantity
-        doubts = [x for given in quantity.labelled for x in self._doubts_of(given, quantity, view)]
+        ambiguities = [
+            x for given in quantity.labelled for x in self._ambiguities_of(given, quantity, view)
+        ]
         self.headcounts.update(given.name for given in quantity.labelled)
         value = quantity.value
         if self.strata.axes and view.keeps_groups:
             value = self.arithmetic.apply("*", value, self.shares(quantity.labelled, view))
         shared = attrs.evolve(quantity, value=value, degree=quantity.degree + 1, as_count=None)
         shared.literal, shared.labelled = None, ()
-        return shared.doubting(*doubts)
+        return shared.with_ambiguities(*ambiguities)
 
     def shares(self, labelled: Sequence[Labelled[V]], view: View) -> V:
         """Return each group's share of a number. One that was given its own gets all of that."""
@@ -120,7 +122,9 @@ class Sizes(Generic[V]):
         flags = [given.is_named for given in labelled] or [self.arithmetic.constant(0)]
         return functools.reduce(functools.partial(self.arithmetic.apply, "maximum"), flags)
 
-    def _doubts_of(self, given: Labelled[V], count: Quantity[V], view: View) -> list[Doubt[V]]:
+    def _ambiguities_of(
+        self, given: Labelled[V], count: Quantity[V], view: View
+    ) -> list[Ambiguity[V]]:
         if not given.axes:
             return []
         apply, one = self.arithmetic.apply, self.arithmetic.constant(1)
@@ -128,7 +132,7 @@ class Sizes(Generic[V]):
         is_given = apply(
             "*", given.is_named, self.arithmetic.by_group(unpacked(view.recipients, self.strata))
         )
-        looks_like_share = Doubt(
+        looks_like_share = Ambiguity(
             "share",
             f"{given.name} has values by label, so each group gets all the people that this comes "
             f"to, though {given.name} looks like a share. If that is meant, give the people "
@@ -143,8 +147,8 @@ class Sizes(Generic[V]):
 
     def repeated(
         self, name: str, axes: frozenset[str], view: View, evidence: V | None = None
-    ) -> list[Doubt[V]]:
-        """Doubt people who are given for the labels of only some axes."""
+    ) -> list[Ambiguity[V]]:
+        """Question people who are given for the labels of only some axes."""
         others = [axis for axis in kept_axes(view, self.strata) if axis not in axes]
         message = (
             f"{name} is people by {' and '.join(sorted(axes))}, and every {' and '.join(others)} "
@@ -152,7 +156,7 @@ class Sizes(Generic[V]):
             "tuple of labels as the key. To share a value among them, give it to a flow or an "
             "action on a selection, such as S.sel(age='old')."
         )
-        return [Doubt("repeated", message, evidence)] if others else []
+        return [Ambiguity("repeated", message, evidence)] if others else []
 
 
 def distinct(lists: Sequence[tuple[V, ...]]) -> tuple[V, ...]:

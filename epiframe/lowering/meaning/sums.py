@@ -10,7 +10,7 @@ from typing import Generic
 
 import attrs
 
-from epiframe.lowering.meaning.quantities import Differing, Doubt, Quantity, V
+from epiframe.lowering.meaning.quantities import Ambiguity, Differing, Quantity, V
 from epiframe.lowering.meaning.sizes import Sizes, branches, distinct
 from epiframe.lowering.meaning.views import View, mean_weights, unpacked
 
@@ -84,7 +84,7 @@ class Sums(Generic[V]):
         elif not result.is_people:
             result.is_mean = all(x.is_mean for x in by_group) and _is_linear(op, operands)
         if is_crowded or (is_paired and result.multiplies_people):
-            return result.doubting(*[self._which_people(x, written) for x in weights])
+            return result.with_ambiguities(*[self._which_people(x, written) for x in weights])
         return result
 
     def _staying_by_group(
@@ -110,7 +110,7 @@ class Sums(Generic[V]):
         is_plain = is_shown and quantity.is_mean and not quantity.reads_people
         doubtful = quantity.differing if quantity.is_parameter and not is_plain else ()
         reduced = attrs.evolve(quantity, each=None, is_people=False, differing=())
-        return reduced.doubting(*[self._mean_taken(x, written) for x in doubtful])
+        return reduced.with_ambiguities(*[self._mean_taken(x, written) for x in doubtful])
 
     def selected(self, inner: Quantity[V], view: View, written: object) -> Quantity[V]:
         """Take a quantity out of the selection that it was read in, whose view is given."""
@@ -119,23 +119,23 @@ class Sums(Generic[V]):
         each = self.within(inner.each, view)
         return attrs.evolve(inner, each=each, differing=(), multiplies_people=False)
 
-    def _mean_taken(self, parameter: Differing[V], written: object) -> Doubt[V]:
+    def _mean_taken(self, parameter: Differing[V], written: object) -> Ambiguity[V]:
         name, everyone = parameter.name, self.strata.everyone
         message = (
             f"{name} differs between groups, and {written} takes its mean over people. For that "
             f"mean, write {name}.sel({everyone}). For each group's own, multiply it straight by "
             f"people, as in {name} * I, or write a term for each group with .sel(...)."
         )
-        return Doubt("mean", message, parameter.evidence)
+        return Ambiguity("mean", message, parameter.evidence)
 
-    def _which_people(self, parameter: Differing[V], written: object) -> Doubt[V]:
+    def _which_people(self, parameter: Differing[V], written: object) -> Ambiguity[V]:
         name, everyone = parameter.name, self.strata.everyone
         message = (
             f"{name} differs between groups, and in {written} it could go with either of the "
             "people in it. It goes with those that it meets first, and the others are totals. "
             f"Say which, as in ({name} * S).sel({everyone}) * I."
         )
-        return Doubt("pairing", message, parameter.evidence)
+        return Ambiguity("pairing", message, parameter.evidence)
 
 
 def _is_linear(op: str, operands: Sequence[Quantity[V]]) -> bool:

@@ -3,8 +3,8 @@
 import attrs
 import numpy as np
 
+from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.strata import Floats, Mask, Strata
-from epiframe.modeling.syntax import Labels
 
 
 @attrs.frozen(cache_hash=True)

@@ -1,0 +1,34 @@
+"""Evaluates expressions along the rows of a whole batch at once."""
+
+import numpy as np
+
+from epiframe.batches.batch import Batch, BatchResult
+from epiframe.engine.evaluation import Floats
+from epiframe.lowering.program import Program
+from epiframe.simulation.history import evaluate_rows, scope_for_rows
+
+
+class Observer:
+    """The expressions that a batch observes."""
+
+    def __init__(self, batch: Batch, program: Program) -> None:
+        self.varied, self.days = batch.varied, batch.days
+        self.scope = scope_for_rows(program.scenario, program.targets)
+        self.nodes = [self.scope.value(expression) for expression in batch.observed]
+
+    @property
+    def needs_result(self) -> bool:
+        """Whether they need more than the rows, so that only each run's own result can tell."""
+        return bool(self.scope.calls or self.scope.recents)
+
+    def observe(self, values: Floats, output: BatchResult) -> None:
+        """Fill `output.observed`, given each run's varied values."""
+        overrides = {
+            slot: column.repeat(len(self.days))
+            for parameter, column in zip(self.varied, values.T, strict=True)
+            for slot in self.scope.number_slots.get((parameter.name, parameter.label), ())
+        }
+        with np.errstate(all="ignore"):  # rows that were never written hold anything
+            points = evaluate_rows(self.scope, self.days, output.table.copy(), overrides)
+        for out, node in zip(output.observed, self.nodes, strict=True):
+            out.ravel()[:] = points(node)[0]

@@ -1,0 +1,73 @@
+"""The parameters and initial values that a batch varies: their names, ranges and values."""
+
+from collections.abc import Hashable, Iterable, Sequence
+
+import attrs
+import numpy as np
+
+from epiframe.dates import Calendar, looks_like_date
+from epiframe.errors import ModelError, blaming
+from epiframe.modeling.assembly import with_entries
+from epiframe.modeling.definition import Definition
+from epiframe.modeling.expressions.trees import as_expression, is_number
+from epiframe.modeling.parts import Compartment, Parameter
+from epiframe.pickling import stored
+
+
+def as_range(name: object, given: object, calendar: Calendar | None = None) -> tuple[float, float]:
+    """Read `(low, high)`. With a calendar, they may be dates."""
+    ends = list(given) if isinstance(given, (tuple, list, np.ndarray)) else []
+    if calendar is not None:
+        ends = [calendar.day(end, str(name)) if looks_like_date(end) else end for end in ends]
+    if not (len(ends) == 2 and all(map(is_number, ends)) and -np.inf < ends[0] < ends[1] < np.inf):
+        raise ModelError(f"{name!r} needs a range (low, high) with low below high, not {given!r}.")
+    return float(ends[0]), float(ends[1])
+
+
+def as_count(given: object, role: str) -> int:
+    """Read a whole number from 1 up."""
+    if isinstance(given, bool) or not (is_number(given) and 1 <= given < np.inf and given % 1 == 0):
+        raise ModelError(f"{role} must be a whole number from 1 up, not {given!r}.")
+    return int(given)
+
+
+def name_of(reference: object) -> str:
+    """Write a part, or a selection of one, as text."""
+    return reference if isinstance(reference, str) else str(as_expression(reference))
+
+
+@stored("varied parameter")
+@attrs.frozen
+class VariedParameter:
+    """A parameter or initial value that is varied: everywhere, or for the groups of one label."""
+
+    name: str
+    label: Hashable = None
+
+
+def find_varied(reference: object, definition: Definition) -> VariedParameter:
+    """Look up a varied name, such as "beta" or "gamma.sel(age='65+')"."""
+    with blaming(f"Cannot vary {reference!r}"):
+        expression = as_expression(reference)
+        part, labels = definition.find_subject(expression, Parameter, Compartment)
+        definition.strata.mask(labels)
+        chosen = dict(labels)
+        on_axes = [chosen[axis.name] for axis in definition.strata.axes if axis.name in chosen]
+        if any(len(found) > 1 for found in on_axes):
+            raise ModelError("select one label on an axis, and give each label its own column.")
+    key = tuple(found[0] for found in on_axes)
+    return VariedParameter(
+        str(getattr(part, "name", "")), None if not key else key[0] if len(key) == 1 else key
+    )
+
+
+def revalued(
+    definition: Definition, varied: Sequence[VariedParameter], values: Iterable[float]
+) -> Definition:
+    """Return a definition with other values. Those for all groups go in before those for some."""
+    pairs = list(zip(varied, map(float, values), strict=True))
+    definition = with_entries(definition, {k.name: value for k, value in pairs if k.label is None})
+    for parameter, value in pairs:
+        if parameter.label is not None:
+            definition = with_entries(definition, {parameter.name: {parameter.label: value}})
+    return definition

@@ -1,0 +1,318 @@
+"""The step-size study: what each solver and step costs, and how wrong it is."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias, Unpack
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from epiframe.batches.progress import progress_bar
+from epiframe.batches.varied import as_count
+from epiframe.convergence.trials import Trial, Trials
+from epiframe.errors import ModelError, SimulationError, listing, warn
+from epiframe.hints import Length, Moment, Panels
+from epiframe.lowering.program import program_for
+from epiframe.model import Model
+from epiframe.modeling.declared import changed
+from epiframe.modeling.expressions.trees import Expression, is_number, substitute
+from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.outcomes import Integral
+from epiframe.pickling import stored
+from epiframe.simulation.options import SimulatorOptions, as_seed, as_solver, scenario_of
+from epiframe.simulation.result import Result, history_of
+from epiframe.simulation.solvers import (
+    LSODA,
+    RK4,
+    Adaptive,
+    ChainBinomial,
+    Euler,
+    Gillespie,
+    Heun,
+    RungeKutta,
+    Solver,
+    scheme_of,
+)
+
+SolverLike: TypeAlias = Solver | type[Solver] | Callable[[float], Solver]
+
+_COLUMNS = ("error", "order", "event_error", "evaluations", "seconds", "overdrawn", "failed")
+_REFERENCE_RTOL, _CHECK_RTOL = 1e-12, 1e-11
+_HALVINGS = 5
+_FAR_DAYS, _FAR_SHARE = 3.0, 0.05
+_REPLICATES = 1000
+
+
+@stored("step-size study")
+@attrs.frozen(repr=False)
+class StepSizeStudy:
+    """Solvers and steps, measured against a reference.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By (solver, dt): `error`, the largest difference from the reference as a share of the
+        initial population; the observed `order`; `event_error` in days; `evaluations` of the
+        rates; `seconds`; whether the step was `overdrawn`, or `failed`; and each outcome. A
+        stochastic study compares means, and adds `monte_carlo_error`.
+    reference : Result
+        What they are judged against. In a stochastic study, the mean of Gillespie's runs.
+    reference_error : float
+        How far the reference itself may be off. Smaller errors say nothing.
+    failures : dict
+        Why each failed row did.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+    >>> round(study.table["order"]["RK4", 0.5])
+    4
+    """
+
+    table: pd.DataFrame
+    reference: Result
+    reference_error: float
+    failures: Mapping[tuple[str, float], str]
+    _solvers: list[Solver]
+
+    def recommend(self, tolerance: float = 1e-3) -> Solver:
+        """Return the solver with the fewest evaluations whose error is within a tolerance.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+        >>> study.recommend(tolerance=1e-3)
+        RK4(dt=1.0)
+        """
+        if not (is_number(tolerance) and tolerance > 0):
+            raise ModelError(f"The tolerance must be a number above 0, not {tolerance!r}.")
+        table = self.table.reset_index()
+        sound = table[~table["overdrawn"] & ~table["failed"]]
+        if (good := sound[sound["error"] <= tolerance]).empty:
+            best = f"The smallest error is {sound['error'].min():.2g}. " if len(sound) else ""
+            raise ModelError(
+                f"No solver tried is within {tolerance:g} without overdrawing. {best}"
+                "Try shorter steps, or use ef.Adaptive()."
+            )
+        place = int(good.sort_values(["evaluations", "error"]).index[0])
+        if faults := self._faults(self.table.iloc[place]):
+            warn(
+                f"{self._solvers[place]} is within {tolerance:g} of the population, but "
+                f"{listing(faults)}. See study.table, and ask for a smaller tolerance."
+            )
+        return self._solvers[place]
+
+    def _faults(self, row: pd.Series) -> list[str]:
+        """List what is far off in a row, though small beside the whole population."""
+        faults = []
+        if row["event_error"] > _FAR_DAYS:
+            faults.append(f"an event is {row['event_error']:.3g} days off")
+        for name, true in self.reference.outcomes.items():
+            if abs(row[str(name)] - true) > _FAR_SHARE * abs(true) > 0:
+                faults.append(f"{name!r} is {row[str(name)] / true - 1:+.0%} off")
+        return faults
+
+    def plot(self, ax: "Panels | None" = None) -> Any:
+        """Draw error against dt, and against work. Return the two Axes.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+        >>> by_step, by_work = study.plot()
+        """
+        from epiframe.plots.studies import draw_convergence  # noqa: PLC0415 (slow to import)
+
+        return draw_convergence(self.table, ax)
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(float_format="{:.4g}".format)
+
+
+def step_size_study(  # noqa: PLR0913
+    model: Model,
+    until: "Moment",
+    solvers: "SolverLike | Iterable[SolverLike] | None" = None,
+    steps: "Length | Iterable[Length] | None" = None,
+    *,
+    replicates: int | None = None,
+    progress: bool | None = None,
+    **simulator_options: Unpack[SimulatorOptions],
+) -> StepSizeStudy:
+    """Run a model with several solvers and steps, and measure each against a reference.
+
+    Parameters
+    ----------
+    model : Model
+    until : number or date
+    solvers : list, optional
+        Classes, solvers whose step is to be replaced, or functions of dt. Euler, Heun and RK4
+        by default. With `ChainBinomial`, means are compared with Gillespie's.
+    steps : list of float, optional
+        By default five halvings, from a day or from what the model's fastest rate allows.
+    replicates : int, optional
+        Runs behind each mean of a stochastic study: 1,000 by default.
+    progress : bool, optional
+    **simulator_options
+        As for `Simulator`. A `solver` given here makes the reference.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Euler, ef.RK4], [1, 0.5])
+    >>> study.table["error"].idxmin()[0]
+    'RK4'
+    """
+    scenario = scenario_of(model, **simulator_options)
+    if clashes := scenario.outcomes.keys() & {*_COLUMNS, "monte_carlo_error"}:
+        raise ModelError(
+            f"The study has columns of its own named {listing(clashes)}. Rename those."
+        )
+    makers = [_maker(given) for given in _as_list(solvers, [Euler, Heun, RK4], "solvers")]
+    kinds = {scheme_of(maker(1.0)).is_stochastic for maker in makers}
+    if len(kinds) > 1:
+        raise ModelError(
+            "Study stochastic and deterministic solvers apart: their references differ."
+        )
+    is_stochastic = kinds.pop()
+    lengths = [ChainBinomial(dt).dt for dt in _as_list(steps, [], "steps")]
+    scenario.seed = as_seed(scenario.seed, draw=is_stochastic)
+    runs = as_count(_REPLICATES if replicates is None else replicates, "replicates")
+    trials = Trials(scenario, scenario.calendar.end_of_run(until), runs if is_stochastic else None)
+
+    chosen = as_solver(simulator_options["solver"]) if "solver" in simulator_options else None
+    reference, uncertainty = _reference(trials, Gillespie() if is_stochastic else chosen)
+    for message in program_for(history_of(reference.result).scenario).ambiguities:
+        warn(message)
+    lengths = sorted(set(lengths or _default_steps(reference.result)), reverse=True)
+    tried = _candidates(makers, lengths)
+    rows = {}
+    with progress_bar(len(tried), progress, "solver") as bar:
+        for key, solver in tried.items():
+            rows[key] = trials.run(solver)
+            bar.update(1)
+    table = _tabulate(rows, reference, uncertainty, list(scenario.outcomes))
+    failures = {key: trial.failure for key, trial in rows.items() if trial.failure}
+    return StepSizeStudy(table, reference.result, uncertainty, failures, list(tried.values()))
+
+
+def _as_list(given: object, default: list[Any], role: str) -> list[Any]:
+    if given is None:
+        return default
+    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if not items:
+        raise ModelError(f"{role} is empty. Leave it out for the default.")
+    return items
+
+
+def _maker(given: Any) -> Callable[[float], Solver]:
+    """Turn an entry of `solvers` into a function of the step."""
+    if given in (Adaptive, LSODA, Gillespie):
+        given = given()
+    if isinstance(given, (RungeKutta, ChainBinomial)):
+        return lambda dt: _with_step(given, dt)
+    if isinstance(given, Intervention):
+        raise ModelError("The third argument is solvers. Give interventions=[...] by keyword.")
+    if given is RungeKutta:
+        raise ModelError("RungeKutta needs its tableau: give ef.RungeKutta(a, b, c, dt=1).")
+    if callable(given):
+        return lambda dt: as_solver(given(dt))
+    return lambda _: as_solver(given)
+
+
+def _with_step(solver: Solver, dt: float) -> Solver:
+    other = copy.copy(solver)
+    vars(other).pop("_scheme", None)
+    vars(other)["dt"] = dt
+    return other
+
+
+def _candidates(
+    makers: list[Callable[[float], Solver]], steps: list[float]
+) -> dict[tuple[str, float], Solver]:
+    tried: dict[tuple[str, float], Solver] = {}
+    for place, maker in enumerate(makers, start=1):
+        solvers = list(dict.fromkeys(maker(dt) for dt in steps))
+        name = type(solvers[0]).__name__
+        if any(name == taken for taken, _ in tried):
+            name = f"{name} #{place}"
+        tried |= {(name, getattr(solver, "dt", math.nan)): solver for solver in solvers}
+    return tried
+
+
+def _reference(trials: Trials, chosen: Solver | None) -> tuple[Trial, float]:
+    """Make the reference, and check it against another that takes other steps."""
+    outcomes = {name: substitute(x, _by_solver) for name, x in trials.scenario.outcomes.items()}
+    trials = attrs.evolve(trials, scenario=attrs.evolve(trials.scenario, outcomes=outcomes))
+    solver = chosen or Adaptive(_REFERENCE_RTOL)
+    reference = trials.run(solver)
+    if chosen is None and "LSODA" in reference.failure:
+        reference = trials.run(solver := LSODA(_REFERENCE_RTOL))
+    if reference.failure:
+        raise SimulationError(f"The reference failed. {reference.failure}", reference.result)
+    if trials.replicates is not None:
+        return reference, float(np.sqrt(reference.variance_of_mean.max()) / reference.population)
+    check = trials.run((LSODA if isinstance(solver, LSODA) else Adaptive)(_CHECK_RTOL))
+    uncertainty = max(check.error_from(reference), 1e-15)
+    if not uncertainty < 1e-6:
+        cause = "The model may be chaotic, or a threshold may be barely reached."
+        if chosen is not None:
+            cause = f"solver={chosen} made it. The solvers to study go in solvers=[...]."
+        warn(
+            f"The reference is itself uncertain by {uncertainty:.2g} of the population, so smaller "
+            f"errors say nothing. {cause}"
+        )
+    return reference, uncertainty
+
+
+def _by_solver(outcome: Expression) -> Expression | None:
+    """Swap a sum over steps for the integral that it tends to."""
+    return changed(outcome, rule="solver") if isinstance(outcome, Integral) else None
+
+
+def _default_steps(reference: Result) -> list[float]:
+    history = history_of(reference)
+    scope = history.new_scope()
+    flows = history.scenario.definition.flows
+    rates = [scope.pressure(name) for name, flow in flows.items() if flow.rate is not None]
+    values = history.evaluator(scope)
+    fastest = max([float(values(rate).max()) for rate in rates], default=0.0)
+    longest = min(1.0, history.end / 8 or 1.0, 1 / fastest if fastest > 0 else 1.0)
+    longest = max(longest, history.end * 2**_HALVINGS / 2e7)  # a stiff model's would never end
+    return [2.0 ** (math.floor(math.log2(longest)) - k) for k in range(_HALVINGS)]
+
+
+def _tabulate(
+    trials: dict[tuple[str, float], Trial],
+    reference: Trial,
+    uncertainty: float,
+    outcomes: list[str],
+) -> pd.DataFrame:
+    rows, before = [], dict[str, tuple[float, float]]()
+    for (name, dt), trial in trials.items():
+        error, noise = trial.error_from(reference), trial.noise_beside(reference)
+        is_telling = (
+            3 * (uncertainty if noise is None else noise) < error < math.inf and not trial.overdrawn
+        )
+        longer, larger = before.get(name, (math.nan, math.nan))
+        before[name] = (dt, error if is_telling else math.nan)
+        order = math.log(larger / error) / math.log(longer / dt) if is_telling else math.nan
+        figures = (trial.evaluations, trial.seconds, trial.overdrawn, bool(trial.failure))
+        row = dict(
+            zip(_COLUMNS, (error, order, trial.event_error(reference), *figures), strict=True)
+        )
+        row |= {} if noise is None else {"monte_carlo_error": noise}
+        rows.append(row | dict(zip(outcomes, trial.outcomes, strict=True)))
+    names, steps = zip(*trials, strict=True)
+    # The levels keep the order of the rows, so that pandas finds the index sorted.
+    factors: list[Any] = [pd.factorize(np.array(keys)) for keys in (names, steps)]
+    codes, levels = zip(*factors, strict=True)
+    index = pd.MultiIndex(levels, codes, names=["solver", "dt"])
+    return pd.DataFrame(rows, index)

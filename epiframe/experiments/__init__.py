@@ -1,0 +1,1 @@
+"""Scenarios compared: experiments, samples, costs, optimisation and sensitivity."""

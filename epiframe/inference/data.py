@@ -1,0 +1,179 @@
+"""Lines a table of data up with a model's days."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from epiframe.dates import Calendar, looks_like_date, to_index
+from epiframe.engine.evaluation import Floats
+from epiframe.errors import DataError, FitWarning, ModelError, listing, unknown, warn
+from epiframe.hints import Keyed
+from epiframe.inference.observations import Observation
+from epiframe.inference.periods import (
+    ROWS,
+    Period,
+    ambiguity_of_rows,
+    as_period,
+    days_of,
+    far_ends,
+)
+from epiframe.modeling.definition import Definition, subject
+from epiframe.pickling import stored
+
+_SAME_DAY = 1e-9
+
+
+@stored("observed")
+@attrs.frozen(eq=False)
+class Observed:
+    """One series, without its missing values. A count covers the days from `since` to `until`."""
+
+    name: Hashable
+    observation: Observation
+    values: Floats
+    days: Floats
+    since: Floats | None  # None for a value at an instant
+    until: Floats
+
+
+def as_table(data: pd.DataFrame | pd.Series, observe: object) -> pd.DataFrame:
+    """Check the data and what observes them. Return the observed columns, oldest first."""
+    if not (isinstance(observe, Mapping) and observe) or not all(
+        isinstance(observation, Observation) for observation in observe.values()
+    ):
+        raise ModelError("observe says what each column is, as {'cases': ef.Poisson('infection')}.")
+    if isinstance(data, pd.Series):
+        data = data.to_frame(next(iter(observe)) if len(observe) == 1 else data.name)
+    if not isinstance(data, pd.DataFrame) or data.empty:
+        raise DataError("data must be a DataFrame with rows, indexed by date or by day number.")
+    data = _dated(data)
+    for name in observe:
+        if name not in data:
+            raise DataError(
+                f"observe names an {unknown('column', name, data.columns, 'The table')}"
+            )
+    table: pd.DataFrame = data[list(observe)].set_axis(_as_times(data.index))
+    if table.index.hasnans or table.index.has_duplicates or table.columns.has_duplicates:
+        repeated = table.index[table.index.duplicated() | table.index.isna()].unique()
+        raise DataError(
+            f"The data need one value for each date. Repeated or missing: {_dates(repeated)}."
+        )
+    return table.sort_index()
+
+
+def _dated(data: Any) -> Any:
+    has_dates = isinstance(data, pd.DataFrame) and "date" in data
+    return data.set_index("date") if has_dates and isinstance(data.index, pd.RangeIndex) else data
+
+
+def _as_times(index: "pd.Index[Any]") -> "pd.Index[Any]":
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(index):
+        return index
+    if not all(map(looks_like_date, index)):
+        raise DataError("The data must be indexed by date or by day number. See ef.read_series.")
+    return to_index(index, "The data's index")
+
+
+def _dates(index: "pd.Index[Any]") -> str:
+    return listing(str(label).removesuffix(" 00:00:00") for label in index)
+
+
+def periods_of(
+    data: pd.DataFrame | pd.Series, observe: Keyed[Hashable, Observation], definition: Definition
+) -> dict[Hashable, Period | None]:
+    """Say what each column's data cover: 0 for an instant, and None if that is left to its rows."""
+    index = _dated(data).index
+    periods: dict[Hashable, Period | None] = {}
+    for name, observation in observe.items():
+        period = observation.period
+        if isinstance(period, tuple) and len(period) == len(index):  # the table gets sorted
+            period = tuple(np.array(period)[_as_times(index).argsort()].tolist())
+        elif (
+            period is None and subject(definition.by_name(observation.x))[0] not in definition.flows
+        ):
+            period = 0.0
+        elif period is None and isinstance(index.dtype, pd.PeriodDtype):
+            period = as_period(index.dtype.freq)
+        periods[name] = period
+    return periods
+
+
+def default_start(
+    table: pd.DataFrame,
+    observe: Keyed[Hashable, Observation],
+    periods: Mapping[Hashable, Period | None],
+) -> Any:
+    """Start where the data do, which for counts dated by their end is one period earlier."""
+    if not isinstance(table.index, pd.DatetimeIndex):
+        return None
+    calendar, days = Calendar.starting(table.index[0]), [0.0]
+    for name in [name for name, x in observe.items() if x.label == "end"]:
+        begins = far_ends(table.index, periods[name], -1, calendar)
+        days += list(begins[:1] if periods[name] in (None, ROWS) else begins[table[name].notna()])
+    return calendar.dates([min(days)])[0]
+
+
+def line_up(
+    column: pd.Series, observation: Observation, period: Period | None, calendar: Calendar
+) -> Observed:
+    """Give each value of a series its day, or its period."""
+    index, values = column.index, _as_values(column, observation)
+    days, is_used = days_of(index, calendar), ~np.isnan(values)
+    if (is_early := is_used & (days < -_SAME_DAY)).any():
+        raise DataError(
+            f"{column.name!r} has data from before the run starts: {_dates(index[is_early])}. "
+            "Give an earlier start, or leave those rows out."
+        )
+    since, until, side = None, days, -1 if observation.label == "end" else 1
+    if period != 0:
+        if period is None and (ambiguity := ambiguity_of_rows(index, is_used, side, calendar)):
+            warn(f"{column.name!r} {ambiguity}", FitWarning)
+        since, until = (days, far_ends(index, period, side, calendar))[::side]
+        is_empty = is_used & (until <= _SAME_DAY)
+        for found, problem in (
+            (is_empty, "is from before the run starts, and is left out"),
+            (
+                is_used & ~is_empty & (since < -_SAME_DAY),
+                "begins before the run starts, and is taken to have come since then (if so, give "
+                "period as a list, with a shorter first)",
+            ),
+        ):
+            if found.any():
+                warn(
+                    f"The count of {column.name!r} on {_dates(index[found])} {problem}. To use all "
+                    "of it, give an earlier start.",
+                    FitWarning,
+                )
+        is_used &= ~is_empty
+        since = since[is_used].clip(min=0)
+    if not is_used.any():
+        raise DataError(f"{column.name!r} has no values to fit.")
+    return Observed(
+        column.name, observation, values[is_used], days[is_used], since, until[is_used].clip(min=0)
+    )
+
+
+def _as_values(column: pd.Series, observation: Observation) -> Floats:
+    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=np.float64, na_value=np.nan)
+    if (is_wrong := column.notna().to_numpy() & ~np.isfinite(values)).any():
+        raise DataError(
+            f"{column.name!r} is not a finite number on {_dates(column.index[is_wrong])}."
+        )
+    if not observation._is_for_counts:
+        return values
+    for fault, found in (
+        ("negative", values < 0),
+        ("fractional", np.abs(values - values.round()) > 1e-9),
+    ):
+        if found.any():
+            raise DataError(
+                f"{column.name!r} has {fault} counts on {_dates(column.index[found])}, which "
+                f"{type(observation).__name__} cannot produce. Set them to NaN to leave them out, "
+                "add them up by week, clip or round them, or observe with ef.Normal."
+            )
+    return values.round()

@@ -1,0 +1,142 @@
+"""What a run must record for each series' mean: a value at an instant, or a running count."""
+
+import attrs
+
+from epiframe.errors import FitWarning, ModelError, warn
+from epiframe.inference.data import Observed
+from epiframe.lowering.checks import ambiguities
+from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.meaning.reading import Use
+from epiframe.lowering.meaning.views import TOTAL
+from epiframe.lowering.program import Program
+from epiframe.modeling.declared import changed
+from epiframe.modeling.definition import Definition, expressions_in, subject, unselected
+from epiframe.modeling.expressions.functions import cumulative, maximum
+from epiframe.modeling.expressions.trees import (
+    Expression,
+    Function,
+    Name,
+    Number,
+    Operation,
+    Selection,
+    children,
+)
+from epiframe.modeling.parts import Compartment, Derived, Flow, Part
+from epiframe.simulation.history import scope_for_rows
+
+
+class Means:
+    """Turns observations into expressions. `definition` gains whatever counters those need."""
+
+    def __init__(self, program: Program, definition: Definition) -> None:
+        self.program, self.definition = program, definition
+
+    def of(self, series: Observed) -> Expression:
+        """Return the expression whose value, or whose rise over a period, is a series' mean."""
+        x, reporting = self.definition.by_name(series.observation.x), series.observation.reporting
+        is_whole = isinstance(reporting, Number) and reporting.value == 1
+        reported = x if is_whole else self.definition.by_name(reporting) * x
+        scope = scope_for_rows(self.program.scenario, self.program.targets)
+        scope.lower_everything()
+        with scope.about(f"Expression {str(x)!r}"):
+            scope.value(reported, TOTAL, Use.SHOWN)
+        for message in ambiguities.of_expressions(scope):
+            warn(message)
+        if series.since is None:
+            if series.observation.period is None and _is_per_day(x, scope):
+                warn(
+                    f"{series.name!r} is observed as {x}, which is people per day at the instant "
+                    "of each date. If the data are counts, give the days that each covers, as "
+                    "period=7. If they are that rate, write period=0.",
+                    FitWarning,
+                )
+            return self._at_instant(series, x, reported, scope)
+        if scope.read(x, TOTAL).compartments:
+            raise ModelError(
+                f"{series.name!r} is observed as {x}, which is people and not people per day, so "
+                "it cannot be counted over a period. Leave period out, or observe a flow."
+            )
+        return self._running_count(reported, scope)
+
+    def _at_instant(
+        self, series: Observed, x: Expression, reported: Expression, scope: ModelGraph
+    ) -> Expression:
+        """Let `reporting` apply to those in a running count as each passed, not as it is now."""
+        reporting, definition = series.observation.reporting, self.definition
+        counts = [inner for inner in definition.reach_of(x) if _is_count(inner)]
+        if counts and scope.can_change(scope.read(reporting, TOTAL).value):
+            count, labels = unselected(x)
+            while isinstance(count, Name) and count.name in definition.derived:
+                count, more = unselected(definition.derived[count.name].expression)
+                labels += more
+            if not (isinstance(count, Operation) and _is_count(count)):
+                raise ModelError(
+                    f"{series.name!r} is observed as {x}, with a share reported that changes. That "
+                    "applies to each person as they pass, so observe one cumulative or recent "
+                    "count of a sum of flows. For the share of the moment, multiply by it yourself."
+                )
+            flows, *days = count.operands
+            counter = self._counter(Selection(reporting * flows, labels))
+            reported = Operation(count.operator, (counter, *days))
+        if any(inner.operator == "recent" for inner in counts if isinstance(inner, Operation)):
+            return self._added(f"named {len(self.definition.parts)}", Derived(reported))  # by day
+        return reported
+
+    def _running_count(self, per_day: Expression, scope: ModelGraph) -> Expression:
+        count = Operation("cumulative", (per_day,))
+        inside = self.definition.reach_of(per_day)
+        has_parameters = any(
+            isinstance(x, Name) and x.name in scope.definition.parameters for x in inside
+        )
+        # A callable could change any parameter, for all that can be told.
+        if not (has_parameters and self.program.policies.actions.callables):
+            try:
+                scope.read(count, TOTAL)
+            except ModelError:
+                pass  # it is more than a sum of flows with fixed factors
+            else:
+                return count
+        is_signed = any(
+            isinstance(x, Function)
+            or (isinstance(x, Operation) and x.operator in ("-", "negative"))
+            for x in inside
+        )
+        if not is_signed:
+            return cumulative(self._counter(per_day))
+        return cumulative(self._counter(maximum(per_day, 0)) - self._counter(maximum(-per_day, 0)))
+
+    def _counter(self, per_day: Expression) -> Name:
+        """Add a flow of some people per day, so that the solver does the counting."""
+        count = len(self.definition.parts)  # no part of a user's has a space in its name
+        counter = self._added(f"count {count}", Compartment(alive=False))
+        return self._added(
+            f"{per_day} ({count})", Flow(None, counter, total=Selection(per_day, ()))
+        )
+
+    def _added(self, name: str, part: Part) -> Name:
+        parts = {**self.definition.parts, name: changed(part, name=name)}
+        self.definition = attrs.evolve(self.definition, parts=parts)
+        return Name(name)
+
+
+def _is_count(expression: Expression) -> bool:
+    return isinstance(expression, Operation) and expression.operator in ("cumulative", "recent")
+
+
+def _is_per_day(expression: Expression, scope: ModelGraph) -> bool:
+    """Tell whether an expression reads a flow's rate, or spells one out as `sigma * E` does."""
+    definition, node = scope.definition, scope.read(expression, TOTAL).value
+    names, pending = set[str](), [expression, *map(Name, ambiguities.names_read(scope, [node]))]
+    while pending:
+        inner = definition.by_name(pending.pop())
+        if isinstance(inner, Name) and inner.name not in names:
+            names.add(inner.name)
+            is_formula = inner.name in definition.derived or inner.name in definition.parameters
+            pending += expressions_in(definition.parts[inner.name]) if is_formula else ()
+        elif not _is_count(inner):
+            pending += children(inner)
+    return any(
+        name in names
+        or (isinstance(flow.rate, Name) and {flow.rate.name, subject(flow.source)[0]} <= names)
+        for name, flow in definition.flows.items()
+    )

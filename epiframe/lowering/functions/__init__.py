@@ -1,0 +1,1 @@
+"""Calling users' Python functions, and evaluating a lowered model outside the engine."""

@@ -1,0 +1,1 @@
+"""Interventions, their actions, and outcomes, as the engine's records."""

@@ -1,0 +1,268 @@
+"""Lowers actions to the engine's records.
+
+An amount is one number, of totals. But if it uses a parameter that differs between groups, each
+group gets its own: a value, factor or fraction from its own parameters, and a count of people as
+it would for a total flow.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiframe.engine import records
+from epiframe.engine.graph import ONE, ZERO, Node, operation, over_groups, ratio
+from epiframe.engine.records import OUTSIDE, Act, Entry, Reading
+from epiframe.errors import ModelError
+from epiframe.hints import Callback
+from epiframe.lowering.code.routines import Routines
+from epiframe.lowering.dynamics.scope import Check
+from epiframe.lowering.dynamics.slots import TargetKey
+from epiframe.lowering.dynamics.targets import Change, by_label, changes_of, has_companion
+from epiframe.lowering.meaning.quantities import Ambiguity
+from epiframe.lowering.meaning.reading import Use
+from epiframe.lowering.meaning.views import EACH, View, packed
+from epiframe.modeling.actions import Move, Scale, Set, Stop
+from epiframe.modeling.expressions.syntax import Labels
+from epiframe.modeling.expressions.trees import Expression
+from epiframe.modeling.parts import Compartment, Parameter
+from epiframe.modeling.strata import Mask, Places
+
+Bounds = tuple[float, float]
+_ANY, _NOT_NEGATIVE, _SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+
+
+class Actions:
+    """The actions of a plan, and their entries."""
+
+    def __init__(self, routines: Routines, declared: Sequence[object]) -> None:
+        self.routines, self.scope, self.layout = routines, routines.scope, routines.scope.layout
+        self.records: list[records.Action] = []
+        self.entries: list[Entry] = []
+        self.callables: dict[int, Callback] = {}  # by action
+        self.effect_capacity = 0
+        self.number_slots: dict[tuple[str, int], list[int]] = {}  # by title and place, if plain
+        self.read_once: list[tuple[str, Change, Node]] = []  # each with its intervention's title
+        changes = [c for action in declared for c in changes_of(action, self.scope.definition)]
+        self._set_targets = {change.target for change in changes if isinstance(change.action, Set)}
+
+    def lower(self, action: Any, owner: str, place: int) -> None:
+        """Add the action at some place in the intervention with some title."""
+        self._numbers = self.number_slots[owner, place] = []
+        if isinstance(action, (Set, Scale)):
+            for change in changes_of(action, self.scope.definition):
+                if change.follows:
+                    mask = self.scope.strata.mask(change.labels)
+                    self._put(Act.SET, change.key(owner, place), mask, ONE)
+                elif isinstance(change.subject, Compartment):
+                    self._fill(change, f"{owner}: {action!r}")
+                else:
+                    self._control(change, f"{owner}: {action!r}")
+        elif isinstance(action, Move):
+            self._move(action, f"{owner}: {action!r}")
+        elif isinstance(action, Stop):
+            self._add(Act.STOP, [], [])
+        else:
+            self.callables[len(self.records)] = action
+            self._add(Act.CALL, [], [])
+
+    def _add(self, kind: Act, amounts: list[Node], entries: list[Entry]) -> None:
+        reading = Reading()
+        if self.routines.count(amounts) > 1:
+            reading.routine = self.routines.add(amounts)
+        elif amounts:
+            reading = self.routines.reading(amounts[0])
+        first = len(self.entries)
+        self.entries += entries
+        self.records.append(records.Action(kind, reading, first, len(self.entries)))
+        if kind <= Act.SCALE:
+            self.effect_capacity += len(entries)
+
+    def _checked(self, node: Node, mask: Mask, subject: str, bounds: Bounds) -> Node:
+        if node.is_steady and not self.scope.is_scheduled(node):
+            self.scope.checks.append(Check(subject, node, bounds[0], bounds[1], groups=mask))
+        return node
+
+    def _value(self, declared: Any) -> Node:
+        return self._amount(declared, self.scope.view_of_amount(declared))
+
+    def _amount(self, declared: Any, view: View) -> Node:
+        node = self.scope.amount(declared, view)
+        self._numbers += [int(node.index)] if isinstance(declared, float) else []
+        return node
+
+    def _count(self, declared: Any, mask: Mask, *, is_drawn: bool) -> Node:
+        """Lower a number of people for some groups: one for all, unless parameters differ."""
+        if self.scope.differs(declared, or_function=False):
+            return self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)
+        node = self._amount(declared, View(is_drawn=is_drawn and not mask.all()))
+        if node.op == "call":
+            self.scope.calls[int(node.index)].is_one_count = True
+        return node
+
+    def _where_they_are(self, total: Node, declared: Expression) -> Node:
+        """Share a total such as `I + 10` among groups as each group's own value of it says."""
+        own = self.scope.sizes.count(self.scope.read(declared, EACH), EACH).value
+        own = operation("maximum", own, ZERO)
+        by_size = self.scope.slots.weights(self.scope.strata.shares)
+        everyone = over_groups(own)
+        return operation("where", everyone, own * (total / everyone), total * by_size)
+
+    def _control(self, change: Change, title: str) -> None:
+        scope, subject, amount = self.scope, change.subject, self._value(change.amount)
+        mask = scope.strata.mask(change.labels)
+        self.read_once.append((scope.subject, change, amount))
+        bounds = (subject.bounds if isinstance(subject, Parameter) else None) or _ANY
+        if isinstance(change.action, Set):
+            self._put(Act.SET, change.target, mask, self._checked(amount, mask, title, bounds))
+            if has_companion(change, scope.definition):
+                self._put(Act.SET, ("named", subject.name), mask, self._is_named(change))
+            return
+        self._checked(amount, mask, f"{title}: the factor", _NOT_NEGATIVE)
+        self._put(Act.SCALE, change.target, mask, amount)
+        if bounds != _ANY and change.target not in self._set_targets:
+            scaled = scope.named(subject.name, EACH) * amount
+            self._checked(scaled, mask, f"{title}: the result", bounds)
+
+    def _is_named(self, change: Change) -> Node:
+        """Mark the groups that a `Set` gives their own value, which totals do not share out."""
+        scope, name = self.scope, change.subject.name
+        if not change.labels:
+            is_plain = not isinstance(change.amount, Expression)
+            return scope.sizes.named_in(
+                () if is_plain else scope.read(change.amount, EACH).labelled
+            )
+        if name in scope.sizes.headcounts:
+            scope.note(*scope.sizes.repeated(name, frozenset(dict(change.labels)), EACH))
+        return ONE
+
+    def _put(self, kind: Act, target: TargetKey, mask: Mask, amount: Node) -> None:
+        first = self.scope.slots.first_control[target]
+        entries = [Entry(OUTSIDE, first + g, 1, _own(amount, g)) for g in _marked(mask)]
+        self._add(kind, [amount], entries)
+
+    def _cell(self, block: int, group: int) -> int:
+        return OUTSIDE if block == OUTSIDE else block * self.layout.groups + group
+
+    def _shares(self, count: Node, mask: Mask) -> dict[int, float]:
+        """Give each marked group its share of a count: by size, unless it has its own."""
+        shares = mask if count.is_grouped else self.scope.strata.shares_within(mask)
+        return {group: float(shares[group]) for group in _marked(mask)}
+
+    def _fill(self, change: Change, title: str) -> None:
+        """Set a compartment. Its stages keep their proportions, and `I + 10` adds to each group."""
+        name, mask = str(change.subject.name), self.scope.strata.mask(change.labels)
+        count = self._checked(
+            self._count(change.amount, mask, is_drawn=True), mask, title, _NOT_NEGATIVE
+        )
+        if self.scope.is_stratified and mask.all() and count.uses_state and not count.is_grouped:
+            count = self._where_they_are(count, change.amount)
+        blocks, shares = self.layout.stages[name], self._shares(count, mask)
+        amounts = [count * share for share in self.scope.stage_shares(name)]
+        size = self.routines.count(amounts[:1])
+        entries = [
+            Entry(OUTSIDE, self._cell(block, group), share, stage * size + _own(amounts[0], group))
+            for stage, block in enumerate(blocks)
+            for group, share in shares.items()
+        ]
+        self._add(Act.FILL, amounts, entries)
+
+    def _move(self, move: Move, title: str) -> None:
+        definition, strata = self.scope.definition, self.scope.strata
+        (source, from_labels), (target, to_labels) = [
+            (None, ()) if end is None else definition.find_subject(end, Compartment)
+            for end in (move.source, move.target)
+        ]
+        crossed = self._crossed(move, from_labels, to_labels)
+        if source is target and not crossed:
+            raise ModelError(f"{move!r} has the same source and target.")
+        entrance = OUTSIDE if target is None else self.layout.stages[str(target.name)][0]
+        declared = move.count if move.fraction is None else move.fraction
+        for labels, value in by_label(declared, from_labels or to_labels, definition):
+            mask = strata.mask(labels)
+            if move.fraction is None:
+                amount = self._count(value, mask, is_drawn=source is not None)
+                kind, bounds = Act.MOVE_COUNT, _NOT_NEGATIVE
+            else:
+                kind, amount, bounds = Act.MOVE_FRACTION, self._value(value), _SHARE
+            self._checked(amount, mask, title, bounds)
+            if source is None:
+                shares = self._shares(amount, mask).items()
+                entries = [
+                    Entry(OUTSIDE, self._cell(entrance, g), x, _own(amount, g)) for g, x in shares
+                ]
+                self._add(Act.ADD, [amount], entries)
+            elif crossed:
+                kept = {axis.name for axis in strata.axes} - {axis for axis, _ in crossed}
+                pools = strata.places_on(kept)
+                self._take(kind, amount, (str(source.name), OUTSIDE), mask, pools)
+                self._place(entrance, mask, crossed, pools)
+            else:
+                self._take(kind, amount, (str(source.name), entrance), mask)
+
+    def _crossed(self, move: Move, from_labels: Labels, to_labels: Labels) -> Labels:
+        """Return the target's labels on the axes along which people change group."""
+        strata, crossed = self.scope.strata, list[tuple[str, tuple[Hashable, ...]]]()
+        for axis in strata.axes if from_labels else ():
+            start, end = [
+                [x for x in axis.labels if (strata.mask(((axis.name, (x,)),)) & chosen).any()]
+                for chosen in (strata.mask(from_labels), strata.mask(to_labels))
+            ]
+            if axis.name not in dict(to_labels) or start == end:
+                continue
+            crossed.append((axis.name, tuple(end)))
+            if len(start) > 1 and len(end) > 1:
+                message = (
+                    f"{move!r} pools people from several labels of {axis.name}, and shares them "
+                    "among the target's labels by size. To send each label on to its own, or to "
+                    "choose the shares, write a Move for each target."
+                )
+                self.scope.note(Ambiguity("lists", message))
+        return tuple(crossed)
+
+    def _place(self, block: int, taken: Mask, crossed: Labels, pools: Places) -> None:
+        """Share those just taken from each pool among its groups that have the target's labels."""
+        strata = self.scope.strata
+        mask = strata.mask(crossed) & np.isin(pools, pools[taken])
+        kept = {axis.name for axis in strata.axes} - dict(crossed).keys()
+        shares = strata.shares_within(mask, kept)
+        # A pool's groups stand together, so that rounding to whole people keeps its total.
+        groups = sorted(_marked(mask), key=pools.__getitem__)
+        entries = [Entry(OUTSIDE, self._cell(block, g), shares[g], 0, pools[g]) for g in groups]
+        self._add(Act.ADD_MOVED, [ZERO], entries)
+
+    def _take(
+        self,
+        kind: Act,
+        amount: Node,
+        path: tuple[str, int],
+        mask: Mask,
+        pools: Places | None = None,
+    ) -> None:
+        """Move people from every stage of a compartment to one block, or out into some pools."""
+        source, entrance = path
+        if kind == Act.MOVE_COUNT and amount.is_grouped:
+            share = ratio(amount, self.scope.people_in(source))
+            kind, amount = Act.MOVE_FRACTION, operation("minimum", share, ONE)
+        entries = [
+            Entry(
+                self._cell(block, group),
+                self._cell(entrance, group),
+                1,
+                _own(amount, group),
+                0 if pools is None else pools[group],
+            )
+            for block in self.layout.stages[source]
+            for group in _marked(mask)
+        ]
+        self._add(kind, [amount], entries)
+
+
+def _own(amount: Node, group: int) -> int:
+    """Say which of an amount's values is a group's."""
+    return group if amount.is_grouped else 0
+
+
+def _marked(mask: Mask) -> list[int]:
+    return [int(group) for group in np.flatnonzero(mask)]

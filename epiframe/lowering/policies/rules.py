@@ -1,0 +1,210 @@
+"""Lowers interventions to the engine's rules."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from epiframe.engine.evaluation import Evaluator
+from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation
+from epiframe.engine.records import Act, Probe, Reading, Rule
+from epiframe.errors import ModelError
+from epiframe.lowering.code.routines import Routines
+from epiframe.lowering.meaning.quantities import Ambiguity
+from epiframe.lowering.meaning.views import TOTAL
+from epiframe.lowering.policies.actions import Actions
+from epiframe.modeling.declared import fingerprint
+from epiframe.modeling.definition import Definition, likeness
+from epiframe.modeling.expressions.syntax import COMPARISONS
+from epiframe.modeling.expressions.trees import Expression, Operation
+from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
+from epiframe.pickling import stored
+
+# These are read once, when the run begins. The others are read each time they are needed.
+_READ_ONCE = ("start", "end", "max_times", "period", "review_every")
+_WAITS = ("min_duration", "delay", "cooldown", "period", "review_every")
+
+
+@stored("intervention info")
+@attrs.frozen
+class InterventionInfo:
+    """An intervention, as events and plots know it."""
+
+    name: str
+    is_lasting: bool  # False if all it does happens at its start
+
+
+@stored("policy")
+@attrs.define
+class Policy:
+    """An intervention in a run. `identity` is its place among all that the run has ever had."""
+
+    identity: int
+    name: str
+    intervention: Intervention
+    added: float = 0.0
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return f"Intervention {self.name!r}"
+
+
+class Policies:
+    """The rules of a plan."""
+
+    def __init__(self, routines: Routines, policies: Sequence[Policy]) -> None:
+        self.routines, self.scope, self.policies = routines, routines.scope, policies
+        self.actions = Actions(routines, [a for p in policies for a in p.intervention.actions])
+        self.numbers: list[dict[str, Node]] = []  # by rule, those that were given
+        self.moving_costs: dict[int, Node] = {}  # by rule, daily costs that change within a step
+        self.rules: list[Rule] = []
+        for policy in policies:
+            with self.scope.about(policy.title):
+                self.rules.append(self._rule(policy))
+        self._note_twins()
+
+    @property
+    def known(self) -> tuple[InterventionInfo, ...]:
+        """Describe each rule for events and plots."""
+        pairs = zip(self.policies, self.rules, strict=True)
+        return tuple(
+            InterventionInfo(policy.name, self._is_lasting(rule)) for policy, rule in pairs
+        )
+
+    def _kinds(self, rule: Rule) -> list[int]:
+        return [x.kind for x in self.actions.records[rule.first_action : rule.last_action]]
+
+    def _is_lasting(self, rule: Rule) -> bool:
+        return min(self._kinds(rule), default=Act.SET) <= Act.SCALE
+
+    def _rule(self, policy: Policy) -> Rule:
+        intervention = policy.intervention
+        rule = Rule(identity=policy.identity, repeats=intervention.repeat)
+        when, until = [
+            None if condition is None else self.scope.condition(condition)
+            for condition in (intervention.when, intervention.until)
+        ]
+        if intervention.repeat and when and not until and intervention.duration is None:
+            until = operation("not", when)
+        rule.when = self.routines.condition(when) if when else Probe()
+        rule.until = self.routines.condition(until) if until else Probe()
+        self.numbers.append({})
+        self._given: dict[str, Node] = {}
+        for role in DEFAULTS:
+            setattr(rule, role, self._number(role, getattr(intervention, role)))
+        rule.leeway = self.routines.reading(self._leeway(intervention, when))
+        rule.first_action = len(self.actions.records)
+        for place, action in enumerate(intervention.actions):
+            self.actions.lower(action, policy.title, place)
+        rule.last_action = len(self.actions.records)
+        rule.lasts = self._is_lasting(rule) or intervention.duration is not None
+        rule.acts_once = max(self._kinds(rule), default=Act.SET) > Act.SCALE
+        rule.delay_can_change = self.scope.can_change(self._given["delay"])
+        self.scope.note(*self._ambiguous_timing(policy, rule))
+        return rule
+
+    def _note_twins(self) -> None:
+        """Question an intervention that was given twice, as when a notebook's cell is run again."""
+        seen: dict[str, Policy] = {}
+        for policy, rule in zip(self.policies, self.rules, strict=True) if self.rules[1:] else ():
+            x = policy.intervention
+            twin = seen.get(key := likeness(x, self.scope.definition))
+            seen[key] = policy
+            if twin is None or (x.name and twin.intervention.name):
+                continue
+            is_one_off = x.start is None and x.when is None and x.period is None and not x.repeat
+            lasts = x.duration if isinstance(x.duration, float) else math.inf if rule.lasts else 0
+            if not (is_one_off and twin.added + max(lasts, 1e-9) <= policy.added):
+                message = (
+                    f"it is the same as {twin.name!r}, so it acts twice. If that is meant, give "
+                    "each a name of its own. If a cell was run again, reset() the simulator first."
+                )
+                self.scope.ambiguities.append((policy.title, Ambiguity("twice", message)))
+
+    def _ambiguous_timing(self, policy: Policy, rule: Rule) -> Iterator[Ambiguity[Node]]:
+        """Question a date that has passed by the time that an intervention joins the run."""
+        x, given, now = policy.intervention, self._given, policy.added
+        if x.start is None and x.end is None:
+            return
+        begins, is_single = given["start"] + given["delay"], x.period is None and not x.repeat
+        is_over = operation(">=", now, given["end"])
+        is_early = operation(">", ZERO, given["start"]) if x.when is None else ZERO
+        if is_single and not rule.acts_once:
+            is_over += is_early * operation(">=", now, begins + given["duration"])
+        message = (
+            "it is over before the run begins, and does nothing. Leave it out, or start earlier."
+        )
+        yield Ambiguity("over", message, is_over)
+        if rule.acts_once:
+            message = (
+                "it is dated before the run begins, and what it does once (such as a Move) is done "
+                "at once. If that is meant, give it no start. If the initial values allow for it "
+                "already, leave it out."
+            )
+            is_late = is_early * operation(">", now, begins) * (ONE - is_over)
+            if x.period is not None or (x.repeat and x.duration is not None):
+                is_late *= operation(">=", ONE, given["max_times"])
+            yield Ambiguity("past", message, is_late)
+        if now > 0 and x.start is not None and x.when is None:
+            message = (
+                f"its start has passed, so it starts on day {now:g}, when it was added, and counts "
+                "from there. If that is meant, give it no start. To have it from its own date, "
+                "reset() the simulator and add it then."
+            )
+            yield Ambiguity("added", message, operation(">", now, given["start"] + 1e-9) - is_early)
+
+    def _leeway(self, intervention: Intervention, when: Node | None) -> Node:
+        """Add up the gap between the thresholds, where that can be told, and every wait."""
+        levels = _thresholds(intervention, self.scope.definition)
+        can_chatter = when and when.uses_state and intervention.repeat
+        if not can_chatter or intervention.duration is not None or levels is None:
+            return self.scope.slots.fixed(1.0)
+        gaps = [operation("abs", self.scope.read(on - off, TOTAL).value) for on, off in levels]
+        waits = [self._given[role] for role in _WAITS]
+        return fold("+", gaps + waits)
+
+    def _number(self, role: str, declared: object) -> Reading:
+        node = self.scope.amount(DEFAULTS[role] if declared is None else declared)
+        if role in _READ_ONCE and any(inner.op == "state" for inner in in_order([node])):
+            raise ModelError(f"{role} can use parameters, but not the state. For that, use when.")
+        if node.op in (">", ">=", "and", "or", "not"):
+            raise ModelError(f"{role} takes a number. A condition goes in when or until.")
+        self._given[role] = node
+        is_known = role in _READ_ONCE or not self.scope.is_scheduled(node)
+        if declared is not None and is_known and not node.uses_state:
+            self.numbers[-1][role] = node
+        if role == "cost_per_day" and not node.is_steady:
+            self.moving_costs[len(self.rules)] = node
+            node = self.scope.slots.fixed(0.0)
+        return self.routines.reading(node)
+
+    def timing_problems(self, values: Evaluator) -> dict[int, str]:
+        """Say, for each point at which a rule's times and lengths make no sense, why."""
+        problems: dict[int, str] = {}
+        for policy, numbers in zip(self.policies, self.numbers, strict=True):
+            columns = np.broadcast_arrays(np.zeros(1), *[values(x)[0] for x in numbers.values()])
+            has_when, verdicts = policy.intervention.when is not None, {}
+            for point, (_, *given) in enumerate(np.transpose(columns).tolist()):
+                if (key := tuple(given)) not in verdicts:
+                    named = dict(zip(numbers, given, strict=True))
+                    verdicts[key] = timing_problem(named, has_when, policy.added)
+                if problem := verdicts[key]:
+                    for wrong in [point] if len(columns[0]) > 1 else range(values.points):
+                        problems.setdefault(wrong, f"{policy.title}: {problem}")
+        return problems
+
+
+def _thresholds(
+    intervention: Intervention, definition: Definition
+) -> list[tuple[Expression, Expression]] | None:
+    """Pair the levels that `when` and `until` compare one thing with, or return None."""
+    if intervention.when is None or intervention.until is None:
+        return []
+    on, off = definition.by_name(intervention.when), definition.by_name(intervention.until)
+    if not (isinstance(on, Operation) and isinstance(off, Operation)):
+        return None
+    is_comparing = {on.operator, off.operator} <= COMPARISONS
+    is_alike = is_comparing and fingerprint(on.operands[0]) == fingerprint(off.operands[0])
+    return [(on.operands[1], off.operands[1])] if is_alike else None

@@ -1,0 +1,1 @@
+"""Expressions: their trees, their functions, and reading and writing them as text."""

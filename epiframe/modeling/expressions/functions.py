@@ -1,0 +1,144 @@
+"""The names and functions that users build expressions from."""
+
+from epiframe.dates import LENGTH_TYPES, to_days
+from epiframe.hints import Length
+from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, apply
+
+t = Name("t")
+N = Name("N")
+
+
+def exp(x: ExpressionLike) -> Expression:
+    """Return the exponential of an expression.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.exp(-ef.t / 10)].iloc[-1]), 2)
+    0.37
+    """
+    return apply("exp", x)
+
+
+def log(x: ExpressionLike) -> Expression:
+    """Return the natural logarithm of an expression.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.log("I")].iloc[-1]), 2)
+    3.92
+    """
+    return apply("log", x)
+
+
+def sqrt(x: ExpressionLike) -> Expression:
+    """Return the square root of an expression.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.sqrt("I")].iloc[-1]), 2)
+    7.1
+    """
+    return apply("sqrt", x)
+
+
+def sin(x: ExpressionLike) -> Expression:
+    """Return the sine of an expression in radians.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.sin(ef.t / 58.1)].iloc[-1]), 2)
+    0.17
+    """
+    return apply("sin", x)
+
+
+def cos(x: ExpressionLike) -> Expression:
+    """Return the cosine of an expression in radians.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.cos(ef.t / 58.1)].iloc[-1]), 2)
+    0.99
+    """
+    return apply("cos", x)
+
+
+def minimum(x: ExpressionLike, y: ExpressionLike) -> Expression:
+    """Return the smaller of two expressions.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.minimum("I", 20)].iloc[-1]), 2)
+    20.0
+    """
+    return apply("minimum", x, y)
+
+
+def maximum(x: ExpressionLike, y: ExpressionLike) -> Expression:
+    """Return the larger of two expressions.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.maximum("I - 20", 0)].iloc[-1]), 2)
+    30.42
+    """
+    return apply("maximum", x, y)
+
+
+def where(condition: ExpressionLike, x: ExpressionLike, y: ExpressionLike) -> Expression:
+    """Return `x` while the condition holds, and `y` otherwise.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.where("I > 20", 0.1, 0.5)].iloc[-1]), 2)
+    0.1
+    """
+    return apply("where", condition, x, y)
+
+
+def cumulative(flow: Expression | str) -> Expression:
+    """Return all who have passed along a flow since day 0.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.cumulative("infection")].iloc[-1]), 2)
+    62.3
+    """
+    return apply("cumulative", flow)
+
+
+def recent(flow: Expression | str, days: ExpressionLike | Length) -> Expression:
+    """Return who passed along a flow in the last whole days, updated at each midnight.
+
+    Parameters
+    ----------
+    flow : Flow or str
+    days : int
+        How many whole days to add up: 7 gives the weekly incidence.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.recent("infection", 7)].iloc[-1]), 2)
+    59.41
+    """
+    return apply("recent", flow, to_days(days, "days") if isinstance(days, LENGTH_TYPES) else days)

@@ -1,0 +1,1 @@
+"""What is kept on disk: experiment stores, and whatever an earlier format wrote."""

@@ -1,1 +1,0 @@
-"""Many runs at once: experiments, step sizes, searching and fitting."""

@@ -27,6 +27,7 @@ from epiframe.modeling.warnings import (
 from epiframe.pickling import stored
 
 PartLike: TypeAlias = Value | Intervention | None  # None removes the part
+State: TypeAlias = Literal["start"] | Keyed[Hashable, Real | Keyed[Hashable, Real]] | pd.Series
 
 
 @stored("part attribute")
@@ -244,10 +245,7 @@ class Model:
     def r0(
         self,
         infected: References | None = None,
-        at: Literal["start"]
-        | Keyed[Hashable, Real | Keyed[Hashable, Real]]
-        | pd.Series
-        | None = None,
+        at: "State | None" = None,
     ) -> float:
         """Return the basic reproduction number: the next-generation matrix's spectral radius.
 
@@ -274,7 +272,7 @@ class Model:
         self,
         infected: References | None = None,
         hosts: References | None = None,
-        at: "Literal['start'] | Mapping[Hashable, float] | pd.Series[float] | None" = None,
+        at: "State | None" = None,
     ) -> float:
         """Return the share of the hosts who must be immune for cases to fall.
 

@@ -12,14 +12,7 @@ from epiframe.engine.evaluation import Floats
 from epiframe.errors import DataError, FitWarning, ModelError, listing, unknown, warn
 from epiframe.hints import Keyed
 from epiframe.inference.observations import Observation
-from epiframe.inference.periods import (
-    ROWS,
-    Period,
-    ambiguity_of_rows,
-    as_period,
-    days_of,
-    far_ends,
-)
+from epiframe.inference.periods import ROWS, Period, ambiguity_of_rows, as_period, days_of, far_ends
 from epiframe.modeling.definition import Definition, subject
 from epiframe.pickling import stored
 

@@ -1,9 +1,7 @@
 """The likelihood as a function on the unit cube, with a coordinate for each unknown."""
 
 import functools
-import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -80,25 +78,20 @@ class _Source:
     """Where a series' mean and spread come from. A number is used as it is."""
 
     series: Observed
-    rows: Any
-    rows_before: Any
-    # An integer here is a place among the observed expressions.
-    terms: list[tuple[int, int | float]]  # values to add up, each times the share reported
-    spread: int | float
+    rows: NDArray[np.intp]
+    rows_before: NDArray[np.intp] | None
+    mean: int  # a place among the observed expressions
+    spread: int | float  # likewise, if it is an integer
     unknown: int | None  # the coordinate of the spread, if it is estimated
 
     def prediction(self, observed: Floats, values: Floats) -> tuple[Floats, Floats]:
-        def at_rows(place: int | float) -> Floats:
-            return (
-                observed[place][:, self.rows] if isinstance(place, int) else np.full((1, 1), place)
-            )
-
-        def reported(value: int, share: int | float) -> Floats:
-            before = 0.0 if self.rows_before is None else observed[value][:, self.rows_before]
-            return (at_rows(value) - before) * at_rows(share)
-
-        mean = functools.reduce(np.add, itertools.starmap(reported, self.terms))
-        return mean, at_rows(self.spread) if self.unknown is None else values[:, [self.unknown]]
+        mean, spread = observed[self.mean][:, self.rows], self.spread
+        if self.rows_before is not None:
+            mean = mean - observed[self.mean][:, self.rows_before]
+        if self.unknown is not None:
+            return mean, values[:, [self.unknown]]
+        is_place = isinstance(spread, int)
+        return mean, observed[int(spread)][:, self.rows] if is_place else np.full((1, 1), spread)
 
 
 @stored("likelihood")
@@ -165,7 +158,7 @@ class Likelihood:
             series,
             rows=np.searchsorted(days, series.until),
             rows_before=None if series.since is None else np.searchsorted(days, series.since),
-            terms=[(self._observe(mean), 1.0)],
+            mean=self._observe(mean),
             spread=self._place(given),
             unknown=unknown,
         )

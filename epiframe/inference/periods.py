@@ -107,7 +107,7 @@ def _shifted(dates: Any, offset: Any, side: int, is_month_end: bool | None = Non
 
 
 def _are_month_ends(times: Times) -> bool:
-    return isinstance(times, pd.DatetimeIndex) and bool(times.is_month_end.all())
+    return isinstance(times, pd.DatetimeIndex) and bool((times.day == times.days_in_month).all())
 
 
 def _months(times: Times) -> Floats | None:

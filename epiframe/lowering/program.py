@@ -9,12 +9,7 @@ import numpy as np
 
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Block, Template
-from epiframe.engine.records import (
-    Family,
-    Plan,
-    Run,
-    Stepper,
-)
+from epiframe.engine.records import Family, Plan, Run, Stepper
 from epiframe.errors import ModelError
 from epiframe.lowering import templates
 from epiframe.lowering.checks import ambiguities, populations

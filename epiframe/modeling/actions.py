@@ -13,11 +13,7 @@ from epiframe.hints import Callback
 from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.expressions.syntax import Syntax
 from epiframe.modeling.expressions.trees import Expression, as_expression
-from epiframe.modeling.parts import (
-    Reference,
-    to_reference,
-    to_value,
-)
+from epiframe.modeling.parts import Reference, to_reference, to_value
 from epiframe.pickling import stored
 
 _CONTACTS = re.compile(r"""(?:ef\.)?contacts\((?:(['"])(?P<layer>.*)\1)?\)""")

@@ -52,10 +52,11 @@ def test_pickles_of_format_1():
 
 
 @pytest.mark.filterwarnings("ignore:.*runs failed")
-def test_a_store_of_format_1(tmp_path, monkeypatch):
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
+def test_a_released_store(folder, tmp_path, monkeypatch):
     fresh = experiment().run(8, "all")
     monkeypatch.delattr(Chunk, "compute")
-    copy = shutil.copytree(STORED / "format_1", tmp_path / "store", copy_function=shutil.copyfile)
+    copy = shutil.copytree(STORED / folder, tmp_path / "store", copy_function=shutil.copyfile)
     stored = experiment().run(8, "all", store=copy)
     for table in ("outcomes", "states", "flows", "failures"):
         pd.testing.assert_frame_equal(getattr(stored, table), getattr(fresh, table))

@@ -23,6 +23,7 @@ from epiframe.modeling.expressions.functions import (
     cos,
     cumulative,
     exp,
+    lag,
     log,
     maximum,
     minimum,
@@ -46,7 +47,7 @@ from epiframe.modeling.outcomes import (
     Spend,
     Total,
 )
-from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter
+from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter, Variable
 from epiframe.pickling import restore as _restore  # noqa: F401 (pickles name it)
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Simulator, simulate
@@ -148,12 +149,14 @@ __all__ = [
     "StepSizeWarning",
     "Stop",
     "Total",
+    "Variable",
     "contacts",
     "cos",
     "cumulative",
     "exp",
     "fit",
     "grid",
+    "lag",
     "log",
     "maximum",
     "minimum",

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from epiframe.analysis.memory import check_equilibrium, refuse_equilibrium
 from epiframe.analysis.roles import cells_of
 from epiframe.analysis.steady import lowered, warn_if_moving
 from epiframe.analysis.system import NEGLIGIBLE, System
@@ -25,7 +26,8 @@ _TRICKLE = 1e-30  # of the population a day, which keeps a trough within the sol
 
 def equilibrium(definition: Definition) -> "pd.Series[float]":
     """Return the endemic equilibrium if there is one, and otherwise where the model ends up."""
-    system = System(lowered(definition))
+    check_equilibrium(scope := lowered(definition))
+    system = System(scope)
     warn_if_moving(system.scope, definition.flows, "The equilibrium")
     with np.errstate(all="ignore"):
         cells = _endemic(system) if system.infected.any() else None
@@ -143,6 +145,9 @@ def _steps(
 ) -> Iterator[tuple[float, Floats, bool]]:
     """Solve far into the future, yielding each step's day, its cells and whether it is the end."""
     from epiframe.engine import odepack  # noqa: PLC0415 (SciPy is slow to import)
+
+    if system.scope.delays:
+        refuse_equilibrium(system.scope, "where it ends up depends on its delays")
 
     def slope(_: float, cells: Floats) -> Floats:
         # The solver's own rounding would seed a strain that the model never does.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from epiframe.analysis.memory import check_generations
 from epiframe.analysis.roles import Roles, cells_of
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import Node, in_order
@@ -37,7 +38,8 @@ class Generations:
         self.changes = changes[self.infected]  # by infected cell and channel
         is_new = [passage.flow in roles.new_infections for passage in layout.passages]
         self.is_new: Mask = np.repeat(is_new, layout.groups)
-        self.rates = [scope.unlimited_rate(passage) for passage in layout.passages]
+        self.rates = [scope.steady_rate(passage) for passage in layout.passages]
+        check_generations(scope, roles)
         self.held = _surroundings(scope, roles, self.rates)
 
     def at(self, cells: Floats) -> Floats:
@@ -89,7 +91,9 @@ class Generations:
             return array if array.shape[-1] == 1 else array[..., which]
 
         state = values.state[:, which]
-        seed = _SEED * np.maximum(values.state[:, points].max(axis=0), 1e-200)
+        seed = _SEED * np.maximum(
+            values.state[: self.scope.layout.people, points].max(axis=0), 1e-200
+        )
         state[infected] = np.kron(seed, np.eye(len(infected), trials))
         overrides = {slot: spread(value) for slot, value in values.slot_overrides.items()}
         seeded = Evaluator(
@@ -103,6 +107,9 @@ class Generations:
         )
         for node in self.held:
             seeded.hold(node, spread(values(node)))
+        for delay in self.scope.delays:  # a case counts the same, however late it acts
+            if delay.source is not None and delay.node not in self.held:
+                seeded.hold(delay.node, seeded(delay.source))
         moving = stacked(self.rates, seeded).reshape(-1, len(points), trials).transpose(1, 0, 2)
         return np.asarray((moving[..., :-1] - moving[..., -1:]) / seed[:, None, None])
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.analysis.generations import Generations
+from epiframe.analysis.memory import warn_if_drifting
 from epiframe.analysis.roles import References, cells_of, roles_in
 from epiframe.analysis.steady import lowered, warn_if_moving
 from epiframe.analysis.susceptibles import Susceptibles
@@ -43,9 +44,11 @@ def _analysed(
     ]
     warn_if_moving(scope, used, what)
     people = Susceptibles(scope, roles, lambda cells: generations.number(generations.at(cells)))
-    if not is_named:
-        return generations, people, stacked(scope.initial, evaluator(scope))[:, 0]
-    return generations, people, people.as_at_the_start() if at else people.wholly_susceptible()
+    cells = stacked(scope.initial, evaluator(scope))[:, 0]
+    if is_named:
+        cells = people.as_at_the_start() if at else people.wholly_susceptible()
+        warn_if_drifting(scope, used, cells, what)
+    return generations, people, cells
 
 
 def _starting_at(definition: Definition, at: object) -> Definition:

@@ -177,7 +177,8 @@ class Susceptibles:
 
     def _cells(self, people: dict[str, Floats]) -> Floats:
         layout = self.scope.layout
-        cells = np.zeros((layout.cells // layout.groups, layout.groups))
+        cells = stacked(self.scope.initial, evaluator(self.scope)).reshape(-1, layout.groups)
+        cells[: layout.people // layout.groups] = 0
         for name, own in people.items():
             cells[layout.stages[name][0]] = np.maximum(own, 0)
         return cells.ravel()

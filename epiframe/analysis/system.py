@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from epiframe.analysis.generations import Generations
 from epiframe.analysis.roles import cells_of, roles_in
 from epiframe.engine.evaluation import Floats
+from epiframe.engine.graph import ZERO
 from epiframe.engine.memory import Block, Template
 from epiframe.engine.primitives import call
 from epiframe.engine.records import Stepper
@@ -27,12 +28,13 @@ class System:
 
     def __init__(self, scope: ModelGraph) -> None:
         self.scope, compartments = scope, scope.definition.compartments
-        self.changes = scope.net_changes(scope.rates)
+        self.changes = scope.net_changes(scope.rates) + [ZERO] * len(scope.other_changes)
         self.initial = stacked(scope.initial, evaluator(scope))[:, 0]
+        self.initial[scope.layout.people :] = 0  # no flow reads what is there
         self.size = max(float(self.initial.sum()), 1e-300) if self.initial.any() else 1.0
         sources = {ends.source for ends in scope.layout.ends.values()}
         graves = [n for n, c in compartments.items() if not c.alive and n not in sources]
-        self.is_free = np.ones(scope.layout.cells, dtype=bool)
+        self.is_free = np.arange(scope.layout.cells) < scope.layout.people
         self.is_free[cells_of(scope, graves)] = False
         self.infected = np.zeros(scope.layout.cells, dtype=bool)
         self.is_possible = np.ones(

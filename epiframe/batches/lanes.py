@@ -14,6 +14,7 @@ from epiframe.errors import SimulationError
 from epiframe.lowering.program import Program
 from epiframe.simulation.driver import SLICE
 from epiframe.simulation.options import engine_seed
+from epiframe.simulation.pasts import Pasts
 from epiframe.simulation.recording import EventLog, padded
 
 
@@ -31,6 +32,7 @@ class Lanes:
         days = int(batch.until) + 3 if program.scope.recents else 0
         self.daily = np.zeros((program.width, days * program.layout.channels))
         self.fresh = np.empty((program.width, len(self.blocks[0].words)), dtype=np.int64)
+        self.pasts = [Pasts(program, block.record) for block in self.blocks]
         self.lanes = (Lane * program.width)()
         for lane, block, daily, fresh in zip(
             self.lanes, self.blocks, self.daily, self.fresh, strict=True
@@ -78,5 +80,6 @@ class Lanes:
                 return self.log.events
             if cancelled is not None and cancelled.is_set():
                 raise CancelledError
-            if queue.status == Status.NEEDS_ROOM and not self.log.grow():
+            has_grown = sum(past.grow() for past in self.pasts)
+            if queue.status == Status.NEEDS_ROOM and not (has_grown or self.log.grow()):
                 raise SimulationError('The events do not fit in memory. Use keep="outcomes".')

@@ -13,13 +13,15 @@ class Observer:
 
     def __init__(self, batch: Batch, program: Program) -> None:
         self.varied, self.days = batch.varied, batch.days
+        self.delay_columns = program.delay_columns
         self.scope = scope_for_rows(program.scenario, program.targets)
         self.nodes = [self.scope.value(expression) for expression in batch.observed]
 
     @property
     def needs_result(self) -> bool:
         """Whether they need more than the rows, so that only each run's own result can tell."""
-        return bool(self.scope.calls or self.scope.recents)
+        is_recorded = all(delay.key in self.delay_columns for delay in self.scope.delays)
+        return bool(self.scope.calls or self.scope.recents) or not is_recorded
 
     def observe(self, values: Floats, output: BatchResult) -> None:
         """Fill `output.observed`, given each run's varied values."""
@@ -29,6 +31,8 @@ class Observer:
             for slot in self.scope.number_slots.get((parameter.name, parameter.label), ())
         }
         with np.errstate(all="ignore"):  # rows that were never written hold anything
-            points = evaluate_rows(self.scope, self.days, output.table.copy(), overrides)
+            points = evaluate_rows(
+                self.scope, self.days, output.table.copy(), overrides, self.delay_columns
+            )
         for out, node in zip(output.observed, self.nodes, strict=True):
             out.ravel()[:] = points(node)[0]

@@ -10,7 +10,7 @@ from epiframe.errors import ModelError, blaming
 from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import as_expression, is_number
-from epiframe.modeling.parts import Compartment, Parameter
+from epiframe.modeling.parts import Compartment, Parameter, Variable
 from epiframe.pickling import stored
 
 
@@ -49,7 +49,7 @@ def find_varied(reference: object, definition: Definition) -> VariedParameter:
     """Look up a varied name, such as "beta" or "gamma.sel(age='65+')"."""
     with blaming(f"Cannot vary {reference!r}"):
         expression = as_expression(reference)
-        part, labels = definition.find_subject(expression, Parameter, Compartment)
+        part, labels = definition.find_subject(expression, Parameter, Compartment, Variable)
         definition.strata.mask(labels)
         chosen = dict(labels)
         on_axes = [chosen[axis.name] for axis in definition.strata.axes if axis.name in chosen]

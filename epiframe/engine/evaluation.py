@@ -16,6 +16,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs", "floor")},
     **{"minimum": np.minimum, "maximum": np.maximum, "negative": np.negative},
     **{"and": np.minimum, "or": np.maximum, "not": lambda x: 1.0 - x, "latch": lambda x: x},
+    "signed": lambda x: x,
     ">": lambda x, y: np.greater(x, y) * 1.0,
     ">=": lambda x, y: np.greater_equal(x, y) * 1.0,
     "where": lambda condition, x, y: np.where(condition > 0, x, y),

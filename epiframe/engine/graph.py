@@ -1,6 +1,7 @@
 """The arithmetic of a lowered model: a graph over time, the state and the slots.
 
-A node is either one number or, if `is_grouped`, one for each group. Conditions are 1 or 0.
+A node is one number or, if `is_grouped`, one for each group. Conditions are 1 or 0. The state
+is never negative, unless it is read through "signed".
 """
 
 from collections.abc import Callable, Iterable

@@ -52,6 +52,10 @@ class Scheme:
         """Whether people move by chance, in whole numbers."""
         return self.family >= Family.GILLESPIE
 
+    def drifting(self) -> "Scheme":
+        """Give a stochastic scheme adaptive steps, for what moves between its jumps."""
+        return attrs.evolve(self, tableau=adaptive_tableau(), rtol=1e-8, atol=1e-200)
+
     def method(self, size: int) -> Block[Method]:
         """Lay the scheme out for a stepper whose states are `size` floats long."""
         method = Method(self.family, self.dt, self.rtol, self.atol, self.negatives)

@@ -20,6 +20,7 @@ from epiframe.modeling.expressions.trees import (
     Operation,
     Selection,
     children,
+    walk,
 )
 from epiframe.modeling.parts import Compartment, Derived, Flow, Part
 from epiframe.simulation.history import scope_for_rows
@@ -42,6 +43,8 @@ class Means:
             scope.value(reported, TOTAL, Use.SHOWN)
         for message in ambiguities.of_expressions(scope):
             warn(message)
+        if any(isinstance(y, Operation) and y.operator == "lag" for y in walk(reported)):
+            self._added(f"lagged {len(self.definition.parts)}", Derived(reported))  # to record it
         if series.since is None:
             if series.observation.period is None and _is_per_day(x, scope):
                 warn(

@@ -14,8 +14,10 @@ from epiframe.errors import ModelError
 from epiframe.lowering import templates
 from epiframe.lowering.checks import ambiguities, populations
 from epiframe.lowering.checks.bounds import number_problems
+from epiframe.lowering.code.playback import describe_delays
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.code.step_rates import StepRates
+from epiframe.lowering.dynamics.delays import DelayKey, Playback
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.dynamics.targets import targets_of
 from epiframe.lowering.functions.evaluating import evaluator, stacked
@@ -82,30 +84,35 @@ class Program:
             scenario.earlier_targets,
         )
         self.scope = scope = ModelGraph(scenario.definition, scenario.calendar, self.targets)
+        scope.playback, scope.is_stochastic = Playback.RUN, self.is_stochastic
         self.layout = scope.layout
         scope.lower_everything()
         self.routines = routines = Routines(scope)
-        self.step_rates = StepRates(routines, scenario.scheme)
         self.policies = Policies(routines, scenario.policies)
         self.known = self.policies.known
         self.measures = Measures(self.policies, scenario.scheme.family, scenario.absent)
         outcomes = self.measures.lower(scenario.outcomes)
         scope.lower_everything()
+        self.step_rates = StepRates(routines, scenario.scheme)  # now that every lag is known
         scope.ambiguities += populations.of_model(scope, is_stochastic=self.is_stochastic)
         scope.ambiguities += list(ambiguities.of_amounts(scope, self.policies.actions.read_once))
         plan = Plan(outcomes=routines.add(outcomes) if outcomes else 0, outcome_count=len(outcomes))
         self.step_rates.describe(plan)
-        is_fed_back = routines.reads_totals(self.step_rates.rates)
-        needs_flows = routines.reads_flow_totals or is_fed_back or bool(scope.recents)
+        delays = describe_delays(plan, routines, scenario.scheme, self.step_rates.next_source)
+        is_fed_back = routines.reads_totals([*self.step_rates.rates, *scope.other_changes])
+        needs_flows = (
+            routines.reads_flow_totals or is_fed_back or bool(scope.recents or scope.delays)
+        )
         is_tracking = keeps_flows or needs_flows or scenario.scheme.family != Family.ADAPTIVE
         plan.tracked = self.tracked = self.layout.cells + self.layout.channels * is_tracking
         plan.first_midnight = scenario.calendar.first_midnight
         stepper = Stepper(width=width, size=templates.whole_packs(self.tracked * width))
-        if not self.is_stochastic:
+        if not self.is_stochastic or plan.is_drifting:
             blocks = self.step_rates.derivative[: self.tracked // self.layout.groups]
             stepper.derivative = routines.add(blocks, width, is_for_stepper=True)
-        self._plan = Block(templates.plan_template(plan, self.measures))
-        self._code, self._method = routines.compile(), scenario.scheme.method(stepper.size)
+        self._plan = Block(templates.plan_template(plan, self.measures, delays))
+        scheme = scenario.scheme.drifting() if plan.is_drifting else scenario.scheme
+        self._code, self._method = routines.compile(), scheme.method(stepper.size)
         stepper.context, stepper.method = self._code.context, self._method.record
         self.stepper_template = templates.stepper_template(stepper, routines, is_fed_back)
 
@@ -137,7 +144,13 @@ class Program:
     @functools.cached_property
     def columns(self) -> int:
         """How many columns a full table of rows has."""
-        return self.layout.cells + self.layout.channels + 2 * len(self.scope.slots.controls)
+        controls, delays = len(self.scope.slots.controls), self.delay_columns.values()
+        return self.layout.cells + self.layout.channels + 2 * controls + sum(delays)
+
+    @functools.cached_property
+    def delay_columns(self) -> dict[DelayKey, int]:
+        """How many of the last columns each delay has."""
+        return {delay.key: delay.series * delay.width for delay in self.scope.delays}
 
     @functools.cached_property
     def work_per_step(self) -> int:
@@ -154,7 +167,8 @@ class Program:
         """Return the cells on day 0 at each point, and why any point cannot be run."""
         cells, problems = stacked(self.scope.initial, values), {}
         if self.is_stochastic:
-            cells, is_fractional = round_initial(cells, self.layout)
+            people = slice(self.layout.people)
+            cells[people], is_fractional = round_initial(cells[people], self.layout)
             problems = dict.fromkeys(
                 np.flatnonzero(is_fractional).tolist(),
                 f"{self.scenario.definition.title} looks like a model in proportions: its initial "

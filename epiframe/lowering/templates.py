@@ -26,7 +26,7 @@ def whole_packs(floats: int) -> int:
     return -(-floats // PACK) * PACK
 
 
-def plan_template(plan: Plan, measures: Measures) -> Template[Plan]:
+def plan_template(plan: Plan, measures: Measures, delays: Arrays) -> Template[Plan]:
     """Complete a plan. This may add routines and slots, so it comes before compiling."""
     scope, routines, policies = measures.scope, measures.routines, measures.policies
     arrays = _wiring(plan, scope) | _instants(plan, routines) | _measures(plan, measures)
@@ -44,7 +44,7 @@ def plan_template(plan: Plan, measures: Measures) -> Template[Plan]:
     }
     for matrix in ("to_slope", "to_powers", "to_bernstein", "to_summary"):
         arrays[matrix] = getattr(points, matrix).T
-    return Template(plan, arrays)
+    return Template(plan, arrays | delays)
 
 
 def _wiring(plan: Plan, scope: ModelGraph) -> Arrays:
@@ -57,7 +57,9 @@ def _wiring(plan: Plan, scope: ModelGraph) -> Arrays:
         block["is_share"] = passage.flow in scope.shared_out
     drainable = np.zeros(layout.cells, np.int64)
     drainable[channels["source"][channels["is_total"] & (channels["source"] >= 0)]] = 1
-    return {"channels": channels, "routes": routes, "drainable": drainable}
+    plan.people, floors = layout.people, np.zeros(layout.cells + layout.channels)
+    floors[layout.people : layout.cells] = -math.inf
+    return {"channels": channels, "routes": routes, "drainable": drainable, "floors": floors}
 
 
 def _instants(plan: Plan, routines: Routines) -> Arrays:
@@ -115,7 +117,8 @@ def _scratch(plan: Plan, routines: Routines) -> Arrays:
     entries = plan.cells + plan.channel_count
     sizes = {
         **dict.fromkeys(("piece.change", "piece.bending", "instant"), entries),
-        **dict.fromkeys(("inflow", "outflow", "exit_rates"), plan.cells),
+        **dict.fromkeys(("inflow", "outflow", "exit_rates", "carried"), plan.cells),
+        "solving": max([x.series * (x.series + 1) for x in routines.scope.delays], default=0),
         **dict.fromkeys(("summary", "sample_times"), PACK),
         "context.scratch": routines.module.scratch,
         "rows.unrecorded": plan.channel_count,
@@ -143,5 +146,8 @@ def stepper_template(stepper: Stepper, routines: Routines, is_fed_back: bool) ->
         "curves": size * (FIRST_BEND + MAX_BENDS),
         "estimates": 2 * stepper.cell_size,
     }
-    is_cell = (np.arange(stepper.cell_size) < cells) * 1.0
+    is_cell, layout = (np.arange(stepper.cell_size) < cells) * 1.0, routines.scope.layout
+    for queue in layout.queues.values():  # those new to it are as accurate as all who are in it
+        first, count = queue.first_tracer + queue.series, layout.groups * stepper.width
+        is_cell[first * count : (first + queue.series) * count] = 0
     return Template(stepper, {"is_cell": is_cell} | {k: np.zeros(n) for k, n in sizes.items()})

@@ -27,6 +27,7 @@ from epiframe.modeling.parts import (
     Infection,
     Parameter,
     Part,
+    Variable,
     as_value,
 )
 from epiframe.modeling.strata import Strata
@@ -43,7 +44,8 @@ _ARITHMETIC = re.compile(r"[\d.e+\-*/() ]+")
 
 def describe(part: Part | Intervention) -> str:
     """Name a part in a message."""
-    kinds = {Compartment: "Compartment", Parameter: "Parameter", Flow: "Flow", Part: "Expression"}
+    kinds = {Compartment: "Compartment", Parameter: "Parameter", Flow: "Flow"}
+    kinds |= {Variable: "Variable", Part: "Expression"}
     kind = next((word for kind, word in kinds.items() if isinstance(part, kind)), "Intervention")
     return f"{kind} {part.name!r}"
 
@@ -73,7 +75,9 @@ def _is_part(value: object) -> bool:
 
 def _refuse_lost_part(name: str, value: object, body: Mapping[str, object]) -> None:
     """Catch a part that would be left out for a stray comma, or for want of brackets."""
-    if any(value is kind for kind in (Compartment, Parameter, Flow, Infection, Intervention)):
+    if any(
+        value is kind for kind in (Compartment, Parameter, Flow, Infection, Intervention, Variable)
+    ):
         raise ModelError(
             f"{name} is a class. Call it: {name} = ef.{getattr(value, '__name__', '')}(...)."
         )
@@ -149,7 +153,7 @@ def _follows(value: object, replaced: object) -> bool:
     """Tell whether a named part is given as the value of another, as in `beta=model.gamma`."""
     return (
         isinstance(value, (Parameter, Derived))
-        and isinstance(replaced, (Compartment, Flow))
+        and isinstance(replaced, (Compartment, Flow, Variable))
         and value.name is not None
     )
 
@@ -200,10 +204,11 @@ def _revalued(part: Part | Intervention, value: object, strata: Strata) -> Part:
     if isinstance(part, Intervention):
         raise ModelError(f"replace it with another intervention or with None, not {value!r}.")
     if isinstance(part, Flow):
-        return changed(part, **{"total" if part.rate is None else "rate": as_expression(value)})
+        role = next(x for x in ("rate", "total", "after") if getattr(part, x) is not None)
+        return changed(part, **{role: as_expression(value)})
     if isinstance(part, Derived):
         return changed(part, expression=as_expression(value))
-    field = "initial" if isinstance(part, Compartment) else "value"
+    field = "value" if isinstance(part, Parameter) else "initial"
     return changed(part, **{field: _by_group(as_value(value), getattr(part, field), strata, field)})
 
 
@@ -247,8 +252,8 @@ def _resolved(
         return draft.name_for(inner) if formula is None else formula
 
     part = map_expressions(part, lambda expression: substitute(expression, name_for))
-    if isinstance(part, (Compartment, Parameter)):
-        field = "initial" if isinstance(part, Compartment) else "value"
+    if isinstance(part, (Compartment, Parameter, Variable)):
+        field = "value" if isinstance(part, Parameter) else "initial"
         others = 0.0 if field == "initial" else float("nan")
         part = changed(
             part, **{field: _by_group(getattr(part, field), others, draft.strata, field)}

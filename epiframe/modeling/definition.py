@@ -22,7 +22,16 @@ from epiframe.modeling.expressions.trees import (
 )
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.network import course_of_disease
-from epiframe.modeling.parts import ByGroup, Compartment, Derived, Flow, Infection, Parameter, Part
+from epiframe.modeling.parts import (
+    ByGroup,
+    Compartment,
+    Derived,
+    Flow,
+    Infection,
+    Parameter,
+    Part,
+    Variable,
+)
 from epiframe.modeling.strata import Strata
 from epiframe.pickling import stored
 
@@ -62,6 +71,11 @@ class Definition(Declared):
     def flows(self) -> dict[str, Flow]:
         """The flows, as declared."""
         return self._of_kind(Flow)
+
+    @functools.cached_property
+    def variables(self) -> dict[str, Variable]:
+        """The variables, as declared."""
+        return self._of_kind(Variable)
 
     @functools.cached_property
     def derived(self) -> dict[str, Derived]:
@@ -149,11 +163,12 @@ class Definition(Declared):
 
 def _without_number(part: Part | Intervention) -> str:
     bounds, alive = getattr(part, "bounds", None), getattr(part, "alive", None)
-    return fingerprint([part.name, type(part).__name__, bounds, alive])
+    level = [part.change, part.shared] if isinstance(part, Variable) else []
+    return fingerprint([part.name, type(part).__name__, bounds, alive, *level])
 
 
 def _declared(part: object) -> object:
-    if isinstance(part, Compartment):
+    if isinstance(part, (Compartment, Variable)):
         return part.initial
     return part.value if isinstance(part, Parameter) else None
 

@@ -103,9 +103,13 @@ def _derivatives(definition: Definition) -> Iterator[_Equation]:
             if part.alive and definition.strata.move_matrix() is not None:
                 terms[stage].append(("+", Syntax("call", (_name(stage),), text="moved")))
             yield _Equation(stage, _signed_sum(terms[stage]), is_derivative=True)
+    for name, variable in definition.variables.items():
+        yield _Equation(name, _syntax(variable.change), is_derivative=True)
 
 
 def _people_per_day(flow: Flow, source: str, definition: Definition) -> Syntax:
+    if flow.after is not None:
+        return Syntax("call", (_syntax(flow.source), _syntax(flow.after)), text="stayed")
     if flow.rate is None:
         total, whole = _syntax(flow.total), subject(flow.source)[0]
         share = Syntax("/", (_product(total, _name(source)), _name(whole)))
@@ -149,6 +153,8 @@ def _notes(definition: Definition) -> Iterator[str]:
         yield f"for each of the {strata.count} groups i by {axes}, where"
         weight = "contacts[i, j]" if strata.layer_names else "the share of people in j"
         yield f"met(x) adds up x in each group j times {weight}"
+    if any(flow.after is not None for flow in definition.flows.values()):
+        yield "stayed(x, d) is those a day who entered x d days ago and are still there"
     if strata.move_matrix() is not None:
         yield "moved(x) is arrivals less departures by moves[i, j]"
 
@@ -160,7 +166,12 @@ def summary(definition: Definition) -> str:
         layers = ", ".join(str(layer) for layer in axis.layers if layer is not None)
         groups = f"  by {axis.name}: {len(axis.labels)} groups"
         lines.append(f"{groups} ({layers})" if layers else groups)
-    for parts in (definition.compartments, definition.parameters, definition.flows):
+    for parts in (
+        definition.compartments,
+        definition.variables,
+        definition.parameters,
+        definition.flows,
+    ):
         lines += [f"  {part!r}" for part in parts.values()]
     lines += [f"  {part!r}" for part in definition.derived.values()]
     lines += [f"  {name} = {part!r}" for name, part in definition.interventions.items()]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from epiframe.dates import LENGTH_TYPES, is_surely_date, to_days, to_timestamp
 from epiframe.errors import ModelError
-from epiframe.hints import Bounds, Keyed, Moment, Real
-from epiframe.modeling.declared import Declared
+from epiframe.hints import Bounds, Keyed, Length, Moment, Real
+from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.expressions.syntax import Labels, Syntax
 from epiframe.modeling.expressions.trees import (
     Expression,
@@ -135,6 +135,12 @@ def _as_bounds(bounds: Bounds | None) -> tuple[float, float] | None:
     return low, high
 
 
+def _as_stay(days: ExpressionLike | Length | None) -> Expression | None:
+    return as_optional_expression(
+        to_days(days, "after") if isinstance(days, LENGTH_TYPES) else days
+    )
+
+
 def _as_stages(stages: Real) -> int:
     if not (is_number(stages) and 1 <= stages <= MAX_STAGES and stages == int(stages)):
         raise ModelError(f"stages must be a whole number from 1 to {MAX_STAGES}, not {stages!r}.")
@@ -197,6 +203,38 @@ class Parameter(Part):
     doc: str | None = attrs.field(default=None, kw_only=True)
 
 
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Variable(Part):
+    """A level that is not people, such as fear. It may be negative, and is not in ``ef.N``.
+
+    It moves continuously under every solver, and is in ``result.variables``.
+
+    Parameters
+    ----------
+    initial : number or expression of parameters
+        Its value on day 0, in every group.
+    change : number or expression
+        Its change per day. A flow in it is that flow's expected rate.
+    label : str, optional
+        What plots call it.
+    shared : bool
+        Whether all groups have one, whose `change` reads totals. Otherwise each has its own.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR(fear=ef.Variable(0, change="I / N - fear / 30"))
+    >>> result = ef.simulate(model.replace(beta="0.5 * exp(-fear)"), 60)
+    >>> list(result.variables)
+    ['fear']
+    """
+
+    initial: Any = attrs.field(converter=to_value)
+    change: Expression = attrs.field(default=0, kw_only=True, converter=to_expression)
+    label: str | None = attrs.field(default=None, kw_only=True)
+    shared: bool = attrs.field(default=False, kw_only=True)
+
+
 @stored("derived")
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Derived(Part):
@@ -222,6 +260,9 @@ class Flow(Part):
         People per day. From an empty source it passes on only what arrives.
     stages : int
         Makes the wait an Erlang time with this many stages and the same mean.
+    after : days or expression of parameters, optional
+        In place of a rate: each person leaves exactly this long after entering the source, unless
+        something else has taken them. The stay is fixed at entry.
 
     Examples
     --------
@@ -240,10 +281,18 @@ class Flow(Part):
         default=None, kw_only=True, converter=as_optional_expression
     )
     stages: int = attrs.field(default=1, kw_only=True, converter=_as_stages)
+    after: Expression | None = attrs.field(
+        default=None, kw_only=True, converter=_as_stay, metadata=ADDED_LATER
+    )
 
     def __attrs_post_init__(self) -> None:
-        if (self.rate is None) == (self.total is None):
-            problem = "give exactly one of rate (per person in the source) and total (people a day)"
+        if sum(amount is not None for amount in (self.rate, self.total, self.after)) != 1:
+            problem = (
+                "give exactly one of rate (per person in the source), total (people a day) and "
+                "after (days)"
+            )
+        elif self.after is not None and (self.stages > 1 or self.source is None):
+            problem = "after is a fixed stay in a source, so it needs one, and has no stages"
         elif self.source is None and self.target is None:
             problem = "it needs a source or a target"
         elif self.source is None and self.total is None:

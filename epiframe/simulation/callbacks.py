@@ -37,7 +37,8 @@ class Callback:
             try:
                 states = _copy(state, program.tracked, width)
                 if program.scenario.scheme.family in (Family.ADAPTIVE, Family.FOREIGN):
-                    states = np.maximum(states, 0.0)  # a trial step may overshoot
+                    floors = np.array(self.run.plan.floors[: program.tracked])  # type: ignore[index]
+                    states = np.maximum(states, floors[:, None])  # a trial step may overshoot
                 held = _copy(slots, self.run.plan.slot_count, 1)
                 values = evaluator(program.scope, _copy(time, 1, width)[0], states, held)
                 answer = values.call(index, values)

@@ -14,10 +14,12 @@ from epiframe.engine.memory import Block, Record, Records, address_of, point
 from epiframe.engine.records import Family, PieceIs, Status
 from epiframe.engine.times import just_after
 from epiframe.limits import check_memory
+from epiframe.lowering.dynamics.delays import DelayKey
 from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.program import Program
 from epiframe.pickling import stored
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
+from epiframe.simulation.pasts import Pasts, SavedPasts
 from epiframe.simulation.recording import EventLog, padded, row_times, rows_needed
 
 # The engine comes back about this often, in nanoseconds, so that Ctrl-C is noticed.
@@ -46,6 +48,9 @@ class Checkpoint:
     rows: int
     events: Records
     daily: Floats | None
+    carried: Floats | None = None
+    pasts: SavedPasts = attrs.field(factory=dict)
+    delay_columns: dict[DelayKey, int] = attrs.field(factory=dict)
 
 
 class Driver:
@@ -63,6 +68,7 @@ class Driver:
         self._lsoda: Any = None
         self._keep(EventLog(is_kept=bool(program.scenario.policies)))
         run.rows.has_cells = run.rows.has_channels = run.rows.has_controls = True
+        self.pasts = Pasts(program, run)
         self._fresh = self.block.words.copy()
         if program.scope.calls:
             self.callback = Callback(program, run)
@@ -85,7 +91,8 @@ class Driver:
     def hand_back(self) -> None:
         """Let a later run use this memory. The table and the events stay with their result."""
         program = self.program
-        if self.callback is None and self._lsoda is None and not program.policies.actions.callables:
+        is_plain = not (program.policies.actions.callables or program.scope.delays)
+        if self.callback is None and self._lsoda is None and is_plain:
             self.block.words[:] = self._fresh
             self.table, self.times, self.daily = _NO_ROWS, _NO_ROWS, None
             self.log.clear()
@@ -159,7 +166,9 @@ class Driver:
         status = self.run.status
         if status in (Status.BAD_RATE, Status.FUNCTION_RAISED):
             return self._retake_up_to_pause()
-        return status == Status.OUT_OF_BUDGET or (status == Status.NEEDS_ROOM and self.log.grow())
+        if status == Status.NEEDS_ROOM:
+            return self.pasts.grow() or self.log.grow()
+        return status == Status.OUT_OF_BUDGET
 
     def _retake_up_to_pause(self) -> bool:
         """Cut short a step that failed while reaching past the end, where no rate need exist."""
@@ -207,6 +216,9 @@ class Driver:
             rows=run.rows.count,
             events=self.log.events,
             daily=self.daily,
+            carried=block["carried"].copy(),
+            pasts=self.pasts.saved(),
+            delay_columns=self.program.delay_columns,
         )
 
     def restore(self, saved: Checkpoint, log: EventLog | None = None) -> None:
@@ -222,16 +234,29 @@ class Driver:
                 block[name][field][: len(records)] = records[field]
         # A measure that a stored run did not take cannot be made up for.
         block["tallies"]["value"][len(saved.tallies) :] *= np.nan if saved.time else 1.0
-        table = saved.table
-        if (missing := self.program.columns - len(table)) and table.size:
-            untouched = np.tile([[1.0], [0.0]], (missing // 2, table.shape[1]))
-            table = np.vstack([table, untouched])
-        if table.size:
-            self._record_into(table)
+        if saved.carried is not None:
+            block["carried"][:] = saved.carried
+        self.pasts.restore(saved.pasts)
+        if saved.table.size:
+            self._record_into(_widened(saved, self.program))
         self._keep(log if log and log.record.capacity else EventLog(saved.events))
         self.daily = saved.daily
         if saved.daily is not None:
             point(run, "daily", address_of(saved.daily))
+
+
+def _widened(saved: Checkpoint, program: Program) -> Floats:
+    """Give a table the columns of a program that has more interventions."""
+    table, wanted = saved.table, program.delay_columns
+    if len(table) == program.columns and list(saved.delay_columns) == list(wanted):
+        return table
+    first = len(table) - sum(saved.delay_columns.values())
+    ends = np.cumsum(list(saved.delay_columns.values()), dtype=int)
+    kept = dict(zip(saved.delay_columns, np.split(table[first:], ends), strict=False))
+    missing = program.columns - sum(wanted.values()) - first
+    untouched = np.tile([[1.0], [0.0]], (missing // 2, table.shape[1]))
+    delays = [kept.get(key, np.zeros((count, table.shape[1]))) for key, count in wanted.items()]
+    return np.vstack([table[:first], untouched, *delays])
 
 
 def _as_dict(record: Record) -> dict[str, object]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
+from epiframe.errors import ModelError
 from epiframe.lowering.policies.rules import Policy
 from epiframe.lowering.program import program_applying, program_for
 from epiframe.simulation.driver import Checkpoint, Driver
@@ -28,6 +29,13 @@ def extended(
     )
     is_applying = bool(added) and added[0].identity in applied
     driver = Driver((program_applying if is_applying else program_for)(scenario), old.record_every)
+    for key in (
+        driver.program.delay_columns.keys() - saved.pasts.keys() if saved.course["cursor"] else ()
+    ):
+        raise ModelError(
+            f"This needs lag({', '.join(key)}), whose past the run has not kept. Give the "
+            "intervention from the start, or name that lag in the model."
+        )
     driver.row_days = old.row_days
     if driver.program.scope.recents and saved.daily is None and saved.course["cursor"] > 0:
         _count_days_afresh(saved, history())

@@ -24,10 +24,15 @@ def explain(driver: Driver) -> str:
         return f"By {day}, interventions have started and ended more often than memory can hold."
     if run.status == Status.ENDLESS_SWITCH:
         return (
-            f"Flow {_switching_flow(program, values)!r} switches endlessly on {day}: a condition "
+            f"{_switching_part(program, values)} switches endlessly on {day}: a condition "
             "in its rate undoes itself as soon as it holds. Use a smooth function, or an "
             "intervention with a gap between its thresholds, min_duration or review_every."
         )
+    if run.status == Status.BAD_DELAY and run.culprit < 0:
+        return "A lag is read by what it lags, and no value on day 0 agrees with itself."
+    if run.status == Status.BAD_DELAY:
+        flow = program.scope.delays[run.culprit].key[0]
+        return f"Flow {flow!r}: on {day}, its stay (after) is no longer a number of days above 0."
     if run.status in (Status.BAD_RATE, Status.STALLED):
         return _rate_problem(driver, values, day)
     title = program.scenario.policies[run.culprit].title
@@ -50,6 +55,9 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
     rates = {
         name: values(program.scope.pressure(name)) for name in program.scenario.definition.flows
     }
+    changes = {name: values(x) for name, x in program.scope.changes_of_variables.items()}
+    for name in [name for name, x in changes.items() if not (rates and np.isfinite(x).all())]:
+        return f"Variable {name!r}: its change is not finite, or grows without bound, on {day}."
     broken = [name for name, rate in rates.items() if not np.isfinite(rate).all()]
     if broken := broken or _broken_in_last_step(driver):
         return f"Flow {broken[0]!r}: its rate is not finite (NaN or infinite) on {day}."
@@ -62,6 +70,9 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
     fastest = max(_flows_at_worst_cell(driver) or rates, key=lambda name: rates[name].max())
     stuck = f"The solver cannot get past {day}, where flow {fastest!r} has a rate of "
     stuck += f"{rates[fastest].max():.3g} a day."
+    if changes:
+        wildest = max(changes, key=lambda name: np.abs(changes[name]).max())
+        stuck += f" Variable {wildest!r} changes by {np.abs(changes[wildest]).max():.3g} a day."
     if run.plan.has_functions:
         stuck += (
             " If a Python function jumps at a threshold there, it may be switching endlessly: make "
@@ -91,14 +102,14 @@ def _broken_in_last_step(driver: Driver) -> list[str]:
     return [layout.passages[c // layout.groups].flow or "moves" for c in channels[:1]]
 
 
-def _switching_flow(program: Program, values: Evaluator) -> str:
+def _switching_part(program: Program, values: Evaluator) -> str:
     step_rates = program.step_rates
     pairs = zip(step_rates.switches, step_rates.positions, strict=True)
     moved = {held for live, held in pairs if (values(live) != values(held)).any()}
     suspects, passages = moved or set(step_rates.positions), program.layout.passages
     rates = zip(passages, step_rates.rates, strict=True)
     users = (p.flow for p, rate in rates if not suspects.isdisjoint(in_order([rate])))
-    return str(next(users, passages[0].flow))
+    return f"Flow {flow!r}" if (flow := next(users, None)) else "A variable or a lag"
 
 
 def describe_overdraw(program: Program, overdraw: Overdraw) -> str:

@@ -11,6 +11,7 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Records
 from epiframe.engine.times import is_same_instant, just_after, tidy_days
 from epiframe.errors import ModelError
+from epiframe.lowering.dynamics.delays import Delay, DelayKey, Playback
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.dynamics.layout import Layout
 from epiframe.lowering.dynamics.slots import Target, TargetKey
@@ -37,6 +38,7 @@ class History:
     outcomes: Floats
     daily: Floats | None
     seed: int | None
+    delay_columns: Mapping[DelayKey, int] = attrs.field(factory=dict, kw_only=True)
 
     def __getstate__(self) -> dict[str, object]:
         fields = {field.name: getattr(self, field.name) for field in attrs.fields(History)}
@@ -80,12 +82,30 @@ class History:
         if scope.calls:
             scope.lower_everything()
         layout, overrides = self.layout, dict[int, Floats]()
-        values = evaluate_rows(scope, self.times, self.rows(slice(None))[:, None], overrides)
+        table = self.rows(slice(None))[:, None]
+        values = evaluate_rows(scope, self.times, table, overrides, self.delay_columns)
         for recent in scope.recents:
             channels = slice(recent.block * layout.groups, (recent.block + 1) * layout.groups)
             counts = self._recent(channels, float(values(recent.days)[0, 0]))
             overrides.update(enumerate(counts.T, start=recent.slot))
+        for delay in [x for x in scope.delays if x.key not in self.delay_columns]:
+            overrides.update(
+                zip(delay.slots_of(0), self._lagged(scope, delay, values), strict=True)
+            )
         return values
+
+    def _lagged(self, scope: ModelGraph, delay: Delay, values: Evaluator) -> Floats:
+        """Read a lag that the run did not record from earlier rows."""
+        then = np.maximum(self.times - values(delay.days)[0], 0.0)
+        rows = self.times.searchsorted(just_after(then), side="right") - 1
+        if (values(delay.days) < 0).any():
+            raise ModelError(f"The delay in lag({', '.join(delay.key)}) cannot be negative.")
+        if not is_same_instant(self.times[rows], then).all():
+            raise ModelError(
+                f"lag({', '.join(delay.key)}) falls between these rows. Use a record_every that "
+                "divides the delay, or name the expression in the model."
+            )
+        return np.broadcast_to(values(scope.source_of(delay)), (delay.width, self.count))[:, rows]
 
     def midnights_by(self, days: Floats) -> NDArray[np.int64]:
         """Count the midnights that have come by some days."""
@@ -122,11 +142,17 @@ class History:
 def scope_for_rows(scenario: Scenario, targets: Mapping[TargetKey, Target]) -> ModelGraph:
     """Make a scope whose controls are plain numbers, as rows record them."""
     as_recorded = {target: attrs.evolve(how, ramps=0) for target, how in targets.items()}
-    return ModelGraph(scenario.definition, scenario.calendar, as_recorded)
+    scope = ModelGraph(scenario.definition, scenario.calendar, as_recorded)
+    scope.playback, scope.is_stochastic = Playback.ROWS, scenario.scheme.is_stochastic
+    return scope
 
 
 def evaluate_rows(
-    scope: ModelGraph, times: Floats, table: Floats, overrides: dict[int, Floats]
+    scope: ModelGraph,
+    times: Floats,
+    table: Floats,
+    overrides: dict[int, Floats],
+    delay_columns: Mapping[DelayKey, int],
 ) -> Evaluator:
     """Evaluate along a table by column, run and row, which is used up. `overrides` is added to."""
     cells, channels = scope.layout.cells, scope.layout.channels
@@ -138,6 +164,12 @@ def evaluate_rows(
     for index, control in enumerate(scope.slots.controls):
         first = cells + channels + 2 * index
         overrides[control.factor], overrides[control.offset] = points[first : first + 2]
+    first, delays = len(table) - sum(delay_columns.values()), {x.key: x for x in scope.delays}
+    for key, count in delay_columns.items():
+        if delay := delays.get(key):
+            slots = [slot for series in range(delay.series) for slot in delay.slots_of(series)]
+            overrides.update(zip(slots, points[first : first + count], strict=True))
+        first += count
     return evaluator(scope, times, points[: cells + channels], overrides=overrides)
 
 

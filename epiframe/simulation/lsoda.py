@@ -71,13 +71,17 @@ class Lsoda:
 
     def _restart(self, stop: float) -> None:
         run, method = self.run, self.run.method
-        cells = self.state[: run.plan.cells]
+        cells = self.state[: run.plan.people]
         is_empty = cells < _AS_GOOD_AS_EMPTY
         self.filling = is_empty & (method.atol == 0)
         self.filled = _NEWLY_FILLED * np.min(cells[~is_empty], initial=1.0)
         # The running totals of flows follow from the cells, so they need no care of their own.
         atol = np.full(len(self.state), method.rtol * max(cells.sum(), 1.0))
         atol[: len(cells)] = np.where(self.filling, method.rtol * self.filled, method.atol)
+        others = slice(run.plan.people, run.plan.cells)  # which may pass through 0
+        atol[others] = method.atol + 1e-6 * method.rtol * np.maximum(
+            np.abs(self.state[others]), 1e-3
+        )
         # Running dry is a corner, which no purely relative tolerance can get round.
         is_drainable = [run.plan.drainable[cell] for cell in range(len(cells))]
         atol[np.flatnonzero(is_drainable)] = max(method.atol, _DRY * max(cells.sum(), 1.0))
@@ -140,7 +144,7 @@ class Lsoda:
         self.hops += 1
         length = min(_hop(run), self.stop - run.time)
         change = length * self._slope(run.time - self.origin, self.state)
-        cells = slice(run.plan.cells)
+        cells = slice(run.plan.people)
         is_slight = np.abs(change[cells]).sum() <= _SLIGHT * max(self.state[cells].sum(), 1.0)
         if self.hops > _MOST_HOPS or not is_slight:  # it switches endlessly, or blows up
             return False

@@ -86,6 +86,11 @@ class Result:
         return self._of_names(list(self._history.scenario.definition.parameters), "parameter")
 
     @functools.cached_property
+    def variables(self) -> pd.DataFrame:
+        """The variables. One that each group has for itself is its mean over people."""
+        return self._of_names(list(self._history.scenario.definition.variables), "variable")
+
+    @functools.cached_property
     def derived(self) -> pd.DataFrame:
         """N and the named expressions."""
         return self._of_names(
@@ -180,7 +185,7 @@ class Result:
         return str(self._history.scenario.definition.by_name(as_expression(expression)))
 
     def to_frame(self) -> pd.DataFrame:
-        """Return time, states, derived values, parameters and flows in one table.
+        """Return time, states, variables, derived values, parameters and flows in one table.
 
         Examples
         --------
@@ -190,7 +195,13 @@ class Result:
         ['time', 'S', 'I', 'R', 'N', 'beta', 'gamma', 'infection', 'recovery']
         """
         own = self._untouched()
-        tables = [own.states, own.derived, own.parameters, own.flows.reindex(self._dates)]
+        tables = [
+            own.states,
+            own.variables,
+            own.derived,
+            own.parameters,
+            own.flows.reindex(self._dates),
+        ]
         frame = pd.concat([table for table in tables if table.shape[1]], axis=1)
         frame = frame.loc[:, ~frame.columns.duplicated()].copy()
         frame.insert(0, ("time", *[""] * len(self._axes)) if self._axes else "time", own.time)

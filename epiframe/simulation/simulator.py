@@ -172,6 +172,7 @@ class Simulator:
                 driver.block["outcomes"].copy(),
                 driver.daily,
                 self._scenario.seed,
+                delay_columns=program.delay_columns,
             )
         )
 

@@ -81,7 +81,9 @@ def _plain(value: Any, depth: int = 0) -> object:
     if isinstance(value, Declared):
         kind = next(k for k in type(value).__mro__ if k.__module__.partition(".")[0] == "epiframe")
         fields = [
-            f for f in attrs.fields(kind) if f.metadata != ADDED_LATER or getattr(value, f.name)
+            f
+            for f in attrs.fields(kind)
+            if f.metadata != ADDED_LATER or _is_given(getattr(value, f.name))
         ]
         names = [
             field.name for field in fields if field.name[0] != "_" and field.name not in _NO_BEARING
@@ -97,6 +99,10 @@ def _plain(value: Any, depth: int = 0) -> object:
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
         return [value.shape, hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()]
     return _foreign(value, depth)
+
+
+def _is_given(value: object) -> bool:
+    return value is not None and value is not False
 
 
 def _foreign(value: Any, depth: int) -> object:

@@ -62,6 +62,8 @@ def _begin(batch: JobQueue, lane: Lane) -> None:
     # Each midnight clears the counts of the day that it begins, and the first day has none.
     for channel in range(run.plan.channel_count if run.plan.window_count > 0 else 0):
         run.daily[channel] = 0.0
+    for index in range(run.plan.delay_count):
+        run.pasts[index].first, run.pasts[index].end, run.pasts[index].roughness = 0, 0, 0.0
     run.rows.table, run.rows.stride = at(batch.table, run.job * batch.rows_per_job), batch.stride
     seed_run(run, batch.seed, job.sample, job.replicate)
 

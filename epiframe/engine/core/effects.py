@@ -2,6 +2,7 @@
 
 import math
 
+from epiframe.engine.core.cohorts import withdraw
 from epiframe.engine.core.pieces import NEVER, fail, is_due, is_stochastic, read
 from epiframe.engine.core.random import uniform
 from epiframe.engine.primitives import FloatOrPack, Floats, floor
@@ -22,6 +23,9 @@ def perform(run: Run, index: int, action: Action) -> None:
             return
         if kind <= Act.SCALE:
             _put_in_force(run, index, action, ramp)
+        elif kind == Act.ASSIGN:
+            for place in range(action.first_entry, action.last_entry):
+                run.state[run.plan.entries[place].target] = run.out[run.plan.entries[place].amount]
         else:
             _move(run, action)
 
@@ -29,7 +33,7 @@ def perform(run: Run, index: int, action: Action) -> None:
 def _read_amounts(run: Run, index: int, action: Action) -> None:
     """Put an action's amounts in `run.out`, or refuse one that makes no sense."""
     run.out[0] = 0.0 if action.kind == Act.ADD_MOVED else read(run, action.amount)
-    lowest = -NEVER if action.kind == Act.SET else 0.0
+    lowest = -NEVER if action.kind == Act.SET or action.kind == Act.ASSIGN else 0.0  # noqa: PLR1714
     highest = 1.0 if action.kind == Act.MOVE_FRACTION else NEVER
     for place in range(action.first_entry, action.last_entry):
         amount = run.out[run.plan.entries[place].amount]
@@ -151,7 +155,10 @@ def _move(run: Run, action: Action) -> None:
             people = floor(carried)
             carried -= people
         people = min(people, held)
+        if action.kind == Act.FILL:
+            withdraw(run, entry.target, OUTSIDE, state[entry.target] - people, state[entry.target])
         if not is_adding:
+            withdraw(run, entry.source, entry.target, people, held)
             state[entry.source] -= people
             run.moved[entry.pool] += people
         if entry.target != OUTSIDE:

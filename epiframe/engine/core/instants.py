@@ -1,7 +1,10 @@
 """What happens at the instants between pieces, and when the next such instant is."""
 
 from epiframe.engine.core.crossings import first_time
+from epiframe.engine.core.delays import close_instant, open_instant
 from epiframe.engine.core.effects import next_ramp_end, recompute_controls
+from epiframe.engine.core.lags import begin_lags
+from epiframe.engine.core.pasts import note_jump
 from epiframe.engine.core.pieces import NEVER, evaluate, fail, fail_on_rate, holds, is_due, read
 from epiframe.engine.core.rows import reopen_last_row
 from epiframe.engine.core.rules import RAPID_LIMIT, apply_rules, first_trigger, is_rapid, watches
@@ -15,11 +18,13 @@ def settle(run: Run) -> None:
     """Let everything that is due at `run.time` happen. Doing so twice changes nothing."""
     reopen_last_row(run)
     _update_series(run)
+    if run.plan.delay_count > 0:
+        open_instant(run)
     _update_windows(run)
     if is_due(next_ramp_end(run), run.time):
         run.course.controlled_at = run.time
     recompute_controls(run)
-    apply_rules(run)
+    _apply_rules_among_delays(run)
     if run.status != Status.RUNNING:
         return
     _update_switches(run)
@@ -29,8 +34,34 @@ def settle(run: Run) -> None:
         fail_on_rate(run, run.time)
     note_shortfall(run)
     _look_ahead(run)
+    run.next_planned = run.next_due
+    if run.plan.delay_count > 0:
+        close_instant(run)
+    for cell in range(run.plan.people, run.plan.cells if run.time == run.course.drawn_at else 0):
+        run.carried[cell] = run.state[cell]
     run.slots_changed = True
     run.is_settled = run.status == Status.RUNNING
+
+
+def _apply_rules_among_delays(run: Run) -> None:
+    if run.plan.delay_count == 0:
+        apply_rules(run)
+        return
+    if run.time == 0.0:
+        begin_lags(run)
+    before = _starts_and_ends(run)
+    apply_rules(run)
+    if _starts_and_ends(run) != before:
+        note_jump(run)
+    if run.time == 0.0 and run.status == Status.RUNNING:
+        begin_lags(run)
+
+
+def _starts_and_ends(run: Run) -> int:
+    count = 0
+    for index in range(run.plan.rule_count):
+        count += 2 * run.progress[index].count - run.progress[index].is_active
+    return count
 
 
 def note_shortfall(run: Run) -> None:

@@ -2,8 +2,20 @@
 
 import math
 
+from epiframe.engine.core.cohorts import withdraw
+from epiframe.engine.core.pasts import note_jump
 from epiframe.engine.core.peaks import note_value
-from epiframe.engine.core.pieces import NEVER, evaluate, fail_on_rate, sample_across, slack
+from epiframe.engine.core.pieces import (
+    NEVER,
+    evaluate,
+    fail_on_rate,
+    is_due,
+    is_stochastic,
+    next_multiple,
+    sample_across,
+    slack,
+)
+from epiframe.engine.core.playback import hold
 from epiframe.engine.core.polynomials import LAST, mean_and_doubt
 from epiframe.engine.core.random import binomial, exponential, leavers, poisson, uniform
 from epiframe.engine.core.runge_kutta import next_grid_stop
@@ -37,14 +49,67 @@ def propose_wait(run: Run) -> None:
         piece.phase = PieceIs.PROPOSED
 
 
+def place_jump(run: Run) -> None:
+    """Find the next jump along a piece in which variables move, or ask for a shorter piece."""
+    piece, length = run.piece, run.piece.reach - run.time
+    piece.ends_in_jump = False
+    if run.method.family == Family.CHAIN_BINOMIAL:
+        return
+    hazard = _hazard(run, piece.reach)
+    if not abs(hazard) < NEVER:
+        fail_on_rate(run, piece.reach)
+    elif not _is_smooth(run, hazard, length):
+        piece.phase, run.course.next_length = PieceIs.CLOSED, 0.5 * length
+    elif hazard > run.course.hazard_left:
+        piece.jump = max(_solve_hazard(run, piece.reach, hazard), run.time + 1e-3 * slack(run.time))
+        piece.ends_in_jump, run.course.stretch_steps = True, 0
+
+
+def _is_smooth(run: Run, hazard: float, width: float) -> bool:
+    doubt = mean_and_doubt(run, 0)[1]
+    return doubt * width <= _SMOOTH_ENOUGH * max(hazard, 1e-3) or width < slack(run.time)
+
+
 def finish_wait(run: Run, began: float) -> None:
     """Let people jump at the end of a piece that began at an earlier time."""
-    if run.method.family == Family.CHAIN_BINOMIAL:
+    if run.method.family == Family.GILLESPIE:
+        if run.piece.ends_in_jump:
+            _jump_in_full(run)
+    elif not (run.plan.is_drifting or run.plan.delay_count > 0):
         _draw_chain_binomial(run, began)
-    elif run.piece.ends_in_jump:
-        total = _total_rate(run)
-        if run.status == Status.RUNNING:
-            _jump(run, total)
+    elif run.piece.ends_in_event or is_due(
+        min(next_multiple(run.method.dt, run.course.drawn_at), run.next_planned), run.time
+    ):
+        _draw_after_pieces(run)
+
+
+def _jump_in_full(run: Run) -> None:
+    """Let one person jump, and keep up with the delays."""
+    plan, total = run.plan, _total_rate(run)
+    if run.status != Status.RUNNING:
+        return
+    _jump(run, total)
+    note_jump(run)
+    source = target = OUTSIDE
+    for cell in range(plan.people if plan.delay_count > 0 else 0):
+        if plan.queue_of[cell] >= 0 and run.state[cell] != run.carried[cell]:
+            source = cell if run.state[cell] < run.carried[cell] else source
+            target = cell if run.state[cell] > run.carried[cell] else target
+    if source != OUTSIDE:
+        withdraw(run, source, target, 1.0, run.carried[source])
+
+
+def _draw_after_pieces(run: Run) -> None:
+    """Draw a step that took several pieces, with variables and lags as at its middle."""
+    plan, state, began = run.plan, run.state, run.course.drawn_at
+    hold(run, 0.5 * (began + run.time))
+    for cell in range(plan.people, plan.cells):
+        state[cell], run.carried[cell] = 0.5 * (state[cell] + run.carried[cell]), state[cell]
+    _draw_chain_binomial(run, began)
+    for cell in range(plan.people, plan.cells):
+        state[cell] = run.carried[cell]
+    run.course.drawn_at = run.time
+    note_jump(run)
 
 
 def spend_hazard(run: Run) -> None:
@@ -67,7 +132,7 @@ def _total_rate(run: Run) -> float:
 
 
 def _wait_at_steady_rate(run: Run) -> None:
-    if run.plan.only_peaks_of_cells and not run.is_watching:
+    if run.plan.only_peaks_of_cells and not run.is_watching and run.plan.delay_count == 0:
         next_stop = min(run.next_due, run.pause, run.rows.times[run.rows.count])
         _note_peaks(run)
         _jump_quietly(run, next_stop - 2.0 * slack(next_stop))
@@ -128,8 +193,7 @@ def _wait_at_moving_rate(run: Run) -> None:
         stop = min(run.time + width, limit)
         run.piece.reach = stop
         hazard = _hazard(run, stop)
-        doubt = mean_and_doubt(run, 0)[1]
-        if doubt * width <= _SMOOTH_ENOUGH * max(hazard, 1e-3) or width < slack(run.time):
+        if _is_smooth(run, hazard, width):
             break
         width *= 0.5
     if not abs(hazard) < NEVER:
@@ -225,7 +289,7 @@ def _draw_chain_binomial(run: Run, began: float) -> None:
                 people = binomial(random, people, rates[index] / exit_rate[cell])
             leaving[cell] -= people
             exit_rate[cell] -= rates[index]
-            _transfer(run, index, people)
+            transfer(run, index, people)
     if plan.has_totals:
         _draw_totals(run, length)
 
@@ -238,11 +302,15 @@ def _draw_totals(run: Run, length: float) -> None:
             cell = plan.channels[index].source
             if plan.channels[index].is_total and (cell != OUTSIDE) == (from_inside == 1):
                 people = poisson(random, rates[index] * length)
-                _transfer(run, index, people if cell == OUTSIDE else min(people, state[cell]))
+                transfer(run, index, people if cell == OUTSIDE else min(people, state[cell]))
 
 
-def _transfer(run: Run, index: int, people: float) -> None:
+def transfer(run: Run, index: int, people: float) -> None:
+    """Move some people along a channel at once."""
     plan, channel = run.plan, run.plan.channels[index]
+    is_withdrawn = plan.delay_count > 0 and channel.source != OUTSIDE and not channel.is_timed
+    if is_withdrawn and channel.last_route <= channel.first_route + 1:
+        withdraw(run, channel.source, channel.only_target, people, run.carried[channel.source])
     if channel.source != OUTSIDE:
         run.state[channel.source] -= people
     run.state[plan.cells + index] += people
@@ -254,6 +322,10 @@ def _transfer(run: Run, index: int, people: float) -> None:
     for place in range(channel.first_route, channel.last_route):
         route, arriving = plan.routes[place], people
         if place + 1 < channel.last_route:
-            arriving = binomial(run.course.random, people, route.share / max(share_left, 1e-300))
+            chance = route.share / max(share_left, 1e-300)
+            is_drawn = is_stochastic(run)
+            arriving = binomial(run.course.random, people, chance) if is_drawn else people * chance
+        if is_withdrawn:
+            withdraw(run, channel.source, route.target, arriving, run.carried[channel.source])
         run.state[route.target] += arriving
         people, share_left = people - arriving, share_left - route.share

@@ -5,9 +5,17 @@ along which the state moves smoothly or stands still. A solver only proposes pie
 searched for the first event and cut there; rows and outcomes are then read off it.
 """
 
+from epiframe.engine.core.delays import can_go_on_playing, record_piece
 from epiframe.engine.core.instants import first_event, note_shortfall, settle
-from epiframe.engine.core.jumps import count_passage, finish_wait, propose_wait, spend_hazard
+from epiframe.engine.core.jumps import (
+    count_passage,
+    finish_wait,
+    place_jump,
+    propose_wait,
+    spend_hazard,
+)
 from epiframe.engine.core.measures import measure_piece, report_outcomes
+from epiframe.engine.core.pasts import note_jump
 from epiframe.engine.core.pieces import (
     NEVER,
     fraction_at,
@@ -72,7 +80,7 @@ def needs_step(run: Run) -> bool:
             record_rows(run, run.time + 2.0 * slack(run.time))
         elif run.course.is_stopped or is_due(run.pause, run.time):
             run.status = Status.PAUSED
-        elif is_stochastic(run):
+        elif is_stochastic(run) and not run.plan.is_drifting:
             _stand_still(run)
             propose_wait(run)
         elif run.method.family == Family.FOREIGN:
@@ -88,20 +96,26 @@ def _stand_still(run: Run) -> None:
 
 def _cut_at_first_event(run: Run) -> None:
     piece, course = run.piece, run.course
+    if run.plan.is_drifting:
+        place_jump(run)
+        if piece.phase == PieceIs.CLOSED:
+            return
     event = first_event(run)
     piece.phase = PieceIs.CLOSED
     if run.status != Status.RUNNING:
         return
     # The curve through a step is less accurate than its end, so the step is taken again.
     is_inside = not (is_due(piece.reach, event) or is_due(event, run.time))
-    if is_inside and run.method.stages > 1 and course.retake_until == NEVER:
+    is_retaken = run.method.stages > 1 and not is_stochastic(run)
+    if is_inside and is_retaken and course.retake_until == NEVER:
         # An adaptive step goes a hair further, so as to have the crossing within it again.
         margin = _RETAKE_MARGIN if run.method.family == Family.ADAPTIVE else 0.0
         course.retake_until = event + margin * (event - run.time)
         return
-    piece.phase, piece.end = PieceIs.OPEN, min(event, piece.reach)
-    piece.ends_in_event = event <= piece.reach
-    piece.ends_in_jump &= piece.end == piece.reach
+    end = piece.jump if run.plan.is_drifting and piece.ends_in_jump else piece.reach
+    piece.phase, piece.end = PieceIs.OPEN, min(event, end)
+    piece.ends_in_event = event <= end
+    piece.ends_in_jump &= piece.end == end
 
 
 def _travel(run: Run) -> None:
@@ -115,7 +129,7 @@ def _travel(run: Run) -> None:
         course.cursor = max(course.cursor, run.rows.times[max(run.rows.count - 1, 0)])
     elif is_pausing:
         course.cursor, run.status = run.pause, Status.PAUSED
-    else:
+    elif run.plan.delay_count == 0 or record_piece(run):
         _close(run)
 
 
@@ -136,7 +150,11 @@ def _close(run: Run) -> None:
     run.is_settled = not (piece.ends_in_event or is_due(run.next_due, run.time))
     if is_stochastic(run):
         finish_wait(run, began)
-        run.is_settled &= not run.is_watching
+        run.is_settled &= not (run.is_watching or run.plan.is_drifting)
+    if run.plan.delay_count > 0:
+        run.is_settled &= can_go_on_playing(run)
+        if piece.ends_in_event or is_due(run.next_planned, run.time):
+            note_jump(run)
 
 
 def _move_to_end(run: Run) -> None:
@@ -146,6 +164,6 @@ def _move_to_end(run: Run) -> None:
         for entry in range(plan.tracked):
             moved[entry] = movement(piece, entry, fraction)
     for entry in range(plan.tracked):
-        state[entry] = larger(state[entry] + moved[entry], 0.0)
+        state[entry] = larger(state[entry] + moved[entry], plan.floors[entry])
     for channel in range(plan.tracked - plan.cells):
         count_passage(run, channel, moved[plan.cells + channel])

@@ -20,7 +20,7 @@ def prevent_overdraw(run: Run, stepper: Stepper, lane: int) -> bool:
     is_sound, total = True, 0.0
     for entry in range(plan.tracked):
         total += change[entry]
-        is_sound &= change[entry] >= (-state[entry] if entry < plan.cells else 0.0)
+        is_sound &= change[entry] >= plan.floors[entry] - state[entry] * (entry < plan.cells)
     if not math.isfinite(total):
         fail_on_rate(run, run.time)
         return False
@@ -45,7 +45,7 @@ def _mend(run: Run, stepper: Stepper, lane: int) -> bool:
         run.course.dry_retakes += 1
         return False
     if is_overdrawn and run.method.negatives == Negatives.FLOOR:
-        for cell in range(plan.cells):
+        for cell in range(plan.people):
             change[cell] = max(change[cell], -run.state[cell])
         run.piece.bend_count = 0
         return True
@@ -65,7 +65,7 @@ def _stage_rate(run: Run, stepper: Stepper, lane: int, channel: int, stage: int)
 
 def _add_up_flows(run: Run) -> None:
     plan = run.plan
-    for cell in range(plan.cells):
+    for cell in range(plan.people):
         run.inflow[cell] = run.outflow[cell] = 0.0
     for index in range(plan.channel_count):
         channel, people = plan.channels[index], run.piece.change[plan.cells + index]
@@ -99,7 +99,7 @@ def _find_exit_rates(run: Run, stepper: Stepper, lane: int) -> None:
     A total flow that would run its source dry does not count, unless it tapers as a rate does.
     """
     plan = run.plan
-    for cell in range(plan.cells):
+    for cell in range(plan.people):
         run.exit_rates[cell] = 0.0
     for index in range(plan.channel_count):
         channel, first = plan.channels[index], _stage_rate(run, stepper, lane, index, 0)
@@ -118,7 +118,7 @@ def _time_of_running_dry(run: Run) -> float:
     soonest, length = run.piece.reach, run.piece.reach - run.time
     if run.course.dry_retakes > _RETAKES_PER_CELL * run.plan.cells:
         return soonest
-    for cell in range(run.plan.cells):
+    for cell in range(run.plan.people):
         held, change = run.state[cell], run.piece.change[cell]
         is_drained = run.plan.drainable[cell] == 1 and run.exit_rates[cell] * length <= 1.0
         if is_drained and 0.0 < held < -change and _is_short(run, cell):
@@ -162,14 +162,14 @@ def _limit(run: Run) -> bool:
     for attempt in range(_PASSES + 1):
         _add_up_flows(run)
         is_short = False
-        for cell in range(plan.cells):
+        for cell in range(plan.people):
             is_short |= _is_short(run, cell)
         if not is_short:
             break
         was_changed = True
         _scale_outflows(run, attempt < _PASSES)
     _add_up_flows(run)
-    for cell in range(plan.cells):
+    for cell in range(plan.people):
         net = run.inflow[cell] - run.outflow[cell]
         is_emptied = run.state[cell] + net <= _ROUNDING * run.outflow[cell] + _DUST
         change[cell] = -run.state[cell] if is_emptied else net
@@ -184,7 +184,7 @@ def _scale_outflows(run: Run, counts_on_arrivals: bool) -> None:
     """
     plan, amounts = run.plan, at(run.piece.change, run.plan.cells)
     available, scaled, trickle = run.inflow, run.outflow, run.instant
-    for cell in range(plan.cells):
+    for cell in range(plan.people):
         available[cell] = run.state[cell] + (available[cell] if counts_on_arrivals else 0.0)
         trickle[cell] = _TRICKLE * available[cell]
     for scaling in range(2):
@@ -206,12 +206,12 @@ def _dips_below_zero(run: Run) -> bool:
     """Tell whether a cell may go negative, or a flow backwards, between the ends of the piece."""
     plan = run.plan
     people = 0.0
-    for cell in range(plan.cells):
+    for cell in range(plan.people):
         people += run.state[cell]
     floor = splat(-0.1 * _ROUNDING * people)
     nodes = load(plan.nodes, 0)
     for entry in range(plan.tracked):
-        if is_monotonic(run.piece, entry):
+        if is_monotonic(run.piece, entry) or plan.floors[entry] < 0.0:
             continue
         store(run.samples, 0, movement(run.piece, entry, nodes))
         coefficients = bernstein(run, 0)

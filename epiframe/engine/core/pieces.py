@@ -75,7 +75,7 @@ def movement(piece: Piece, entry: int, fraction: FloatOrPack) -> FloatOrPack:
 
 def level(run: Run, entry: int, fraction: FloatOrPack) -> FloatOrPack:
     """Return an entry of the state, a fraction of the way along the piece."""
-    return larger(run.state[entry] + movement(run.piece, entry, fraction), 0.0)
+    return larger(run.state[entry] + movement(run.piece, entry, fraction), run.plan.floors[entry])
 
 
 def extent(run: Run, entry: int) -> tuple[float, float]:

@@ -200,3 +200,23 @@ def _stirling_remainder(number: float) -> float:
     inverse = 1.0 / number
     square = inverse * inverse
     return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+
+
+def hypergeometric(random: Random, drawn: float, marked: float, others: float) -> float:
+    """Count the marked among some people drawn without replacement.
+
+    Everyone is first picked with the right chance. Too many are then drawn from again, and too few
+    are added to from the rest.
+    """
+    found = 0.0
+    while drawn > 0.0 and marked > 0.0 and others > 0.0 and drawn < marked + others:
+        if drawn == 1.0:
+            return found + (1.0 if uniform(random) * (marked + others) < marked else 0.0)
+        chance = drawn / (marked + others)
+        some, more = binomial(random, marked, chance), binomial(random, others, chance)
+        if some + more > drawn:
+            marked, others = some, more
+        else:
+            found, drawn = found + some, drawn - some - more
+            marked, others = marked - some, others - more
+    return found + min(drawn, marked)

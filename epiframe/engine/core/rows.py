@@ -1,11 +1,13 @@
 """Recording rows. They are read off the pieces, so they never affect the trajectory."""
 
 from epiframe.engine.core.effects import control_at
+from epiframe.engine.core.pasts import polynomial
 from epiframe.engine.core.pieces import fraction_at, is_due, level, movement, slack
 from epiframe.engine.primitives import (
     PACK,
     Pack,
     above,
+    at,
     count_bits,
     load,
     shift_in,
@@ -76,6 +78,21 @@ def _write(run: Run, times: Pack, count: int, is_final: bool) -> None:
             control, column = plan.controls[index], plan.cells + plan.channel_count + 2 * index
             _put(run, column, control_at(run, control, control.factor, times), count)
             _put(run, column + 1, control_at(run, control, control.offset, times), count)
+        if plan.delay_count > 0:
+            _write_delays(run, times, count)
+
+
+def _write_delays(run: Run, times: Pack, count: int) -> None:
+    plan, slots = run.plan, run.context.slots
+    column = plan.cells + plan.channel_count + 2 * plan.control_count
+    distances = (times - slots[plan.playback_slot]) * slots[plan.playback_slot + 1]
+    for index in range(plan.delay_count):
+        delay = plan.delays[index]
+        for place in range(delay.series * delay.width):
+            first = delay.first_slot + place // delay.width * PACK * delay.width
+            coefficients = at(slots, first + place % delay.width)
+            _put(run, column + place, polynomial(coefficients, delay.width, distances), count)
+        column += delay.series * delay.width
 
 
 def _put(run: Run, column: int, values: Pack, count: int) -> None:

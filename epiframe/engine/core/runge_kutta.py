@@ -6,7 +6,16 @@ Each run's arithmetic is the same, bit for bit, whichever runs are beside it.
 import math
 
 from epiframe.engine.core.overdraw import prevent_overdraw
-from epiframe.engine.core.pieces import NEVER, evaluate, fail, is_due, next_multiple, slack
+from epiframe.engine.core.pieces import (
+    NEVER,
+    evaluate,
+    fail,
+    is_due,
+    is_stochastic,
+    next_multiple,
+    slack,
+)
+from epiframe.engine.core.playback import play
 from epiframe.engine.primitives import (
     PACK,
     Floats,
@@ -47,9 +56,11 @@ def load_lane(run: Run, stepper: Stepper, lane: int) -> None:
         reach = min(next_grid_stop(run), run.course.retake_until)
     else:
         stop = run.next_due if is_due(run.next_due, run.pause) else run.pause
+        if is_stochastic(run):  # where a pause must change no draw
+            stop = next_grid_stop(run) if run.method.dt > 0.0 else run.next_due
         reach = run.time + min(run.course.next_length, run.longest_step)
         reach = min(stop if is_due(stop, reach) else reach, run.course.retake_until)
-    run.piece.reach = reach
+    run.piece.reach = reach = play(run, reach) if run.plan.delay_count > 0 else reach
     width = stepper.width
     if width == 1:
         stepper.first_stage = 1 if _reuse_last_slopes(run, stepper) else 0
@@ -99,7 +110,7 @@ def take_step(stepper: Stepper) -> None:
         for power in range(MAX_BENDS):
             bending = bending + magnitude(load(curves, (FIRST_BEND + power) * size + first))
         store(curves, size + first, bending)
-    if method.family == Family.ADAPTIVE:
+    if method.family != Family.FIXED:
         _estimate_errors(stepper)
 
 
@@ -248,7 +259,7 @@ def _goes_negative(run: Run) -> bool:
     """Catch what a loose tolerance lets through. Running dry is an event, found later."""
     state, change = run.state, run.piece.change
     people, lowest = 0.0, 0.0
-    for cell in range(run.plan.cells):
+    for cell in range(run.plan.people):
         people += state[cell]
         if not run.plan.drainable[cell]:
             lowest = min(lowest, state[cell] + change[cell])

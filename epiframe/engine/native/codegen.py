@@ -294,6 +294,7 @@ class _Writer:
             "not": lambda: self._operate("-", one, x),
             "nudge": lambda: self._operate("*", x, self._operate("where", x, y, z)),
             "latch": lambda: x,
+            "signed": lambda: x,
             "negative": lambda: self._emit(f"fneg {self.type} {x}"),
             "where": lambda: self._select(self._compare("ogt", x, zero), y, z),
             "ratio": lambda: self._select(

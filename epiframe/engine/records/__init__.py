@@ -19,11 +19,13 @@ from epiframe.engine.records.codes import (
     PieceIs,
     Status,
 )
+from epiframe.engine.records.delays import Past
 from epiframe.engine.records.plan import (
     Action,
     Change,
     Channel,
     Control,
+    Delay,
     Entry,
     Measure,
     Plan,

@@ -33,7 +33,7 @@ class Status(IntEnum):
     RUNNING = 0
     PAUSED = 1
     OUT_OF_BUDGET = 2
-    NEEDS_ROOM = 3  # in the event log
+    NEEDS_ROOM = 3  # in the event log, or in the past of a delay
     NEEDS_STEP = 4
     NEEDS_CALL = 5
     NEEDS_FORECAST = 6  # of how many jumps are still to come
@@ -44,6 +44,7 @@ class Status(IntEnum):
     ENDLESS_INTERVENTION = 11
     ENDLESS_SWITCH = 12
     FUNCTION_RAISED = 13
+    BAD_DELAY = 20
 
 
 class Act(IntEnum):
@@ -58,6 +59,7 @@ class Act(IntEnum):
     FILL = 6
     STOP = 7
     CALL = 8
+    ASSIGN = 9  # to a variable
 
 
 class Gauge(IntEnum):

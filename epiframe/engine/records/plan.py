@@ -42,6 +42,7 @@ class Channel(Record):
     is_total: bool
     can_taper: bool  # a total flow whose demand depends on the state
     is_share: bool  # one like A / (A + B), which may leap once others are empty
+    is_timed: bool  # the way out of a queue
 
 
 @record
@@ -135,6 +136,31 @@ class Window(Record):
 
 
 @record
+class Delay(Record):
+    """A lag, or a *queue*: the cells that people leave after a fixed stay.
+
+    Its slots hold a polynomial in time for each of `series`, by power and then by group.
+    """
+
+    is_queue: bool
+    days: Reading  # for a queue, a routine that gives each group's
+    width: int  # groups
+    series: int  # the most members that a circuit has
+    circuits: int  # for a lag, each group is one. A stochastic queue has none
+    first_member: int
+    first_slot: int
+    depth: int  # floats that a stretch holds for each group
+    stride: int  # floats in a stretch
+    source: Probe  # of a lag
+    now: int  # the routine that gives that, with its conditions read afresh
+    first_cell: int  # of a queue
+    first_tracer: int
+    first_channel: int
+    branches: int
+    shares: int  # the routine that gives those of its branches
+
+
+@record
 class Measure(Record):
     """Something accumulated for an outcome. It is reported in `slot`, and its time in the next."""
 
@@ -151,6 +177,9 @@ class Plan(Record):
     """A lowered model."""
 
     cells: int
+    people: int  # the cells that hold people. Variables follow, and then tracers
+    floors: Array[float]  # the least that each entry of the state can be
+    is_drifting: bool  # a stochastic run in which something moves between jumps
     channel_count: int
     tracked: int  # the length of the state
     slot_count: int
@@ -182,6 +211,13 @@ class Plan(Record):
     window_count: int
     windows: Array[Window]
     first_midnight: float
+    delay_count: int
+    delays: Array[Delay]
+    queue_of: Array[int]  # by cell: its delay, or -1
+    members: Array[int]  # the groups of each circuit
+    reads_delay: Array[float]  # by pair of delays: 1 if the first records what the second plays
+    playback_slot: int  # the middle of the time that is played back, and then 1 / its length
+    smooth_enough: float  # the roughness that a step can cross without losing its order
     measure_count: int
     measures: Array[Measure]
     peak_of: Array[int]  # by cell: the measure of its peak, or -1

@@ -1,6 +1,7 @@
 """What changes during a run."""
 
 from epiframe.engine.memory import Array, Record, record
+from epiframe.engine.records.delays import Past
 from epiframe.engine.records.plan import Plan
 from epiframe.engine.records.stepping import Context, Method
 
@@ -18,6 +19,7 @@ class Piece(Record):
     end: float  # before `reach` if an event cuts it short
     ends_in_event: bool  # until a proposed piece has been searched, of the one before
     ends_in_jump: bool
+    jump: float  # when, if the run is drifting
     is_still: bool
     bend_count: int
     change: Array[float]
@@ -98,7 +100,7 @@ class Log(Record):
 
 @record
 class Rows(Record):
-    """The recorded table, a column at a time: cells, then channels, then two for each control."""
+    """The recorded table, a column at a time: cells, channels, two for each control, and delays."""
 
     times: Array[float]  # followed by a pack of infinities
     table: Array[float]
@@ -154,6 +156,8 @@ class Course(Record):
     jump_limit: int
     hazard_left: float
     next_mark: float
+    drawn_at: float  # where the chain binomial step under way began
+    has_traced: bool  # whether tracers have moved since they were last restarted
     is_stopped: bool
     shortfall: int  # what `Plan.shortfall` first gave
     overdraw: Overdraw
@@ -179,6 +183,7 @@ class Run(Record):
     pause: float
     time: float  # of `state`: the start of the open piece
     next_due: float
+    next_planned: float  # likewise, but for what delays play back
     longest_step: float
     next_change: int
     is_settled: bool
@@ -192,7 +197,10 @@ class Run(Record):
     reported_tally: Array[Tally]
     daily: Array[float]  # by day and channel: who passed
     outcomes: Array[float]
+    pasts: Array[Past]  # by delay
+    carried: Array[float]  # by cell: who has a time to leave; or a variable's value at `drawn_at`
     # Scratch space.
+    solving: Array[float]
     moved: Array[float]
     now: Array[float]
     instant: Array[float]

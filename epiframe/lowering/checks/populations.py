@@ -51,9 +51,9 @@ def _of_levels(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:
         is_fraction = operation(">", initial - operation("floor", initial + 1e-9), 1e-9)
         fate = "shared out among groups" if scope.is_stratified else "counted in whole units"
         message = (
-            f"it looks like a level and not like people, but a compartment is {fate}. There is no "
-            "Variable for a level that is not people: work it out from people, as a share such as "
-            "A / N, where A counts people and its flows are in people per day."
+            f"it looks like a level and not like people, but a compartment is {fate}. For a "
+            "level, write ef.Variable(initial, change=...). For a count, give it whole numbers, "
+            "and flows that grow with the people."
         )
         evidence = None if is_driven else is_fraction * operation(">", _FEW, initial)
         yield describe(definition.compartments[name]), Ambiguity("level", message, evidence)

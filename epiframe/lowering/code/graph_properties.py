@@ -92,7 +92,7 @@ def rounding_of(root: Node) -> Node:
     sizes: dict[Node, Node] = {}
     for node in in_order([root], lambda node: not (node.is_steady or node.op in TRUTHS)):
         size, inner = operation("abs", node), [sizes.get(x, x) for x in node.operands]
-        if node.is_steady:
+        if node.is_steady or node.op == "signed":
             pass
         elif node.op in ("*", "+", "-"):
             size = operation("*" if node.op == "*" else "+", *inner)

@@ -42,7 +42,10 @@ class StepRates:
 
     def __init__(self, routines: Routines, scheme: Scheme) -> None:
         self.routines, self.scope, self.scheme = routines, routines.scope, scheme
-        live = self._live_rates()
+        scope, count = self.scope, len(self.scope.layout.passages)
+        sources = [scope.source_of(delay) for delay in scope.delays if not delay.queue]
+        live = [*self._live_rates(), *scope.other_changes, *sources]
+        self.is_drifting = scheme.is_stochastic and bool(scope.layout.variables or sources)
         self._positive = never_negative_among(in_order(live), self.scope.slots.never_negative)
         live = rewrite(live, self._made_safe)
         self.switches = [
@@ -56,7 +59,13 @@ class StepRates:
         if self._population is not None:
             self._per_head = self._slot_for(self._population)
         self._held = dict(zip(self.switches, self.positions, strict=True))
-        self.rates = rewrite(live, self._hold_still)
+        held = rewrite(live, self._hold_still)
+        self.rates, self._others = held[:count], held[count : len(held) - len(sources)]
+        self._sources = iter(held[len(held) - len(sources) :])
+
+    def next_source(self, _: Node) -> Node:
+        """Return what each lag in turn records, with its conditions held still."""
+        return next(self._sources)
 
     def _slot_for(self, node: Node) -> Node:
         slots = self.scope.slots
@@ -123,6 +132,8 @@ class StepRates:
             return False
         if self.scheme.family in (Family.ADAPTIVE, Family.FOREIGN) or node.op == "latch":
             return True
+        if self.is_drifting and any(x.op == "signed" for x in in_order([node])):
+            return True
         if self.scheme.family == Family.GILLESPIE:
             return node.uses_time
         return not node.uses_state
@@ -137,7 +148,8 @@ class StepRates:
     @functools.cached_property
     def derivative(self) -> list[Node]:
         """The change per day in each block of the state, the running totals of flows included."""
-        return self._by_group(self.scope.net_changes(self.rates) + self.rates)
+        rates = [ZERO] * len(self.rates) if self.scheme.is_stochastic else self.rates
+        return self._by_group(self.scope.net_changes(rates) + self._others + rates)
 
     def describe(self, plan: Plan) -> None:
         """Fill in a plan's switches, its guard and what jumps need."""
@@ -156,12 +168,14 @@ class StepRates:
         plan.guard = routines.condition(
             is_faulty, [(t.operands[0], t.operands[1]) for t in watched]
         )
-        nodes = in_order(self.rates)
+        nodes = in_order([*self.rates, *self._others])
         plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_pulse(nodes) else _LONGEST_STEP
         plan.has_functions = any(node.is_opaque for node in nodes)
         if self.scheme.family == Family.FOREIGN and plan.has_functions:
             plan.longest_step /= 4  # LSODA looks once in a step, where DOP853 looks a dozen times
-        if self.scheme.family == Family.ADAPTIVE and (rounding := self._rounding()):
+        if (self.scheme.family == Family.ADAPTIVE or self.is_drifting) and (
+            rounding := self._rounding()
+        ):
             plan.rounding = routines.add(self._by_group(rounding))
         if (shortfall := self.scope.shortfall) is not ZERO:
             plan.shortfall = routines.add([shortfall])
@@ -169,8 +183,12 @@ class StepRates:
             rates = self._by_group(self.rates)
             total = over_groups(fold("+", rates))
             plan.rates = routines.add([*rates, total])
-            if total.uses_time and self.scheme.family == Family.GILLESPIE:
+            plan.is_drifting = self.is_drifting
+            if (total.uses_time or self.is_drifting) and self.scheme.family == Family.GILLESPIE:
                 plan.total_rate = routines.value(total)
+                plan.total_rate.uses_time = True
+                if self.is_drifting:
+                    plan.longest_step = min(plan.longest_step, plan.total_rate.span, 1.0)
 
     def _rounding(self) -> list[Node]:
         """Bound the rounding in each block's change per day, if terms can cancel in any rate."""
@@ -181,6 +199,8 @@ class StepRates:
                 error = rounding_of(rate) * _EPSILONS
                 for block in {passage.source, passage.target} - {OUTSIDE}:
                     errors[block] += error
+        for block, change in zip(layout.variables.values(), self._others, strict=False):
+            errors[block] = rounding_of(change) * _EPSILONS
         return errors if any(error is not ZERO for error in errors) else []
 
     def _can_cancel(self, flow: str) -> bool:

@@ -19,12 +19,14 @@ from epiframe.engine.graph import (
     rewrite,
 )
 from epiframe.engine.records import OUTSIDE
+from epiframe.errors import ModelError
+from epiframe.lowering.dynamics.delays import Delayed, Playback
 from epiframe.lowering.dynamics.empty_sources import Source, Supply, supplies
 from epiframe.lowering.dynamics.layout import Ends, Passage
-from epiframe.lowering.dynamics.parameters import Values
+from epiframe.lowering.dynamics.queues import Queue
 from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.dynamics.slots import Target, TargetKey
-from epiframe.lowering.meaning.quantities import Quantity
+from epiframe.lowering.meaning.quantities import Ambiguity, Quantity
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, TOTAL, View, packed, recipients_shares
 from epiframe.modeling.assembly import describe
@@ -38,7 +40,7 @@ _NEARLY_EMPTY = 1e-100
 _NOTICEABLE = 1e-6
 
 
-class ModelGraph(Values):
+class ModelGraph(Delayed):
     """A scope that also knows the flows."""
 
     def __init__(
@@ -58,10 +60,12 @@ class ModelGraph(Values):
 
     def lower_everything(self) -> None:
         """Lower every part, so that its faults come out and Python functions can read it."""
-        _ = self.initial, self.rates
+        _ = self.initial, self.rates, self.changes_of_variables
         for view in (TOTAL, EACH):
             for name in self.definition.quantities:
                 self.named(name, view)
+        for delay in filter(lambda delay: not delay.queue, self.delays):
+            self.source_of(delay)
 
     @functools.cached_property
     def state_read_by_names(self) -> set[int]:
@@ -90,7 +94,9 @@ class ModelGraph(Values):
         if name not in self._pressures:
             flow, mask = self.definition.flows[name], self.layout.ends[name].mask
             with self.defining(name), self.about(describe(flow)):
-                if flow.total is None:
+                if flow.after is not None:
+                    node = self._timed(name)
+                elif flow.total is None:
                     node = self._per_person(flow, cast(Expression, flow.rate))
                 else:
                     node = self._demand(flow, flow.total)
@@ -98,6 +104,90 @@ class ModelGraph(Values):
                     node = operation("where", self.slots.weights(mask), node, ZERO)
                 self._pressures[name] = self.scaled(("part", name), node)
         return self._pressures[name]
+
+    def of_flow(self, flow: Flow, rate: Quantity[Node]) -> Quantity[Node]:
+        """Add to a flow's rate any ambiguity about reading it."""
+        if flow.after is None or not self.is_stochastic:
+            return rate
+        message = (
+            f"under a stochastic solver, those whose fixed stay is up leave at an instant, so the "
+            f"rate of {flow.name} is 0. Count them with recent({flow.name}, 1) or cumulative."
+        )
+        return rate.with_ambiguities(Ambiguity("timed", message))
+
+    def _timed(self, name: str) -> Node:
+        """Return the people per day whose stay is up or, with no past, the equivalent rate."""
+        flow = str(self.layout.declared(Passage(name, 0, 0)))
+        if ("part", name) in self.slots.targets or ("part", flow) in self.slots.targets:
+            raise ModelError(
+                "Scale cannot act on a fixed stay. To change the stay of those who enter from then "
+                "on, make it a parameter and change that."
+            )
+        return self._steady_exit(flow) if self.playback == Playback.NONE else self.leaving(flow)
+
+    def _steady_exit(self, flow: str) -> Node:
+        block = self.layout.queues[flow].block
+        rivals = [x for x in self.layout.passages if x.source == block and not x.is_timed]
+        hazards = [self.rate_per_person(x) for x in rivals if not x.is_total]
+        return self.equivalent_rate(flow, fold("+", hazards))
+
+    def share_of(self, passage: Passage) -> Node:
+        """Return the share of its flow that takes a passage."""
+        return ONE
+
+    def steady_rate(self, passage: Passage) -> Node:
+        """Do as `unlimited_rate`, with a fixed stay as its equivalent rate."""
+        if not passage.is_timed:
+            return self.unlimited_rate(passage)
+        queue = self.layout.queues[str(self.layout.declared(passage))]
+        rate = self._steady_exit(queue.flow) * self.slots.weights(queue.mask)
+        return rate * self.share_of(passage) * self.cells(passage.source)
+
+    @functools.cached_property
+    def changes_of_variables(self) -> dict[str, Node]:
+        """The change per day in each variable."""
+        changes = {}
+        for name, variable in self.definition.variables.items():
+            view, use = (TOTAL, Use.NUMBER) if variable.shared else (EACH, Use.RATE)
+            with self.about(describe(variable)):
+                changes[name] = self.value(variable.change, view, use)
+        return changes
+
+    def entering_queue(self, queue: Queue) -> Node:
+        """Return the people per day who begin a fixed stay."""
+        outside, terms = self.slots.weights(~queue.mask), []
+        for passage in self.layout.entering.get(queue.block, ()):
+            rate, is_within = self._passage_rate(passage), passage.source == queue.block
+            rate = rate * outside if is_within and not passage.is_timed else rate
+            terms.append(self._arrivals(passage, rate))
+        return fold("+", terms) * self.slots.weights(queue.mask)
+
+    def changes_of_tracers(self, queue: Queue) -> list[Node]:
+        """Return the change per day in a queue's tracers: the shares left, then those new to it."""
+        if self.playback != Playback.RUN or self.is_stochastic:
+            return [ZERO] * (2 * queue.series)
+        exits = [x for x in self.layout.passages if x.source == queue.block]
+        exits = [x for x in exits if not (x.is_timed or x.is_total)]
+        inside, entering, changes = self.slots.weights(queue.mask), self.entering_queue(queue), []
+        for place in range(2 * queue.series):
+            tracer, gain = self.signed_cells(queue.first_tracer + place), ZERO
+            if place < queue.series:
+                tracer -= ONE
+            else:
+                gain = entering * self.slots.weights(queue.at_place(place - queue.series))
+            rates = [self.rate_per_person(passage) * tracer for passage in exits]
+            pairs = zip(exits, rates, strict=True)
+            gains = [self._arrivals(x, rate) for x, rate in pairs if x.target == queue.block]
+            changes.append((fold("+", [gain, *gains]) - fold("+", rates)) * inside)
+        return changes
+
+    @functools.cached_property
+    def other_changes(self) -> list[Node]:
+        """The change per day in each block of cells that holds no people."""
+        tracers = [
+            x for queue in self.layout.queues.values() for x in self.changes_of_tracers(queue)
+        ]
+        return [*self.changes_of_variables.values(), *tracers]
 
     def _checked(self, flow: Flow, role: str, node: Node) -> Node:
         if node.is_steady:
@@ -247,6 +337,8 @@ class ModelGraph(Values):
 
     def unlimited_rate(self, passage: Passage) -> Node:
         """Return the people per day along a block of channels, were its source never empty."""
+        if passage.is_timed and self.playback != Playback.NONE:
+            return self.pressure(str(passage.flow))
         if not passage.is_total:
             return self.rate_per_person(passage) * self.cells(passage.source)
         return self._from_stage(passage, self.pressure(str(passage.flow)))
@@ -300,8 +392,8 @@ class ModelGraph(Values):
         return Node("mix", (rate,), self._movement[1], is_grouped=True)
 
     def net_changes(self, rates: list[Node]) -> list[Node]:
-        """Return the change per day in each block of cells, given the rates along channels."""
-        blocks = range(self.layout.cells // self.layout.groups)
+        """Return the change per day in each block of people, given the rates along channels."""
+        blocks = range(self.layout.people // self.layout.groups)
         gains: list[list[Node]] = [[] for _ in blocks]
         losses: list[list[Node]] = [[] for _ in blocks]
         for passage, rate in zip(self.layout.passages, rates, strict=True):
@@ -325,6 +417,8 @@ def _just_above_empty(demand: Node, source: Node) -> Node:
     """Give a demand its limit as its source empties. Were it 0, running dry would go unseen."""
 
     def floored(node: Node, rebuilt: Node) -> Node:
+        if node.op == "signed":
+            return node
         lowest = _NEARLY_EMPTY if node.index == source.index else 0.0
         return operation("maximum", node, lowest) if node.op == "state" else rebuilt
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import OUTSIDE, Channel, Route
 from epiframe.errors import ModelError, blaming
+from epiframe.lowering.dynamics.queues import Queue, circuits_of
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.network import loops
@@ -39,6 +40,7 @@ class Passage:
     target: int
     is_total: bool = False
     is_counted: bool = False  # False for progress from one stage to the next
+    is_timed: bool = False
 
 
 class Layout:
@@ -65,12 +67,51 @@ class Layout:
         if self.moves is not None:
             living = [name for name, part in definition.compartments.items() if part.alive]
             self.passages += [Passage(None, b, b) for name in living for b in self.stages[name]]
+        self.people = blocks * self.groups  # the cells that hold any
+        self.variables = {name: blocks + k for k, name in enumerate(definition.variables)}
+        blocks += len(self.variables)
+        self.queues: dict[str, Queue] = {}
+        for name in [name for name, flow in definition.flows.items() if flow.after is not None]:
+            self.queues[name] = self._queue(name, blocks)
+            blocks += 2 * self.queues[name].series
         self.cells = blocks * self.groups
         self.channels = len(self.passages) * self.groups
         self.counted: dict[str, list[int]] = {name: [] for name in definition.flows}
         for block, passage in enumerate(self.passages):
             if passage.flow is not None and passage.is_counted:
                 self.counted[passage.flow].append(block)
+
+    def _queue(self, flow: str, first_tracer: int) -> Queue:
+        own, everyone = (
+            next(x for x in self.passages if x.is_timed and self.declared(x) == flow),
+            self.definition.strata.mask(()),
+        )
+        ends = self.ends[str(own.flow)]
+        mask, links = everyone if ends.mask is None else ends.mask, list[tuple[int, int]]()
+        for passage in [x for x in self.passages if x.source in self.stages[str(ends.source)]]:
+            other = self.ends[passage.flow].mask if passage.flow else None
+            is_rival = self.declared(passage) != flow and (other is None or (other & mask).any())
+            if not passage.is_counted and passage.flow:
+                problem = "divides it into stages. A stay is either fixed or in stages"
+            elif is_rival and passage.is_timed:
+                problem = "has one too. To send people to several places, give a dict as the target"
+            elif is_rival and passage.is_total:
+                problem = (
+                    "takes a total from it, which may not leave anyone to stay. Give it a rate"
+                )
+            else:
+                if is_rival and passage.target == passage.source:
+                    links += zip(*[x.tolist() for x in self._routes(passage)[:2]], strict=True)
+                continue
+            raise ModelError(
+                f"Flow {flow!r} gives {ends.source} a fixed stay (after), and flow "
+                f"{self.declared(passage)!r} {problem}."
+            )
+        return Queue(flow, own.source, mask, circuits_of(flow, mask, links), first_tracer)
+
+    def declared(self, passage: Passage) -> str | None:
+        """Name the flow of a passage, as it was declared."""
+        return passage.flow
 
     def _stage_count(self, compartment: str) -> int:
         exits = [self.definition.flows[name] for name in self.exits[compartment]]
@@ -89,7 +130,8 @@ class Layout:
         if flow.stages > 1:
             onward = [Passage(name, block, block + 1) for block in sources[:-1]]
             return [*onward, Passage(name, sources[-1], target, is_counted=True)]
-        return [Passage(name, block, target, flow.rate is None, True) for block in sources]
+        is_total, is_timed = flow.total is not None, flow.after is not None
+        return [Passage(name, block, target, is_total, True, is_timed) for block in sources]
 
     @functools.cached_property
     def totals(self) -> list[str]:
@@ -132,7 +174,11 @@ class Layout:
             block["source"] = OUTSIDE if is_import else passage.source * self.groups + groups
             block["first_route"] = count + np.searchsorted(origins, groups)
             block["last_route"] = count + np.searchsorted(origins, groups + 1)
-            block["is_total"] = passage.is_total
+            # Neither kind slows down as its source empties.
+            block["is_total"], block["is_timed"] = (
+                passage.is_total or passage.is_timed,
+                passage.is_timed,
+            )
             routes.append(np.zeros(len(origins), dtype_of(Route)))
             routes[-1]["target"] = passage.target * self.groups + arrivals
             routes[-1]["share"] = shares

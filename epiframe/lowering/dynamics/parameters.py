@@ -22,10 +22,17 @@ from epiframe.lowering.meaning.quantities import Ambiguity, Labelled, Quantity
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View
 from epiframe.modeling.assembly import describe
+from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.expressions.trees import Expression, Name
-from epiframe.modeling.parts import ByGroup, Compartment, Parameter
+from epiframe.modeling.parts import ByGroup, Compartment, Parameter, Variable
 from epiframe.modeling.strata import Floats, Mask
+
+
+def _without_state(initial: Node) -> Node:
+    if any(inner.op in ("state", "signed") for inner in in_order([initial])):
+        raise ModelError("an initial value can use parameters, but not compartments.")
+    return initial
 
 
 class Values(Scope):
@@ -85,12 +92,23 @@ class Values(Scope):
         blocks = []
         for name, compartment in self.definition.compartments.items():
             with self.about(describe(compartment)):
-                node = self._initial(compartment)
-                if any(inner.op == "state" for inner in in_order([node])):
-                    raise ModelError("an initial value can use parameters, but not compartments.")
+                node = _without_state(self._initial(compartment))
             self.checks.append(Check(f"{describe(compartment)}: its initial value", node, low=0))
             blocks += [node] + [ZERO] * (len(self.layout.stages[name]) - 1)
-        return blocks
+        for variable in self.definition.variables.values():
+            with self.about(describe(variable)):
+                blocks.append(_without_state(self._initial_level(variable)))
+            self.checks.append(Check(f"{describe(variable)}: its initial value", blocks[-1]))
+        return blocks + [ZERO] * (self.layout.cells // self.layout.groups - len(blocks))
+
+    def _initial_level(self, variable: Variable) -> Node:
+        """Lower a variable's initial value as a parameter's, since no group gets a share of it."""
+        if isinstance(variable.initial, pd.Series):
+            raise ModelError("its initial value is a number. A Series goes in an ef.Parameter.")
+        found = self.parameter(changed(Parameter(variable.initial), name=variable.name)).value
+        if variable.shared and found.is_grouped:
+            raise ModelError("it is shared, so its initial value cannot differ between groups.")
+        return found
 
     def _initial(self, compartment: Compartment) -> Node:
         declared = compartment.initial

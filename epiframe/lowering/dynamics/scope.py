@@ -22,7 +22,7 @@ from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import Expression, Function
 from epiframe.modeling.outcomes import Outcome
-from epiframe.modeling.parts import Compartment, Derived, Flow, Parameter
+from epiframe.modeling.parts import Compartment, Derived, Flow, Parameter, Variable
 from epiframe.modeling.strata import Mask
 
 
@@ -93,6 +93,10 @@ class Scope(Reading[Node]):
         """Return the people per day along a flow, by group."""
 
     @abc.abstractmethod
+    def of_flow(self, flow: Flow, rate: Quantity[Node]) -> Quantity[Node]:
+        """Add to a flow's rate any ambiguity about reading it."""
+
+    @abc.abstractmethod
     def parameter(self, parameter: Parameter) -> Quantity[Node]:
         """Return a parameter's value in force, by group if groups can differ."""
 
@@ -136,6 +140,10 @@ class Scope(Reading[Node]):
         """Return a block of the state."""
         return Node("state", index=block * self.layout.groups, is_grouped=self.is_stratified)
 
+    def signed_cells(self, block: int) -> Node:
+        """Return a block of the state that holds no people, and so may be negative."""
+        return operation("signed", self.cells(block))
+
     def people_in(self, compartment: str) -> Node:
         """Return a compartment's people by group, over all its stages."""
         return fold("+", map(self.cells, self.layout.stages[compartment]))
@@ -151,7 +159,11 @@ class Scope(Reading[Node]):
         if isinstance(part, Compartment):
             return _people(self.people_in(name), compartments=len(self.layout.stages[name]))
         if isinstance(part, Flow):
-            return _people(self.flow(part))
+            return self.of_flow(part, _people(self.flow(part)))
+        if isinstance(part, Variable):
+            block = self.layout.variables[name]
+            first = operation("signed", Node("state", index=block * self.layout.groups))
+            return Quantity(first if part.shared else self.signed_cells(block))
         with self.defining(name):
             if isinstance(part, Derived):
                 found = self.read(part.expression, EACH)

@@ -12,7 +12,7 @@ from epiframe.modeling.definition import Definition, unselected
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import Expression, Function, Name
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.parts import ByGroup, Compartment, Flow, Parameter
+from epiframe.modeling.parts import ByGroup, Compartment, Flow, Parameter, Variable
 
 
 @attrs.frozen(eq=False)
@@ -53,7 +53,7 @@ def changes_of(action: object, definition: Definition) -> Iterator[Change]:
     if isinstance(inner, Contacts) and isinstance(action, Scale):
         targets: list[TargetKey] = [("layer", layer) for layer in _layers(inner, definition)]
     else:
-        kinds = (Parameter, Compartment) if isinstance(action, Set) else (Parameter, Flow)
+        kinds = (Parameter, Compartment, Variable) if isinstance(action, Set) else (Parameter, Flow)
         subject, labels = definition.find_subject(reference, *kinds)
         targets = [("part", subject.name)]
     for target in targets:
@@ -142,7 +142,7 @@ def targets_of(
 
 
 def _targets(change: Change, definition: Definition) -> list[TargetKey]:
-    if isinstance(change.subject, Compartment):
+    if isinstance(change.subject, (Compartment, Variable)):
         return []
     companion: TargetKey = ("named", change.target[1])
     return [change.target, companion] if has_companion(change, definition) else [change.target]

@@ -76,7 +76,8 @@ def typical(scope: ModelGraph, overrides: Mapping[int, Floats] | None = None) ->
     """Evaluate on day 0, but with some people in every cell, so that no term vanishes."""
     cells = stacked(scope.initial, evaluator(scope, overrides=overrides))
     by_group = cells.reshape(-1, scope.layout.groups, cells.shape[1])
-    some = 0.01 * by_group.sum(axis=0) / len(by_group)
+    blocks = scope.layout.people // scope.layout.groups
+    some = 0.01 * by_group[:blocks].sum(axis=0) / blocks
     totals = np.tile(some, (len(scope.layout.passages), 1))
-    state = np.vstack([(by_group + some).reshape(cells.shape), totals])
+    state = np.vstack([*(by_group[:blocks] + some), *by_group[blocks:], totals])
     return evaluator(scope, state=state, overrides=overrides)

@@ -45,6 +45,10 @@ class AtPoint(Reading[Floats]):
         """Return who has passed along a flow in each group: in the last days, or ever."""
         return self.scope.passed(flow, days).converted(self.at_point)
 
+    def lagged(self, atom: Expression, days: Expression) -> Quantity[Floats]:
+        """Return an atom as it was some days ago, as each group's own."""
+        return self.scope.lagged(atom, days).converted(self.at_point)
+
     def written_number(self, value: float) -> Floats:
         """Return a number that a user wrote."""
         return np.array([value])

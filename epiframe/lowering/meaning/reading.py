@@ -27,8 +27,9 @@ from epiframe.modeling.expressions.trees import (
     Operation,
     Selection,
 )
+from epiframe.modeling.lagging import is_atom, lagged
 from epiframe.modeling.outcomes import Outcome
-from epiframe.modeling.parts import Derived, Parameter
+from epiframe.modeling.parts import Derived
 
 _DEEPEST = MAX_DEPTH + 20  # leaves room for the names that lead to the deepest expression
 _NAME_DEPTH = 3  # following a name takes as many Python frames as this many operations
@@ -66,6 +67,10 @@ class Reading(abc.ABC, Generic[V]):
     @abc.abstractmethod
     def passed(self, flow: str, days: Expression | None) -> Quantity[V]:
         """Return who has passed along a flow in each group: in the last days, or ever."""
+
+    @abc.abstractmethod
+    def lagged(self, atom: Expression, days: Expression) -> Quantity[V]:
+        """Return an atom as it was some days ago, as each group's own."""
 
     @abc.abstractmethod
     def written_number(self, value: float) -> V:
@@ -191,12 +196,23 @@ class Reading(abc.ABC, Generic[V]):
         op, arguments = expression.operator, expression.operands
         if op in ("cumulative", "recent"):
             return self._count(expression, view)
+        if op == "lag":
+            return self._lag(self.definition.by_name(arguments[0]), arguments[1], view)
         conditions = len(arguments) if op in CONNECTIVES else int(op == "where")
         operands = []
         for place, argument in enumerate(arguments):
             operand = self.read(argument, view)
             operands.append(self.truth(operand, argument) if place < conditions else operand)
         return self.combine(op, operands, view, expression)
+
+    def _lag(self, inner: Expression, days: Expression, view: View) -> Quantity[V]:
+        days = self.definition.by_name(days)
+        if not is_atom(inner, self.definition):
+            return self.read(lagged(inner, days, self.definition, self.is_fixed), view)
+        found = self._in_view(str(inner), self.lagged(inner, days), view)
+        if isinstance(inner, Operation) and inner.operator == "active":
+            return self.combine(">", [found, self.number(1e-12)], view, inner)
+        return found
 
     def _count(self, expression: Operation, view: View) -> Quantity[V]:
         flows, *days = expression.operands
@@ -229,13 +245,24 @@ class Reading(abc.ABC, Generic[V]):
         if isinstance(part, Derived):
             with self.defining(name):
                 return self.read(part.expression, view)
-        own = self._own(name, view)
-        if not isinstance(part, Parameter) or (own.degree == 1 and own.reads_people):
+        return self._in_view(name, self._own(name, view), view)
+
+    def _in_view(self, name: str, own: Quantity[V], view: View) -> Quantity[V]:
+        """Bring what is each group's own into a view: people add up, and the rest has a mean."""
+        if own.degree == 1 and own.reads_people:
             return self.people(name, own, view)
-        is_reduced = view.adds_up and not view.own_parameters
-        if is_reduced and self.sizes.arithmetic.is_grouped(own.value):
-            return self.sums.parameter(name, own, view, self.is_fixed(name))
-        return own
+        arithmetic = self.sizes.arithmetic
+        if not (view.adds_up and not view.own_parameters and arithmetic.is_grouped(own.value)):
+            return own
+        is_fixed = name in self.definition.parameters and self.is_fixed(name)
+        mean = self.sums.parameter(name, own, view, is_fixed)
+        if name in self.definition.variables:  # over the people who are there now
+            people = self.quantity("N", EACH).value
+            total = self.sums.total(people, view)
+            weighted = self.sums.total(arithmetic.apply("*", people, own.value), view)
+            now = arithmetic.apply("ratio", weighted, total)
+            mean.value = arithmetic.apply("where", total, now, mean.value)
+        return mean
 
     def _own(self, name: str, view: View) -> Quantity[V]:
         is_by_group = view == EACH or not self.is_stratified

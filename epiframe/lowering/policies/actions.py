@@ -22,11 +22,11 @@ from epiframe.lowering.dynamics.slots import TargetKey
 from epiframe.lowering.dynamics.targets import Change, by_label, changes_of, has_companion
 from epiframe.lowering.meaning.quantities import Ambiguity
 from epiframe.lowering.meaning.reading import Use
-from epiframe.lowering.meaning.views import EACH, View, packed
+from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View, packed
 from epiframe.modeling.actions import Move, Scale, Set, Stop
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import Expression
-from epiframe.modeling.parts import Compartment, Parameter
+from epiframe.modeling.parts import Compartment, Parameter, Variable
 from epiframe.modeling.strata import Mask, Places
 
 Bounds = tuple[float, float]
@@ -57,6 +57,8 @@ class Actions:
                     self._put(Act.SET, change.key(owner, place), mask, ONE)
                 elif isinstance(change.subject, Compartment):
                     self._fill(change, f"{owner}: {action!r}")
+                elif isinstance(change.subject, Variable):
+                    self._assign(change)
                 else:
                     self._control(change, f"{owner}: {action!r}")
         elif isinstance(action, Move):
@@ -167,6 +169,17 @@ class Actions:
             for group, share in shares.items()
         ]
         self._add(Act.FILL, amounts, entries)
+
+    def _assign(self, change: Change) -> None:
+        """Set a variable. Where each group has its own, the value reads each group's own too."""
+        variable, scope = change.subject, self.scope
+        mask = scope.strata.mask(change.labels)
+        if variable.shared and not mask.all():
+            raise ModelError(f"{variable.name} is shared, so it cannot be set for some groups.")
+        view = TOTAL if variable.shared else OWN_PARAMETERS
+        amount, block = self._amount(change.amount, view), self.layout.variables[variable.name]
+        entries = [Entry(OUTSIDE, self._cell(block, g), 1, _own(amount, g)) for g in _marked(mask)]
+        self._add(Act.ASSIGN, [amount], entries)
 
     def _move(self, move: Move, title: str) -> None:
         definition, strata = self.scope.definition, self.scope.strata

@@ -17,6 +17,7 @@ from epiframe.modeling.expressions.trees import (
     Expression,
     ExpressionLike,
     Name,
+    Number,
     as_expression,
     as_float,
     is_number,
@@ -230,7 +231,7 @@ class Variable(Part):
     """
 
     initial: Any = attrs.field(converter=to_value)
-    change: Expression = attrs.field(default=0, kw_only=True, converter=to_expression)
+    change: Expression = attrs.field(default=Number(0.0), kw_only=True, converter=to_expression)
     label: str | None = attrs.field(default=None, kw_only=True)
     shared: bool = attrs.field(default=False, kw_only=True)
 

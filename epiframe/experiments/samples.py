@@ -16,6 +16,9 @@ from epiframe.limits import check_memory
 from epiframe.modeling.expressions.trees import is_number
 from epiframe.simulation.options import as_seed
 
+_CHOSEN = "epiframe.chosen"  # in a table's attrs: the columns whose values were picked, not drawn
+_MOST_PICKED = 30
+
 
 def grid(**values: "Column") -> pd.DataFrame:
     """Make a sample of every combination of some values, for `Experiment`'s `vary`.
@@ -38,7 +41,32 @@ def grid(**values: "Column") -> pd.DataFrame:
     check_memory(math.prod(sizes) * len(axes), "This grid", "Use fewer values, or ef.sample.")
     places = np.indices(sizes).reshape(len(axes), -1)
     columns = {name: axis[place] for (name, axis), place in zip(axes.items(), places, strict=True)}
-    return pd.DataFrame(columns).rename_axis("sample")
+    return _with_chosen(pd.DataFrame(columns).rename_axis("sample"), list(columns))
+
+
+def _with_chosen(samples: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    samples.attrs[_CHOSEN] = names
+    return samples
+
+
+def chosen_in(samples: pd.DataFrame) -> pd.DataFrame:
+    """Return the columns that vary by choice, so that their spread is no uncertainty."""
+    chosen = samples.attrs.get(_CHOSEN, ())
+    return samples[[name for name in samples if name in chosen and samples[name].nunique() > 1]]
+
+
+def _seems_chosen(given: object, column: "pd.Series[Any]") -> bool:
+    """Tell values that were written out or evenly spaced from an array of draws."""
+    if not pd.api.types.is_numeric_dtype(column):
+        return True
+    values = np.unique(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    if not isinstance(given, (np.ndarray, pd.Series)) and len(values) <= _MOST_PICKED:
+        return True
+    # Whole numbers that were drawn are evenly spaced too, but not equally frequent.
+    if column.value_counts().nunique() > 1 or not np.isfinite(values).all():
+        return False
+    scales = [values, np.log(values)] if (values > 0).all() else [values]
+    return any(np.allclose(np.diff(x)[1:], np.diff(x)[:-1], atol=0) for x in scales)
 
 
 def _as_column(values: Any) -> Any:
@@ -101,7 +129,8 @@ def as_samples(vary: object) -> pd.DataFrame:
                 f"The columns of vary differ in length ({listing(sorted(lengths))}). A row is a "
                 "sample: for every combination, use ef.grid(...)."
             )
-        vary = pd.DataFrame(columns)
+        table, given = pd.DataFrame(columns), {name_of(name): x for name, x in vary.items()}
+        vary = _with_chosen(table, [x for x in columns if _seems_chosen(given[x], table[x])])
     if not isinstance(vary, pd.DataFrame) or not len(vary):
         raise ModelError("vary is a DataFrame or a dict of columns, with one or more rows.")
     if vary.columns.has_duplicates:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -17,11 +17,13 @@ from epiframe.errors import ModelError
 from epiframe.hints import Panels
 from epiframe.modeling.definition import Definition
 from epiframe.plots import style
-from epiframe.plots.timeline import Timeline
+from epiframe.plots.marks import mark_interventions, mark_thresholds, threshold_entries
+from epiframe.plots.timeline import Threshold, Timeline
 
 _MOST_PANELS = 36
-_SHADES = ("0.45", "#ca9161", "#56b4e9", "#cc78bc", "#029e73")
-_HATCHES = ("", "//", "\\\\", "..")
+_MOST_ENTRIES_BESIDE_PANEL = 8
+
+TimelineFor = Callable[[Sequence[int]], Timeline]  # of a panel, given its columns
 
 
 @attrs.frozen
@@ -65,89 +67,111 @@ def draw_line(ax: Axes, x: Any, y: Any, **looks: Any) -> Artist:
     return ax.plot(x, np.asarray(y), **looks)[0]
 
 
-def draw_series(table: pd.DataFrame, timeline: Timeline, wording: Wording, ax: Any) -> Any:
-    """Draw the columns of a table over time. Columns by group get a panel for each group."""
+def draw_series(table: pd.DataFrame, timeline_for: TimelineFor, wording: Wording, ax: Any) -> Any:
+    """Draw the columns of a table over time. Columns by group get a panel for each group.
+
+    Otherwise one Axes has every line, and is returned. A new figure repeats below it those that
+    are too small to read there.
+    """
     names = list(table.columns.get_level_values(0).unique())
     if table.columns.nlevels > 1 and not isinstance(ax, Axes):
-        return _draw_panels(table, timeline, wording, ax)
-    ax = style.axes(ax)
+        return _draw_panels(table, timeline_for, wording, ax)
     if table.columns.nlevels > 1:
         prefixes = {name: f"{wording.label(name)}, " if len(names) > 1 else "" for name in names}
         lines = list(enumerate(prefixes[key[0]] + style.key_text(key[1:]) for key in table.columns))
     else:
         lines = wording.lines(names)
-    style.legend(ax, _draw_panel(ax, table, lines, timeline))
-    style.label(ax, y=wording.unit(names))
-    return ax
+    panels = style.with_close_ups(ax, {name: table[name] for name in names})
+    main, *close_ups = panels
+    lines = _unused(lines, main)
+    enlarged = {wording.label(name) for panel in close_ups for name in panels[panel]}
+    for panel, own in panels.items():
+        columns = np.flatnonzero(table.columns.get_level_values(0).isin(own)).tolist()
+        timeline = timeline_for(columns)
+        readable = [
+            x for x in timeline.thresholds if panel is not main or x.watched not in enlarged
+        ]
+        timeline = attrs.evolve(timeline, thresholds=readable)
+        drawn, marks = _draw_panel(panel, table, {k: lines[k] for k in columns}, timeline)
+        entries = drawn + marks if panel is main else drawn
+        style.legend(panel, entries, optional=threshold_entries(readable))
+        style.label(panel, y=wording.unit(own))
+    style.label_time_once(list(panels))
+    return main
 
 
 def _draw_panel(
     ax: Axes,
     table: pd.DataFrame,
-    lines: list[tuple[int, str]],
+    lines: Mapping[int, tuple[int, str]],
     timeline: Timeline,
     most_ticks: int = 9,
-) -> list[tuple[Artist, str]]:
-    x, taken, entries = (
-        timeline.positions(timeline.days, ax),
-        {line.get_gid() for line in ax.lines},
-        [],
-    )
-    for column, (wanted, label) in enumerate(lines):
-        # A second run drawn on the same Axes must not look like the first.
-        place = next(place for place in itertools.count(wanted) if f"style{place}" not in taken)
-        taken.add(f"style{place}")
+) -> tuple[list[tuple[Artist, str]], list[tuple[Artist, str]]]:
+    """Draw some columns. Return the legend's entries for them, and for the interventions."""
+    x, entries = timeline.positions(timeline.days, ax), []
+    for column, (place, label) in lines.items():
         line = draw_line(
             ax, x, table.iloc[:, column], gid=f"style{place}", **style.line_styles(1, place)[0]
         )
         line.set_label(label)
         entries.append((line, label))
-    entries += mark_interventions(ax, timeline)
+    mark_thresholds(ax, timeline)
+    marks = mark_interventions(ax, timeline)
     style.time_axis(ax, timeline, most_ticks)
     style.finish(ax)
-    return entries
-
-
-def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]:
-    """Shade each activation, or draw a line for one without length. Return legend entries."""
-    order: dict[str, int] = {}
-    entries: dict[str, Artist] = {}
-    for span in timeline.spans:
-        place = order.setdefault(span.name, len(order))
-        colour, hatch = _SHADES[place % len(_SHADES)], _HATCHES[place % len(_HATCHES)]
-        start, end = timeline.positions([span.start, span.end], ax)
-        mark: Artist
-        if span.end > span.start:
-            mark = ax.axvspan(start, end, facecolor=colour, edgecolor=colour, alpha=0.18, lw=0)
-            mark.set(hatch=hatch, zorder=0.6)
-        else:
-            mark = ax.axvline(start, color=colour, linestyle=":", linewidth=1.3, zorder=0.6)
-        if entries.setdefault(span.name, mark) is mark:
-            mark.set_label(span.name)
-    return [(mark, name) for name, mark in entries.items()]
+    return entries, marks
 
 
 def _draw_panels(
-    table: pd.DataFrame, timeline: Timeline, wording: Wording, given: Panels | None
+    table: pd.DataFrame, timeline_for: TimelineFor, wording: Wording, given: Panels | None
 ) -> NDArray[np.object_]:
     names = list(table.columns.get_level_values(0).unique())
     count = len(table.columns) // len(names)
     panels = _new_panels(count) if given is None else np.asarray(given).ravel()
     if len(panels) < count:
         raise ModelError(f"There are {count} groups to draw, but only {len(panels)} Axes.")
-    across = _panels_across(count)
+    across, thresholds, by_name = _panels_across(count), list[Threshold](), dict[str, Artist]()
     for group, ax in enumerate(panels[:count]):
-        entries = _draw_panel(
-            ax, table.iloc[:, group::count], wording.lines(names), timeline, most_ticks=5
-        )
+        columns = range(group, len(table.columns), count)
+        lines = dict(zip(columns, _unused(wording.lines(names), ax), strict=True))
+        timeline = timeline_for(columns)
+        drawn, marks = _draw_panel(ax, table, lines, timeline, most_ticks=5)
+        by_name.update({name: mark for mark, name in marks})
+        thresholds += timeline.thresholds
         keys = zip(table.columns.names[1:], table.columns[group][1:], strict=True)
         style.label(ax, title=", ".join(f"{axis} {label}" for axis, label in keys))
         style.label(ax, y=wording.unit(names) if group % across == 0 else "")
         if group + across < count:
             style.label(ax, x="")
         if group == across - 1:
-            style.legend(ax, entries)
+            entries = drawn
+    entries += [(mark, name) for name, mark in by_name.items()]
+    style.legend(panels[across - 1], entries, optional=threshold_entries(thresholds))
+    if given is None and count > across:
+        _make_room_for_legend(panels[across - 1])
     return panels[:count]
+
+
+def _make_room_for_legend(ax: Any) -> None:
+    """Let a legend run down the side of all the rows, or the layout would stretch its own."""
+    legend = ax.get_legend()
+    if legend is not None and len(legend.get_texts()) > _MOST_ENTRIES_BESIDE_PANEL:
+        legend.set_in_layout(False)
+        share = legend.get_window_extent().width / ax.figure.bbox.width
+        ax.figure.set_figwidth(ax.figure.get_figwidth() * (1 + share))
+        ax.figure.get_layout_engine().set(rect=(0, 0, 0.99 / (1 + share), 1))
+        # Notebooks crop a figure to what is in its layout, which must reach past the legend.
+        ax.figure.text(1, 0.5, " ", ha="right")
+
+
+def _unused(lines: list[tuple[int, str]], ax: Axes) -> list[tuple[int, str]]:
+    """Move lines on to free styles: a second run on the same Axes must not look like the first."""
+    taken, moved = {line.get_gid() for line in ax.lines}, []
+    for wanted, label in lines:
+        place = next(place for place in itertools.count(wanted) if f"style{place}" not in taken)
+        taken.add(f"style{place}")
+        moved.append((place, label))
+    return moved
 
 
 def _panels_across(count: int) -> int:

@@ -15,7 +15,8 @@ from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
 from epiframe.hints import Panels
 from epiframe.plots import style
-from epiframe.plots.lines import draw_line, mark_interventions
+from epiframe.plots.lines import Wording, draw_line
+from epiframe.plots.marks import mark_interventions
 from epiframe.plots.timeline import Timeline
 
 
@@ -28,6 +29,16 @@ class Band:
     middle: Floats
     low: Floats
     high: Floats
+    name: str = ""  # of what it measures
+    place: int = 0  # bands with the same place look alike
+
+
+@attrs.frozen
+class Key:
+    """How to read the lines of a figure."""
+
+    heading: str = ""
+    is_graded: bool = False  # whether their places have an order
 
 
 def _draw_band(ax: Axes, band: Band, timeline: Timeline, looks: Mapping[str, Any]) -> Any:
@@ -39,17 +50,32 @@ def _draw_band(ax: Axes, band: Band, timeline: Timeline, looks: Mapping[str, Any
     return line
 
 
-def draw_bands(bands: Sequence[Band], timeline: Timeline, unit: str, ax: Axes | None) -> Axes:
-    """Draw medians over time, each with its central 95%."""
-    ax = style.axes(ax)
-    styled = zip(bands, style.line_styles(len(bands), len(ax.lines)), strict=True)
-    entries = [(_draw_band(ax, band, timeline, looks), band.label) for band, looks in styled]
+def draw_bands(
+    bands: Sequence[Band], timeline: Timeline, wording: Wording, key: Key, ax: Axes | None
+) -> Axes:
+    """Draw medians over time, each with its central 95%. Small ones are repeated below."""
+    names = list(dict.fromkeys(band.name for band in bands))
+    middles = {name: [band.middle for band in bands if band.name == name] for name in names}
+    panels = style.with_close_ups(ax, middles)
+    ax = next(iter(panels))
+    count = 1 + max(band.place for band in bands)
+    looks = style.graded_styles(count) if key.is_graded else style.line_styles(count, len(ax.lines))
+    if len(bands) > count:
+        looks = [look | {"linewidth": 0.9, "alpha": 0.8} for look in looks]
     is_spread = any((band.high > band.low).any() for band in bands)
-    entries += mark_interventions(ax, timeline)
-    style.legend(ax, entries, "Median and central 95%" if is_spread else "")
-    style.time_axis(ax, timeline)
-    style.label(ax, y=unit)
-    style.finish(ax)
+    heading = "\n".join(filter(None, ["Median and central 95%" * is_spread, key.heading]))
+    for panel, own in panels.items():
+        entries = {
+            band.place: (_draw_band(panel, band, timeline, looks[band.place]), band.label)
+            for band in bands
+            if band.name in own
+        }
+        named = [entries[place] for place in sorted(entries) if entries[place][1]]
+        style.legend(panel, named, heading if panel is ax else "")
+        style.time_axis(panel, timeline)
+        style.label(panel, y=wording.unit(own))
+        style.finish(panel)
+    style.label_time_once(list(panels))
     return ax
 
 

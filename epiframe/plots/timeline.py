@@ -22,6 +22,28 @@ class Span:
     name: str
     start: float
     end: float
+    place: int  # which of the run's interventions it is, for its colour
+
+
+@attrs.frozen(eq=False)
+class Threshold:
+    """The level, at each row, that an intervention's `when` or `until` holds a series against."""
+
+    name: str
+    is_trigger: bool
+    levels: NDArray[np.float64]
+    place: int
+    watched: str = ""  # the series, where there are several
+
+    @property
+    def kind(self) -> str:
+        """What crossing it does."""
+        return "trigger" if self.is_trigger else "release"
+
+    @property
+    def label(self) -> str:
+        """What a legend calls it."""
+        return f"{self.name}: {self.kind}" + (f" ({self.watched})" if self.watched else "")
 
 
 @attrs.frozen(eq=False)
@@ -31,6 +53,7 @@ class Timeline:
     calendar: Calendar
     days: NDArray[np.float64]
     spans: Sequence[Span] = ()
+    thresholds: Sequence[Threshold] = ()
 
     def positions(self, days: ArrayLike, ax: "Axes") -> NDArray[Any]:
         """Place days on an axis: in the units that it has, or else as dates if there is a start."""

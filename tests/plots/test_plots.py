@@ -71,9 +71,9 @@ def test_users_text_is_never_markup():
     model = SIR(I=ef.Compartment(1, label=NASTY)).stratify(
         "age", {NASTY: 400, "b": 600}, {NASTY: np.eye(2)}
     )
-    rule = ef.Intervention(ef.Scale("beta", 0.5), start=2, name=NASTY)
+    rule = ef.Intervention(ef.Scale("beta", 0.5), when="I > 2", name=NASTY)
     result = ef.simulate(model, 9, interventions=[rule])
-    assert legend(render(result.plot("I"))) == [NASTY, NASTY]
+    assert legend(render(result.plot("I"))) == [NASTY, NASTY, f"{NASTY}: trigger"]
     assert [ax.get_title() for ax in render(result.by("age").plot())] == [f"age {NASTY}", "age b"]
     runs = ef.Experiment(
         model,
@@ -99,8 +99,9 @@ def test_a_diagram_has_every_compartment_and_flow():
 
 def test_bands_and_heat_maps_show_the_tables():
     runs = ef.Experiment(SIR(), vary=ef.grid(beta=[0.3, 0.4, 0.5], gamma=[0.1, 0.2])).run(50)
-    ax = render(runs.plot("I", "2 * I"))
-    median = runs.quantiles(0.5)["I"]
+    drawn = ef.Experiment(SIR(), vary=ef.sample(6, seed=1, beta=(0.3, 0.5))).run(50)
+    ax = render(drawn.plot("I", "2 * I"))
+    median = drawn.quantiles(0.5)["I"]
     np.testing.assert_allclose([line.get_ydata() for line in ax.lines], [median, 2 * median])
     cells = render(runs.heatmap("beta", "gamma", "peak_I")).collections[0].get_array()
     np.testing.assert_array_equal(

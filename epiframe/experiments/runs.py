@@ -250,6 +250,8 @@ class Runs:
     def plot(self, *names: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
         """Draw each scenario's median over time, with the central 95% of its runs.
 
+        Values that were chosen, as by `grid`, get a line each.
+
         Parameters
         ----------
         *names : str or expression
@@ -264,7 +266,7 @@ class Runs:
         """
         from epiframe.experiments import figures  # noqa: PLC0415 (slow to import)
 
-        return figures.over_time(self._scenarios, names, self._axes, ax)
+        return figures.over_time(self._scenarios, self._samples, names, self._axes, ax)
 
     def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
         """Draw one name or expression against another, for up to 100 runs of each scenario.

@@ -21,7 +21,7 @@ from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import View, packed
 from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, as_expression
 from epiframe.pickling import stored
-from epiframe.plots.timeline import Span, Timeline
+from epiframe.plots.timeline import Timeline
 from epiframe.simulation.history import History
 from epiframe.simulation.tables import Breakdown, event_table, heading_for
 
@@ -268,6 +268,7 @@ class Result:
         -------
         matplotlib.axes.Axes
             By group, an array of them: a panel for each group, unless `ax` is given.
+            Otherwise it has every line, and a new figure repeats very small ones in panels below.
 
         Examples
         --------
@@ -275,14 +276,12 @@ class Result:
         >>> result = ef.simulate(ef.models.SIR(), 30)
         >>> ax = result.plot("I", "infection")
         """
-        from epiframe.plots import lines  # noqa: PLC0415 (slow to import)
+        from epiframe.simulation import figures  # noqa: PLC0415 (slow to import)
 
-        definition = self._history.scenario.definition
-        wanted: list[Any] = [
-            x for name in names for x in (name if isinstance(name, (list, tuple)) else [name])
-        ]
-        table = self[wanted].astype(float) if wanted else self._untouched().states
-        return lines.draw_series(table, timeline_of(self), lines.Wording.of(definition), ax)
+        history, totals = self._history, functools.partial(values_along, Result(self._history))
+        return figures.over_time(
+            self._untouched(), names, ax, history=history, shown=self._breakdown, totals=totals
+        )
 
     def plot_phase(self, x: ExpressionLike, y: ExpressionLike, ax: "Axes | None" = None) -> "Axes":
         """Draw one name or expression against another. Return the Axes.
@@ -327,14 +326,6 @@ def values_along(result: Result, expressions: Sequence[Expression]) -> Floats:
 
 def timeline_of(result: Result) -> Timeline:
     """Return a run's days and interventions, for a figure."""
-    history, spans, open_spans = result._history, list[Span](), dict[int, Span]()
-    for event in history.events:
-        known = history.known[event["identity"]]
-        if event["is_start"]:
-            end = history.end if known.is_lasting else event["time"]
-            spans.append(
-                open_spans.setdefault(event["identity"], Span(known.name, event["time"], end))
-            )
-        elif (span := open_spans.pop(event["identity"])).end > span.start:
-            span.end = event["time"]
-    return Timeline(history.scenario.calendar, history.times, spans)
+    from epiframe.simulation import figures  # noqa: PLC0415 (slow to import)
+
+    return figures.timeline_of(result._history)

@@ -11,7 +11,14 @@ from epiframe.engine.graph import Node, in_order, pooled_axis
 
 Floats = NDArray[np.float64]
 
+# The operations that compiled code leaves to the C library: NumPy's name for each, and C's.
+C_FUNCTIONS = {
+    **{name: name for name in ("tan", "sinh", "cosh", "tanh", "cbrt", "hypot")},
+    **{name: name for name in ("log1p", "expm1", "log2", "log10", "exp2")},
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+}
 OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in C_FUNCTIONS},
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power},
     **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs", "floor")},
     **{"minimum": np.minimum, "maximum": np.maximum, "negative": np.negative},

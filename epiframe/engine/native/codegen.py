@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from epiframe.engine.evaluation import C_FUNCTIONS
 from epiframe.engine.graph import Node, in_order, pooled_axis
 from epiframe.engine.memory import aligned
 from epiframe.engine.primitives import PACK
@@ -282,6 +283,8 @@ class _Writer:
             return self._emit(f"{_INSTRUCTIONS[op]} {self.type} {x}, {y}")
         if op in _INTRINSICS:
             return self._intrinsic(_INTRINSICS[op], [x, y] if y else [x])
+        if op in C_FUNCTIONS:
+            return self._from_library(C_FUNCTIONS[op], [x, y] if y else [x])
         if op in _PREDICATES:
             return self._select(self._compare(_PREDICATES[op], x, y), one, zero)
         if op in ("minimum", "maximum"):  # a NaN on either side comes through
@@ -315,6 +318,24 @@ class _Writer:
         self.declarations.add(f"declare {self.type} {symbol}({kinds})")
         listed = ", ".join(f"{self.type} {argument}" for argument in arguments)
         return self._emit(f"call {self.type} {symbol}({listed})")
+
+    def _from_library(self, name: str, arguments: list[str]) -> str:
+        """Call a function of the C library, which takes one point at a time."""
+        kinds = ", ".join(["double"] * len(arguments))
+        # As no built-in, it is neither folded nor rewritten, and gives the same bits at any width.
+        self.declarations.add(f"declare double @{name}({kinds}) nounwind readnone nobuiltin")
+
+        def called(values: list[str]) -> str:
+            return self._emit(f"call double @{name}({', '.join(f'double {x}' for x in values)})")
+
+        if self.routine.width == 1:
+            return called(arguments)
+        result = "poison"
+        for lane in range(self.routine.width):
+            own = [self._emit(f"extractelement {self.type} {x}, i64 {lane}") for x in arguments]
+            value = called(own)
+            result = self._emit(f"insertelement {self.type} {result}, double {value}, i64 {lane}")
+        return result
 
     def _total(self, node: Node) -> str:
         with self._loop(self.groups, 1, self.type) as (group, sums):

@@ -13,6 +13,7 @@ import llvmlite.binding as llvm
 _C_MATHS = (
     *("exp", "exp2", "expm1", "ldexp", "log", "log2", "log10", "log1p", "pow", "sqrt", "cbrt"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh"),
+    *("asinh", "acosh", "atanh", "hypot"),
     *("floor", "ceil", "trunc", "round", "fmod", "erf", "erfc", "lgamma", "tgamma"),
 )
 

@@ -2,13 +2,16 @@
 
 from collections.abc import Container, Iterable
 
+from epiframe.engine.evaluation import C_FUNCTIONS
 from epiframe.engine.graph import COMPARISONS, ONE, TRUTHS, ZERO, Node, fold, in_order, operation
 
 _PRODUCTS = frozenset({"*", "/", "ratio"})
 _KEEP_POSITIVE = _PRODUCTS | {"+", "minimum", "maximum", "total", "pool", "mix", "where", "floor"}
-_ALWAYS_POSITIVE = TRUTHS | {"state", "time", "exp", "sqrt", "abs"}
+_KEEP_POSITIVE |= {"tanh", "sinh", "arctan", "arcsinh", "log1p", "expm1", "cbrt", "latch"}
+_ALWAYS_POSITIVE = (TRUTHS - {"latch"}) | {"state", "time", "exp", "sqrt", "abs"}
+_ALWAYS_POSITIVE |= {"cosh", "exp2", "hypot"}
 # Functions of time that can hide a short pulse in a long quiet stretch.
-_PULSES = frozenset({"exp", "**", "floor", "minimum", "maximum", "abs"})
+_PULSES = frozenset({"exp", "**", "floor", "minimum", "maximum", "abs", *C_FUNCTIONS})
 CORNERS = frozenset({"minimum", "maximum", "abs"})
 _WAVES = frozenset({"sin", "cos"})
 
@@ -67,13 +70,25 @@ def sides_compared(roots: Iterable[Node], *, corners: bool = False) -> list[tupl
 
     With `corners`, those that the state alone causes are listed too.
     """
-    pairs = []
+    pairs, stepped = [], set[Node]()
     for node in in_order(roots, lambda node: not node.is_steady):
-        if node.op in COMPARISONS and not node.is_steady:
+        if node.op == "latch" and node.operands[0].op == "floor":
+            pairs.append((_zigzag(node.operands[0].operands[0]), ZERO))
+            stepped.add(node)
+        elif stepped and node.operands and all(x.is_steady or x in stepped for x in node.operands):
+            stepped.add(node)  # it changes only when a latched whole number does
+        elif node.op in COMPARISONS and not node.is_steady:
             pairs.append((node.operands[0], node.operands[1]))
         elif node.op in CORNERS and (node.uses_time or corners) and not node.is_steady:
             pairs.append((node.operands[0], ZERO if node.op == "abs" else node.operands[1]))
     return pairs
+
+
+def _zigzag(node: Node) -> Node:
+    """Return a value without jumps that changes sign wherever another passes a whole number."""
+    nearest = operation("floor", node + 0.5)
+    is_odd = nearest - operation("floor", nearest / 2) * 2
+    return (node - nearest) * (ONE - is_odd * 2)
 
 
 def can_pulse(nodes: Iterable[Node], *, or_wave: bool = False) -> bool:
@@ -102,7 +117,7 @@ def rounding_of(root: Node) -> Node:
             size = fold("+", inner[-2:])
         elif node.op in ("sqrt", "**"):
             size += operation(node.op, inner[0], *node.operands[1:])
-        elif node.op in ("log", "sin", "cos", "call"):
+        elif node.op in ("log", "log2", "log10", "sin", "cos", "tan", "arccos", "arccosh", "call"):
             size += ONE
         sizes[node] = size
     return sizes[root]

@@ -9,6 +9,8 @@ from epiframe.errors import ModelError, blaming, nearest, unknown
 from epiframe.modeling.actions import Action
 from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition, expressions_in, map_expressions
+from epiframe.modeling.expressions.built_in import CONSTANTS, OF_CALENDAR
+from epiframe.modeling.expressions.methods import Method, Symbol
 from epiframe.modeling.expressions.trees import (
     Expression,
     Name,
@@ -98,7 +100,9 @@ def _is_formula(value: object, known: set[str]) -> bool:
     if not isinstance(value, str):
         return is_function_of_snapshot(value)
     try:
-        return bool(_names_in(as_expression(value)) & known)
+        # On its own, a word such as "weekday" is more likely a description.
+        calendar = () if value.isidentifier() else OF_CALENDAR
+        return bool(_names_in(as_expression(value)) & {*known, *calendar})
     except ModelError:
         return bool(set(value.split()) & known) and any(sign in value for sign in "*^<>")
 
@@ -119,6 +123,8 @@ def with_entries(base: Definition, entries: Mapping[str, object]) -> Definition:
     """Add, replace, revalue or remove parts by name."""
     parts = dict(base.parts)
     for name, value in entries.items():
+        if isinstance(value, Method):
+            raise ModelError(f"{name}: @ef.expression is for a method in the body of a class.")
         if isinstance(value, (Part, Intervention)) and not _follows(value, parts.get(name)):
             parts[name] = changed(value, name=_checked_name(name, value))
         elif name not in parts:
@@ -188,7 +194,8 @@ def _refuse_stray_value(
     part: object, base: Definition, parts: Mapping[str, Part | Intervention]
 ) -> None:
     """Catch `SIR(bta="0.3 + 0.1 * cos(t)")`, which would otherwise add a name that nothing uses."""
-    if not isinstance(part, Derived) or _names_in(part.expression) - {"t", "pi"}:
+    built_in = {"t", *CONSTANTS, *OF_CALENDAR} - parts.keys()
+    if not isinstance(part, Derived) or _names_in(part.expression) - built_in:
         return
     if nearest(part.name, base.parameters, _SURELY_MISSPELT) and not any(
         part.name in _names_in(x) for other in parts.values() for x in expressions_in(other)
@@ -243,6 +250,8 @@ def _resolved(
     """Make a part refer to the others by name, so that replacing one reaches all who use it."""
 
     def name_for(inner: Expression) -> Expression | None:
+        if isinstance(inner, Symbol):
+            return Name(inner.name)
         formula = None if inner is given else formulas.get(id(inner))
         return draft.name_for(inner) if formula is None else formula
 

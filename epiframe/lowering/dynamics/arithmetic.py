@@ -3,7 +3,16 @@
 import numpy as np
 
 from epiframe.engine.evaluation import OPERATIONS
-from epiframe.engine.graph import ZERO, Node, constant, nudged, operation, over_groups, pooled
+from epiframe.engine.graph import (
+    ZERO,
+    Node,
+    constant,
+    in_order,
+    nudged,
+    operation,
+    over_groups,
+    pooled,
+)
 from epiframe.lowering.dynamics.slots import Slots
 from epiframe.modeling.expressions.syntax import COMPARISONS
 from epiframe.modeling.strata import Floats, Mask, Strata
@@ -76,6 +85,25 @@ class OnArrays:
     def is_grouped(self, value: Floats) -> bool:
         """Tell whether a value has an entry for each group."""
         return len(value) > 1
+
+
+def latched(rounded: Node) -> Node:
+    """Hold a floor, or its negative, still within a step, if it is of a straight line in time.
+
+    Anything else could itself jump past a whole number, unseen.
+    """
+    if rounded.op == "negative":
+        return operation("negative", latched(rounded.operands[0]))
+    inside = in_order(rounded.operands, lambda node: not node.is_steady)
+    if rounded.is_steady or not all(map(_keeps_straight, inside)):
+        return rounded
+    return operation("latch", rounded) + 0  # a bare latch would pass for a condition
+
+
+def _keeps_straight(node: Node) -> bool:
+    if node.op in ("*", "/"):
+        return node.operands[1].is_steady or (node.op == "*" and node.operands[0].is_steady)
+    return node.is_steady or node.op in ("time", "+", "-", "negative")
 
 
 def _compare(op: str, left: Node, right: Node) -> Node:

@@ -9,18 +9,23 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from epiframe.dates import Calendar
 from epiframe.engine.graph import TIME, TRUTHS, ZERO, Node, fold, operation
 from epiframe.errors import ModelError, blaming
 from epiframe.hints import Formula
-from epiframe.lowering.dynamics.arithmetic import OnGraphs
+from epiframe.lowering.dynamics import calendar_days
+from epiframe.lowering.dynamics.arithmetic import OnGraphs, latched
 from epiframe.lowering.dynamics.layout import Layout
+from epiframe.lowering.dynamics.lines import lines_through
+from epiframe.lowering.dynamics.series import Steps
 from epiframe.lowering.dynamics.slots import Slots, Target, TargetKey
 from epiframe.lowering.meaning.quantities import Ambiguity, Quantity
 from epiframe.lowering.meaning.reading import Reading, Use
 from epiframe.lowering.meaning.views import EACH, TOTAL, View
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions.trees import Expression, Function
+from epiframe.modeling.expressions.built_in import is_clock
+from epiframe.modeling.expressions.trees import Expression, Function, Points
 from epiframe.modeling.outcomes import Outcome
 from epiframe.modeling.parts import Compartment, Derived, Flow, Parameter
 from epiframe.modeling.strata import Mask
@@ -72,6 +77,9 @@ class Trial:
 class Scope(Reading[Node]):
     """Lowers the expressions of one model."""
 
+    calendar: Calendar | None  # None outside a run
+    series: dict[int, Steps]  # by slot
+
     def __init__(self, definition: Definition, targets: Mapping[TargetKey, Target]) -> None:
         self.layout, strata = Layout(definition), definition.strata
         self.slots = Slots(self.layout.groups, bool(strata.axes), targets)
@@ -87,6 +95,7 @@ class Scope(Reading[Node]):
         self.lower_outcome: Callable[[Outcome, View], Quantity[Node]] | None = None
         self.subject = ""
         self._counts: dict[tuple[str, str], Quantity[Node]] = {}
+        self._lines: dict[str, list[Node]] = {}
 
     @abc.abstractmethod
     def flow(self, flow: Flow) -> Node:
@@ -142,8 +151,8 @@ class Scope(Reading[Node]):
 
     def own(self, name: str) -> Quantity[Node]:
         """Return time, N, or a compartment, flow or parameter, as each group's own."""
-        if name == "t":
-            return Quantity(TIME)
+        if is_clock(name, self.definition.parts):
+            return Quantity(TIME if name == "t" else self._of_calendar(name))
         part = self.definition.parts.get(name)
         if part is None:
             living = [n for n, part in self.definition.compartments.items() if part.alive]
@@ -160,6 +169,37 @@ class Scope(Reading[Node]):
         if name == "N":  # a model's own N is people too, and so is shared out
             return _people(self.sizes.count(found, EACH).value, compartments=2)
         return found
+
+    def _of_calendar(self, name: str) -> Node:
+        if name == "weekday":
+            self._note_if_undated(name, "day 0 is a Wednesday")
+        calendar = self.calendar or Calendar.starting(None)
+        passed = calendar_days.midnights_passed(self.stepping(calendar_days.times_of_day(calendar)))
+        first = self.slots.fixed(float(calendar_days.first_day(calendar)))
+        return calendar_days.of_day(name, passed + first)
+
+    def lines(self, points: Points) -> list[Node]:
+        """Return the line through some points' numbers, and then the weight of each other value."""
+        if (key := fingerprint(points)) not in self._lines:
+            if not all(isinstance(time, float) for time in points.times):
+                self._note_if_undated("interpolate", "it has dates")
+            self._lines[key] = lines_through(points, self.calendar, self.stepping)
+        return self._lines[key]
+
+    def located(self, rounded: Node) -> Node:
+        """Have solvers stop at the jumps of a `floor` or a `ceil`, if they can be foreseen."""
+        return latched(rounded)
+
+    def stepping(self, steps: Steps) -> Node:
+        """Allot a slot that follows a series."""
+        node = self.slots.variable(float(steps.values[0]))
+        self.series[int(node.index)] = steps
+        return node
+
+    def _note_if_undated(self, subject: str, remark: str) -> None:
+        if self.calendar and not self.calendar.is_dated:
+            message = f"{remark}. {self.calendar.no_start()}"
+            self.ambiguities.append((subject, Ambiguity("undated", message)))
 
     def passed(self, flow: str, days: Expression | None) -> Quantity[Node]:
         """Return who has passed along a flow in each group: in the last days, or ever."""

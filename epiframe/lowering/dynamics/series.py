@@ -47,6 +47,11 @@ def read_steps(series: "pd.Series[Any]", calendar: Calendar | None) -> Steps:
                 f"does ({calendar.dates([0])[0]}). Give an earlier value, or a later start."
             )
         days = days - days[0]
+    return steps_from(days, values)
+
+
+def steps_from(days: NDArray[np.float64], values: NDArray[np.float64]) -> Steps:
+    """Keep the changes after day 0. The days are in order, and the first is no later than that."""
     first = np.searchsorted(days, just_after(0.0), side="right") - 1
     days, values = np.r_[0.0, days[first + 1 :]], values[first:]
     changes = np.r_[True, np.diff(values) != 0]

@@ -3,12 +3,15 @@
 import math
 from typing import Any, NoReturn
 
+from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Evaluator
 from epiframe.errors import ModelError, unknown
+from epiframe.lowering.dynamics import calendar_days
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.dynamics.scope import Call
 from epiframe.lowering.functions.traced_numbers import traced
 from epiframe.modeling.definition import unselected
+from epiframe.modeling.expressions.built_in import CONSTANTS, OF_CALENDAR
 from epiframe.modeling.expressions.trees import Expression, Name, as_expression, is_number
 
 _LEAST_GAP = 1e-300
@@ -74,6 +77,11 @@ class FunctionCall:
         """Read a name for the function."""
         definition = self.scope.definition
         if name not in definition.parts and name not in ("t", "N"):
+            if name in CONSTANTS:
+                return CONSTANTS[name]
+            if name in OF_CALENDAR:  # a run has no slots for it, unless an expression uses it
+                calendar = self.scope.calendar or Calendar.starting(None)
+                return calendar_days.at_time(name, calendar, float(self.read("t")))
             complaint = unknown("name", name, definition.quantities, definition.title)
             raise UnknownNameError(f"{complaint} Time is t, in days.")
         self.names.append(name)

@@ -16,7 +16,7 @@ from epiframe.lowering.functions.grouped_numbers import GroupedNumber, Term
 from epiframe.lowering.meaning.quantities import Ambiguity, Quantity
 from epiframe.lowering.meaning.reading import Reading, Use
 from epiframe.lowering.meaning.views import EACH, View
-from epiframe.modeling.expressions.trees import Expression, Function
+from epiframe.modeling.expressions.trees import Expression, Function, Points
 
 _OFF_BY = (1.37, 0.01)  # in both directions, since the function may clip
 
@@ -44,6 +44,10 @@ class AtPoint(Reading[Floats]):
     def passed(self, flow: str, days: Expression | None) -> Quantity[Floats]:
         """Return who has passed along a flow in each group: in the last days, or ever."""
         return self.scope.passed(flow, days).converted(self.at_point)
+
+    def lines(self, points: Points) -> list[Floats]:
+        """Return the line through some points' numbers, and then the weight of each other value."""
+        return [self.at_point(line) for line in self.scope.lines(points)]
 
     def written_number(self, value: float) -> Floats:
         """Return a number that a user wrote."""

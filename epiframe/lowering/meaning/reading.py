@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import enum
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Generic
@@ -10,6 +11,7 @@ from typing import Generic
 import attrs
 
 from epiframe.errors import ModelError, blaming
+from epiframe.lowering.meaning.compositions import COMPOSITIONS
 from epiframe.lowering.meaning.quantities import Ambiguity, Arithmetic, Quantity, V
 from epiframe.lowering.meaning.sizes import Sizes
 from epiframe.lowering.meaning.sums import Sums
@@ -17,6 +19,7 @@ from epiframe.lowering.meaning.views import EACH, TOTAL, View, kept_axes
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.counting import counted
 from epiframe.modeling.definition import Definition, check_owned, subject
+from epiframe.modeling.expressions.built_in import CONSTANTS, is_clock
 from epiframe.modeling.expressions.syntax import CONNECTIVES, Labels
 from epiframe.modeling.expressions.trees import (
     MAX_DEPTH,
@@ -25,6 +28,7 @@ from epiframe.modeling.expressions.trees import (
     Name,
     Number,
     Operation,
+    Points,
     Selection,
 )
 from epiframe.modeling.outcomes import Outcome
@@ -68,6 +72,10 @@ class Reading(abc.ABC, Generic[V]):
         """Return who has passed along a flow in each group: in the last days, or ever."""
 
     @abc.abstractmethod
+    def lines(self, points: Points) -> list[V]:
+        """Return the line through some points' numbers, and then the weight of each other value."""
+
+    @abc.abstractmethod
     def written_number(self, value: float) -> V:
         """Return a number that a user wrote."""
 
@@ -82,6 +90,10 @@ class Reading(abc.ABC, Generic[V]):
     def measured(self, outcome: Outcome, view: View) -> Quantity[V]:
         """Return an outcome."""
         raise ModelError(f"{outcome} has no value here. It can only stand in an outcome.")
+
+    def located(self, rounded: V) -> V:
+        """Have solvers stop at the jumps of a `floor` or a `ceil`, if they can be foreseen."""
+        return rounded
 
     def read(self, expression: Expression, view: View) -> Quantity[V]:
         """Read an expression."""
@@ -110,13 +122,15 @@ class Reading(abc.ABC, Generic[V]):
         self, op: str, operands: Sequence[Quantity[V]], view: View, written: object
     ) -> Quantity[V]:
         """Apply an operation. `written` is what messages call the result."""
-        if op not in ("//", "%"):
+        if op not in COMPOSITIONS:
             return self.sums.combine(op, operands, view, written)
-        times = self.combine("floor", [self.combine("/", operands, view, written)], view, written)
-        if op == "//":
-            return times
-        whole = self.combine("*", [operands[1], times], view, written)
-        return self.combine("-", [operands[0], whole], view, written)
+
+        def apply(inner: str, *terms: Quantity[V] | int) -> Quantity[V]:
+            read = [self.number(float(x)) if isinstance(x, int) else x for x in terms]
+            return self.combine(inner, read, view, written)
+
+        composed: Quantity[V] = COMPOSITIONS[op](apply, *operands)
+        return composed
 
     def selected(
         self, inner: Quantity[V], labels: Labels, view: View, written: object
@@ -191,12 +205,25 @@ class Reading(abc.ABC, Generic[V]):
         op, arguments = expression.operator, expression.operands
         if op in ("cumulative", "recent"):
             return self._count(expression, view)
+        if isinstance(arguments[0], Points):
+            return self._interpolated(arguments[0], expression, view)
         conditions = len(arguments) if op in CONNECTIVES else int(op == "where")
         operands = []
         for place, argument in enumerate(arguments):
             operand = self.read(argument, view)
             operands.append(self.truth(operand, argument) if place < conditions else operand)
-        return self.combine(op, operands, view, expression)
+        found = self.combine(op, operands, view, expression)
+        if op in ("floor", "ceil"):  # but not `//`, whose results stopping would change
+            found.value = self.located(found.value)
+        return found
+
+    def _interpolated(self, points: Points, expression: Operation, view: View) -> Quantity[V]:
+        """Read lines as a weighted sum, so that groups follow the rules of any other sum."""
+        plain, *weights = [Quantity(line) for line in self.lines(points)]
+        terms = [plain] if any(points.numbers) or not weights else []
+        for weight, value in zip(weights, expression.operands[2:], strict=True):
+            terms.append(self.combine("*", [weight, self.read(value, view)], view, expression))
+        return functools.reduce(lambda *pair: self.combine("+", pair, view, expression), terms)
 
     def _count(self, expression: Operation, view: View) -> Quantity[V]:
         flows, *days = expression.operands
@@ -221,10 +248,12 @@ class Reading(abc.ABC, Generic[V]):
 
     def _meaning(self, name: str, view: View) -> Quantity[V]:
         parts = self.definition.parts
-        if name == "pi" and name not in parts:
-            return self.number(math.pi)
-        if name in ("t", "N"):
-            return self.own(name) if name == "t" else self.people(name, self._own(name, view), view)
+        if name in CONSTANTS and name not in parts:
+            return self.number(CONSTANTS[name])
+        if is_clock(name, parts):
+            return self._own(name, view)
+        if name == "N":
+            return self.people(name, self._own(name, view), view)
         part = self.definition.find(name)
         if isinstance(part, Derived):
             with self.defining(name):

@@ -1,14 +1,22 @@
 """The names and functions that users build expressions from."""
 
+from collections.abc import Hashable, Mapping
+from typing import Protocol
+
+import pandas as pd
+
 from epiframe.dates import LENGTH_TYPES, to_days
 from epiframe.errors import ModelError
-from epiframe.hints import Length
-from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, apply
-from epiframe.modeling.interventions import Intervention
+from epiframe.hints import Keyed, Length
+from epiframe.modeling.expressions.built_in import WEEK, YEAR
+from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, apply, through
 
 t = Name("t")
 N = Name("N")
 rt = Name("rt")
+weekday = Name("weekday")
+day_of_year = Name("day_of_year")
+year, week = YEAR, WEEK
 
 
 def exp(x: ExpressionLike) -> Expression:
@@ -76,6 +84,45 @@ def cos(x: ExpressionLike) -> Expression:
     return apply("cos", x)
 
 
+def tanh(x: ExpressionLike) -> Expression:
+    """Return the hyperbolic tangent of an expression.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.tanh(ef.t / ef.week)].iloc[-1]), 2)
+    0.89
+    """
+    return apply("tanh", x)
+
+
+def floor(x: ExpressionLike) -> Expression:
+    """Return an expression rounded down to a whole number.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.floor(ef.t / ef.week)].iloc[-1]), 2)
+    1.0
+    """
+    return apply("floor", x)
+
+
+def ceil(x: ExpressionLike) -> Expression:
+    """Return an expression rounded up to a whole number.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SIR(), 10)
+    >>> round(float(result[ef.ceil(ef.t / ef.week)].iloc[-1]), 2)
+    2.0
+    """
+    return apply("ceil", x)
+
+
 def minimum(x: ExpressionLike, y: ExpressionLike) -> Expression:
     """Return the smaller of two expressions.
 
@@ -113,6 +160,30 @@ def where(condition: ExpressionLike, x: ExpressionLike, y: ExpressionLike) -> Ex
     0.1
     """
     return apply("where", condition, x, y)
+
+
+def interpolate(points: "Keyed[Hashable, ExpressionLike | Length] | pd.Series") -> Expression:
+    """Return straight lines in time through some points, level before the first and after the last.
+
+    Parameters
+    ----------
+    points : dict or pandas.Series
+        Values by day number or date. A value may be a parameter, or any other expression.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR(beta=ef.interpolate({0: 0.5, "2021-03-21": "gamma"}))
+    >>> result = ef.simulate(model, 10, start="2021-03-01")
+    >>> round(float(result["beta"].iloc[-1]), 2)
+    0.3
+    """
+    if not isinstance(points, (Mapping, pd.Series)):
+        raise ModelError(
+            "interpolate takes a dict or a Series of values by day or date, as in "
+            f"{{0: 0.5, '2020-04-01': 0.2}}, not a {type(points).__name__}."
+        )
+    return through(points.items())
 
 
 def cumulative(flow: Expression | str) -> Expression:
@@ -165,7 +236,14 @@ def lag(expr: ExpressionLike, days: ExpressionLike | Length) -> Expression:
     return apply("lag", expr, to_days(days, "days") if isinstance(days, LENGTH_TYPES) else days)
 
 
-def active(name: str | Intervention) -> Expression:
+class _Intervention(Protocol):
+    """An intervention, which is itself made of expressions and so cannot be imported here."""
+
+    name: str | None
+    repeat: bool
+
+
+def active(name: str | _Intervention) -> Expression:
     """Return the condition that an intervention is on.
 
     Parameters
@@ -179,7 +257,7 @@ def active(name: str | Intervention) -> Expression:
     >>> ef.active("tier 1") & (ef.t > 30)
     active('tier 1') and t > 30
     """
-    known_as = name.name if isinstance(name, Intervention) else name
+    known_as = name if isinstance(name, (str, Expression)) else getattr(name, "name", None)
     if not isinstance(known_as, str):
         raise ModelError(
             f"active() needs the name of an intervention, and {name!r} gives none. Write "

@@ -12,6 +12,7 @@ _BINDING = {
     **{"+": 5, "-": 5, "*": 6, "/": 6, "//": 6, "%": 6, "negative": 7, "**": 8},
 }
 _TIGHTEST = 9
+_MOST_POINTS = 24
 _FURTHER_TERMS = {"then +": "+ %s", "then -": "- %s"}
 _GREEK = re.compile(
     "alpha|beta|[gG]amma|[dD]elta|epsilon|zeta|eta|[tT]heta|iota|kappa|[lL]ambda|mu|nu|[xX]i|[pP]i"
@@ -28,6 +29,7 @@ class Notation:
     bracket: str
     operators: Mapping[str, str]
     self_bracketing: frozenset[str] = frozenset()
+    braces: str = "{%s}"
 
 
 def write(syntax: Syntax, notation: Notation) -> str:
@@ -46,6 +48,12 @@ def write(syntax: Syntax, notation: Notation) -> str:
         return " ".join(operands)
     if kind in notation.operators:
         return notation.operators[kind] % tuple(operands)
+    if kind == "point":
+        time = notation.name(repr(syntax.text)) if syntax.text else notation.number(syntax.number)
+        return f"{time}: {operands[0]}"
+    if kind == "interpolate":
+        shown = operands if len(operands) <= _MOST_POINTS else [*operands[:3], "...", operands[-1]]
+        return notation.name(kind) + notation.bracket % (notation.braces % ", ".join(shown))
     if kind == "to":
         return operands[0] + notation.name(f".to({syntax.operands[1].text})")
     if kind == "active":
@@ -114,7 +122,9 @@ LATEX = Notation(
         **{"and": r"%s \land %s", "or": r"%s \lor %s", "not": r"\lnot %s", "negative": "-%s"},
         **{"*": r"%s \, %s", "/": r"\frac{%s}{%s}", "**": "{%s}^{%s}", "%": r"%s \bmod %s"},
         **{"sqrt": r"\sqrt{%s}", "abs": r"\left|%s\right|"},
+        **{"floor": r"\left\lfloor %s \right\rfloor", "ceil": r"\left\lceil %s \right\rceil"},
         "//": r"\left\lfloor \frac{%s}{%s} \right\rfloor",
     },
     self_bracketing=frozenset({"/", "//"}),
+    braces=r"\{%s\}",
 )

@@ -17,7 +17,10 @@ _OPERATORS: dict[type[ast.AST], str] = {
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
     **{ast.And: "and", ast.Or: "or", ast.Not: "not", ast.USub: "negative", ast.FloorDiv: "//"},
 }
-_SYNONYMS = {"min": "minimum", "max": "maximum"}
+_SYNONYMS = {
+    **{"min": "minimum", "max": "maximum", "absolute": "abs", "fabs": "abs"},
+    **{name.replace("arc", "a"): name for name in FUNCTIONS if name.startswith("arc")},
+}
 _MODULES = ("ef", "np")
 # Read as words, these bind loosely, so "I > 5 & t > 3" means what it appears to.
 _WORDS = {"&": " and ", "|": " or ", "~": " not ", "\n": " ", "\r": " "}
@@ -164,7 +167,26 @@ def _call(node: ast.Call, room: int) -> Syntax:
         return Syntax(name, (_only_name(node, "name an intervention, as in active('lockdown')."),))
     if node.keywords or len(node.args) != FUNCTIONS[name]:
         raise _UnreadableError(f"{name} takes {FUNCTIONS[name]} argument(s), without keywords.")
+    if name == "interpolate":
+        return Syntax(name, _points(node.args[0], room - 1))
     return Syntax(name, tuple([_convert(argument, room - 1) for argument in node.args]))
+
+
+def _points(node: ast.expr, room: int) -> tuple[Syntax, ...]:
+    advice = "write interpolate({0: 0.5, '2020-04-01': gamma}), with days or dates as the keys."
+    if not isinstance(node, ast.Dict):
+        raise _UnreadableError(advice)
+    points = []
+    for key, value in zip(node.keys, node.values, strict=True):
+        try:
+            time = key and ast.literal_eval(key)
+        except (ValueError, TypeError):
+            time = None
+        if not (isinstance(time, (int, float, str)) and time != ""):
+            raise _UnreadableError(advice)
+        text, number = (time, 0.0) if isinstance(time, str) else ("", float(time))
+        points.append(Syntax("point", (_convert(value, room),), text, number))
+    return tuple(points)
 
 
 def _only_name(node: ast.Call, advice: str) -> Syntax:

@@ -7,11 +7,21 @@ import attrs
 
 COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
 CONNECTIVES = frozenset({"and", "or", "not"})
+# NumPy's elementary functions beyond the first few, with how many arguments each takes.
+ELEMENTARY = {
+    **dict.fromkeys(("tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh"), 1),
+    **dict.fromkeys(("arcsinh", "arccosh", "arctanh", "log1p", "expm1", "log2", "log10"), 1),
+    **dict.fromkeys(("exp2", "cbrt", "square", "reciprocal", "floor", "ceil", "trunc", "sign"), 1),
+    **dict.fromkeys(("arctan2", "hypot"), 2),
+}
 # How many arguments each function takes.
 FUNCTIONS = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "abs", "cumulative", "active"), 1),
     **dict.fromkeys(("minimum", "maximum", "recent", "lag"), 2),
     "where": 3,
+    "interpolate": 1,
+    **ELEMENTARY,
+    "clip": 3,
 }
 
 # The operators that can follow one another without brackets, each with its inverse.
@@ -27,7 +37,8 @@ class Syntax:
     """One node.
 
     `kind` is an operator, a function, "number", "name", "call", "sel" or "to". A long sum to be
-    written out is "terms": a first term, followed by "then +" and "then -" nodes.
+    written out is "terms": a first term, followed by "then +" and "then -" nodes. The
+    operands of "interpolate" are each a "point": a value, at the day `number` or the date `text`.
     """
 
     kind: str

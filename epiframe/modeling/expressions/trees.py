@@ -10,16 +10,19 @@ from typing import Any, TypeAlias, TypeGuard, cast
 
 import attr
 import numpy as np
+import pandas as pd
 
 from epiframe.dates import is_surely_date
 from epiframe.errors import ModelError
 from epiframe.hints import Formula, Real
 from epiframe.modeling.declared import Declared, fingerprint
+from epiframe.modeling.expressions.interpolation import as_level, as_times, written
 from epiframe.modeling.expressions.notation import TEXT, write
 from epiframe.modeling.expressions.parsing import parse
 from epiframe.modeling.expressions.syntax import (
     CHAINS,
     CONNECTIVES,
+    ELEMENTARY,
     FUNCTIONS,
     Labels,
     Syntax,
@@ -37,6 +40,8 @@ UFUNCS = {
     **{"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="},
     **{"equal": "==", "not_equal": "!=", "bitwise_and": "and", "bitwise_or": "or"},
     **{"logical_and": "and", "logical_or": "or", "logical_not": "not", "invert": "not"},
+    **{name: name for name in ELEMENTARY},
+    **{"fabs": "abs", "float_power": "**"},
 }
 
 
@@ -67,6 +72,7 @@ class Expression(Declared):
 
     _depth = 1
     _terms = 1
+    _is_compared_by_value = False  # and so `==` cannot ask if it is the same part as another
 
     __add__, __radd__ = _forward("+"), _reflected("+")
     __sub__, __rsub__ = _forward("-"), _reflected("-")
@@ -129,6 +135,15 @@ class Expression(Declared):
             )
         return apply(UFUNCS[ufunc.__name__], *inputs)
 
+    def __array_function__(
+        self, function: Any, _: object, arguments: tuple[Any, ...], options: dict[str, Any]
+    ) -> Any:
+        if function is np.clip:
+            return _clipped(*arguments, **options)
+        if function is np.where and len(arguments) == FUNCTIONS["where"]:
+            return apply("where", *arguments)
+        return function._implementation(*arguments, **options)  # as for any other object
+
     def __str__(self) -> str:
         return write(self._syntax(), TEXT)
 
@@ -166,6 +181,7 @@ class Number(Expression):
     """A constant."""
 
     value: float
+    _is_compared_by_value = True
 
     def _syntax(self) -> Syntax:
         return Syntax("number", number=self.value)
@@ -194,6 +210,24 @@ class Function(Expression):
         return Syntax("call", text=name if name.isidentifier() else "function")
 
 
+@stored("points")
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Points(Expression):
+    """The first operand of "interpolate". Then come time, and the values that are not numbers."""
+
+    times: tuple[float | pd.Timestamp, ...]
+    numbers: tuple[float, ...]  # 0 where the value is not a number
+    choices: tuple[int, ...]  # 0 where it is, and otherwise which of those values, from 1
+
+    def _with_values(self, values: list[Syntax]) -> Syntax:
+        points = []
+        for time, number, choice in zip(self.times, self.numbers, self.choices, strict=True):
+            value = values[choice - 1] if choice else Syntax("number", number=number)
+            text, day = ("", time) if isinstance(time, float) else (written(time).strip("'"), 0.0)
+            points.append(Syntax("point", (value,), text, day))
+        return Syntax("interpolate", tuple(points))
+
+
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Compound(Expression):
     """An expression made of others."""
@@ -217,6 +251,7 @@ class Operation(Compound):
 
     operator: str
     operands: tuple[Expression, ...]
+    _is_compared_by_value = True
 
     def __attrs_post_init__(self) -> None:
         if self.operator == "lag" and _is_negative_number(self.operands[1]):
@@ -226,13 +261,15 @@ class Operation(Compound):
     def __bool__(self) -> bool:
         # Lets `part in parts` and `part == part` answer as they do for any other object.
         if self.operator in ("==", "!=") and not any(
-            isinstance(operand, (Number, Operation)) for operand in self.operands
+            operand._is_compared_by_value for operand in self.operands
         ):
             left, right = map(fingerprint, self.operands)
             return (left == right) == (self.operator == "==")
         return super().__bool__()
 
     def _syntax(self) -> Syntax:
+        if isinstance(points := self.operands[0], Points):
+            return points._with_values([value._syntax() for value in self.operands[2:]])
         return Syntax(self.operator, tuple([operand._syntax() for operand in self.operands]))
 
     def __getinitargs__(self) -> tuple[str, tuple[Expression, ...]]:
@@ -294,6 +331,30 @@ def apply(operator: str, *operands: object) -> Expression:
     return Operation(operator, converted)
 
 
+def through(points: Iterable[tuple[Hashable, object]]) -> Expression:
+    """Build straight lines through pairs of a time and a value."""
+    pairs = list(points)
+    times = as_times([time for time, _ in pairs])
+    values = [as_expression(as_level(x, time)) for time, (_, x) in zip(times, pairs, strict=True)]
+    others = {fingerprint(x): x for x in values if not isinstance(x, Number)}
+    places = {key: place for place, key in enumerate(others, start=1)}
+    plain = tuple([x.value if isinstance(x, Number) else 0.0 for x in values])
+    choices = tuple([0 if isinstance(x, Number) else places[fingerprint(x)] for x in values])
+    # Time is an operand, so that whatever looks for it in an expression finds it here too.
+    return apply("interpolate", Points(times, plain, choices), Name("t"), *others.values())
+
+
+def _clipped(a: object, a_min: object = None, a_max: object = None, **named: object) -> Expression:
+    """Do as `numpy.clip`, whose limits have two spellings and may be None."""
+    limits = {"maximum": named.pop("min", a_min), "minimum": named.pop("max", a_max)}
+    if named:
+        raise ModelError(f"numpy.clip of an expression takes no {', '.join(named)}.")
+    given = {op: limit for op, limit in limits.items() if limit is not None}
+    if not given:
+        return as_expression(a)
+    return apply("clip" if len(given) > 1 else next(iter(given)), a, *given.values())
+
+
 def balanced(expression: Expression) -> Expression:
     """Bracket each long sum or product in halves, which makes it shallow however long it is."""
     if not isinstance(expression, Operation):
@@ -342,6 +403,8 @@ def _from_text(text: str) -> Expression:
 
 
 def _from_syntax(syntax: Syntax) -> Expression:
+    if syntax.kind == "interpolate":
+        return through((x.text or x.number, _from_syntax(x.operands[0])) for x in syntax.operands)
     operands = tuple([_from_syntax(operand) for operand in syntax.operands])
     if syntax.kind == "number":
         return Number(syntax.number)

@@ -20,9 +20,13 @@ from epiframe.model import Model
 from epiframe.modeling.actions import Action, Move, Scale, Set, Stop, contacts
 from epiframe.modeling.expressions.functions import (
     N,
+    ceil,
     cos,
     cumulative,
+    day_of_year,
     exp,
+    floor,
+    interpolate,
     log,
     maximum,
     minimum,
@@ -30,8 +34,13 @@ from epiframe.modeling.expressions.functions import (
     sin,
     sqrt,
     t,
+    tanh,
+    week,
+    weekday,
     where,
+    year,
 )
+from epiframe.modeling.expressions.methods import expression
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.outcomes import (
@@ -148,12 +157,17 @@ __all__ = [
     "StepSizeWarning",
     "Stop",
     "Total",
+    "ceil",
     "contacts",
     "cos",
     "cumulative",
+    "day_of_year",
     "exp",
+    "expression",
     "fit",
+    "floor",
     "grid",
+    "interpolate",
     "log",
     "maximum",
     "minimum",
@@ -169,7 +183,11 @@ __all__ = [
     "sqrt",
     "step_size_study",
     "t",
+    "tanh",
+    "week",
+    "weekday",
     "where",
+    "year",
 ]
 
 

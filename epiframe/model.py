@@ -12,7 +12,8 @@ from epiframe.analysis.roles import References
 from epiframe.errors import ModelError, unknown
 from epiframe.hints import Axes, FloatSeries, Keyed, Matrix, Real
 from epiframe.lowering.checks.bounds import check_definition
-from epiframe.modeling.assembly import with_class_body, with_entries
+from epiframe.modeling.assembly import with_entries
+from epiframe.modeling.classes import assemble
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.equations import Equations, equations, summary
 from epiframe.modeling.expressions.trees import is_number
@@ -69,19 +70,17 @@ class Model:
 
     _class_body: ClassVar[dict[str, object]] = {}
     _class_definition: ClassVar[Definition] = Definition("Model")
+    _read_by_methods: ClassVar[frozenset[str]] = frozenset()
     _definition: Definition
     _fitted_from: str | None = None  # the date of day 0 in the fit that made this model
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         cls._class_body = dict(vars(cls))
-        definition, names = Definition(cls.__name__), set[str]()
-        for base in reversed(cls.__mro__):
-            if base not in Model.__mro__:
-                definition = with_class_body(definition, vars(base).get("_class_body", vars(base)))
-                names.update(definition.parts)
-        cls._class_definition = definition
-        for name in names:
+        bases = [base for base in reversed(cls.__mro__) if base not in Model.__mro__]
+        found = assemble(cls, [vars(base).get("_class_body", vars(base)) for base in bases])
+        cls._class_definition, cls._read_by_methods = found.definition, found.read
+        for name in found.names:
             setattr(cls, name, _PartAttribute(name))
 
     def __init__(self, /, **parts: "PartLike") -> None:
@@ -123,6 +122,11 @@ class Model:
         is_part = name in self.__dict__.get("_definition", self._class_definition).parts
         if is_part or isinstance(value, (Part, Intervention)):
             raise AttributeError(f"A model cannot be changed. Use model.replace({name}=...).")
+        if name in self._read_by_methods:
+            raise ModelError(
+                f"An @ef.expression method read {name} when the class was made, so setting it now "
+                f"would change nothing. Write {name} = ef.Parameter(...), or set it in a subclass."
+            )
         super().__setattr__(name, value)
 
     def __dir__(self) -> list[str]:

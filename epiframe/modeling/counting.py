@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from epiframe.errors import ModelError
 from epiframe.modeling.definition import Definition
+from epiframe.modeling.expressions.built_in import CONSTANTS
 from epiframe.modeling.expressions.trees import Expression, Function, Name, Operation, Selection
 from epiframe.modeling.parts import Flow
 
@@ -16,7 +17,8 @@ def counted(
 
     def is_constant(expression: Expression) -> bool:
         inside = definition.reach_of(expression)
-        names = {x.name for x in inside if isinstance(x, Name)} - {"pi", *definition.derived}
+        names = {x.name for x in inside if isinstance(x, Name)} - definition.derived.keys()
+        names -= CONSTANTS.keys() - definition.parts.keys()
         is_known = names <= definition.parameters.keys() and all(map(is_fixed, names))
         return is_known and not any(isinstance(x, Function) for x in inside)
 

@@ -16,6 +16,7 @@ from epiframe.lowering.meaning.quantities import Ambiguity
 from epiframe.lowering.meaning.views import EACH
 from epiframe.modeling.actions import Scale
 from epiframe.modeling.assembly import describe
+from epiframe.modeling.expressions.built_in import is_clock
 from epiframe.modeling.expressions.trees import Expression, Function, Name, Operation, walk
 
 Ambiguities = Iterable[tuple[str, Ambiguity[Node]]]  # each with the part that it is about
@@ -123,7 +124,8 @@ def of_amounts(scope: ModelGraph, amounts: Iterable[tuple[str, Change, Node]]) -
         # `Set("began", "t")` notes the time, and could mean nothing else.
         written = list(walk(scope.definition.by_name(amount)))
         is_sum = all(x.operator in "+-" for x in written if isinstance(x, Operation))
-        moving += [x.name for x in written if isinstance(x, Name) and x.name == "t" and not is_sum]
+        names = [] if is_sum else [x.name for x in written if isinstance(x, Name)]
+        moving += [name for name in names if is_clock(name, scope.definition.parts)]
         if moving:
             message = (
                 f"{action!r} holds the value that it has at the start, though {moving[0]} moves "

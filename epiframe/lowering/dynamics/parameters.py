@@ -23,6 +23,7 @@ from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition, subject
+from epiframe.modeling.expressions.built_in import is_clock
 from epiframe.modeling.expressions.trees import Expression, Name
 from epiframe.modeling.parts import ByGroup, Compartment, Parameter
 from epiframe.modeling.strata import Floats, Mask
@@ -61,7 +62,8 @@ class Values(Scope):
     def is_on_a_clock(self, name: str, node: Node) -> bool:
         """Tell whether a parameter is declared to move with time, ramps apart."""
         inside = self.definition.reach_of(Name(name))
-        reads_time = any(isinstance(x, Name) and x.name == "t" for x in inside)
+        parts = self.definition.parts
+        reads_time = any(isinstance(x, Name) and is_clock(x.name, parts) for x in inside)
         return reads_time or any(map(self._is_series, in_order([node])))
 
     def _is_series(self, node: Node) -> bool:
@@ -196,9 +198,7 @@ class Values(Scope):
         for extreme in (steps.values.min(), steps.values.max()) if parameter.bounds else ():
             node = self.slots.fixed(float(extreme))
             self.checks.append(Check(describe(parameter), node, *parameter.bounds or ()))
-        node = self.slots.variable(float(steps.values[0]))
-        self.series[int(node.index)] = steps
-        return Quantity(node)
+        return Quantity(self.stepping(steps))
 
     def amount(self, declared: object, view: View = TOTAL) -> Node:
         """Lower a number, a date or an expression that was given to an intervention."""

@@ -18,10 +18,13 @@ FINDINGS = {
     "hand_washing": "extendedly dominated",
     "herd_immunity": "threshold is 0.60",
     "hospital_lockdown": "highest safe threshold",
+    "intermittent_distancing": "of 1,826 days",
     "lightest_lockdown": "Its peak is 1000 of 1,000 beds",
+    "local_lockdowns": "days locked down",
     "mass_action": "0.049862",
     "pertussis": "10,635.386",
     "pertussis_fade_out": "without a case",
+    "school_terms": "of cases are in schoolchildren",
     "schools_or_shielding": "made-up contacts",
 }
 

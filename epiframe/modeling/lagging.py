@@ -7,7 +7,6 @@ from epiframe.modeling.counting import counted
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.expressions.trees import (
     Expression,
-    Function,
     Name,
     Number,
     Operation,
@@ -53,7 +52,9 @@ def lagged(
             return substitute(counted(part, definition, is_fixed), inside)
         if isinstance(part, (Number, Operation, Selection)):
             return None
-        advice = " Make it a parameter's value, and lag that." * isinstance(part, Function)
-        raise ModelError(f"{part} cannot be lagged.{advice}")
+        raise ModelError(
+            f"{expression} cannot be lagged as it stands. Make any function or interpolate in it "
+            "a parameter's value, and lag that."
+        )
 
     return substitute(definition.by_name(expression), inside)

@@ -258,11 +258,6 @@ class Operation(Compound):
             raise ModelError(f"{self}: the delay must be 0 days or more, not {self.operands[1]}.")
         super().__attrs_post_init__()
 
-    def __attrs_post_init__(self) -> None:
-        if self.operator == "lag" and _is_negative_number(self.operands[1]):
-            raise ModelError(f"{self}: the delay must be 0 days or more, not {self.operands[1]}.")
-        super().__attrs_post_init__()
-
     def __bool__(self) -> bool:
         # Lets `part in parts` and `part == part` answer as they do for any other object.
         if self.operator in ("==", "!=") and not any(

@@ -38,7 +38,9 @@ class Wording:
     def of(definition: Definition) -> "Wording":
         """Read the labels of a model."""
         labels = {
-            n: str(c.label) for n, c in definition.compartments.items() if c.label is not None
+            n: str(c.label)
+            for n, c in (definition.compartments | definition.variables).items()
+            if c.label is not None
         }
         return Wording(labels, definition.compartments, definition.flows)
 

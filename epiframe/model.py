@@ -1,7 +1,7 @@
 """The class that users subclass and compose."""
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
@@ -167,7 +167,7 @@ class Model:
     def stratify(
         self,
         name: str,
-        population: Keyed[Hashable, Real] | pd.Series,
+        population: Keyed[Hashable, Real] | pd.Series | Sequence[Hashable],
         contacts: "Matrix | Keyed[Hashable, Matrix] | None" = None,
         moves: "Matrix | None" = None,
     ) -> Self:
@@ -177,8 +177,9 @@ class Model:
         ----------
         name : str
             The axis, such as "age".
-        population : dict or pandas.Series
-            The people in each group, by label.
+        population : dict, pandas.Series or list
+            The people in each group, by label. With a list of labels, such as doses received,
+            everyone starts in the first and the model keeps its size.
         contacts : matrix or dict of matrices, optional
             ``contacts[i, j]`` is the daily contacts that one person of group i has with group j.
             A dict makes layers that interventions can scale. DataFrames align by label. Without

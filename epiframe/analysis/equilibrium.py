@@ -25,8 +25,14 @@ _TRICKLE = 1e-30  # of the population a day, which keeps a trough within the sol
 
 def equilibrium(definition: Definition) -> "pd.Series[float]":
     """Return the endemic equilibrium if there is one, and otherwise where the model ends up."""
-    system = System(lowered(definition))
-    warn_if_moving(system.scope, definition.flows, "The equilibrium")
+    scope = lowered(definition)
+    if allocated := sorted(map(definition.declared_name, scope.draining.allocated)):
+        raise ModelError(
+            f"Flow {allocated[0]!r} allocates a supply, so where the model ends depends on whom it "
+            "has served. Simulate it for long enough, or give the flow a rate or a plain total."
+        )
+    system = System(scope)
+    warn_if_moving(system.scope, definition.legs, "The equilibrium")
     with np.errstate(all="ignore"):
         cells = _endemic(system) if system.infected.any() else None
         if cells is None:
@@ -76,7 +82,7 @@ def _fades(system: System) -> bool:
 
 def _guess(system: System, infected: Mask, share: float) -> Floats:
     groups, healthy = system.scope.layout.groups, system.is_free & ~system.infected
-    people = system.initial.reshape(-1, groups).sum(axis=0)
+    people = system.spread(system.initial).reshape(-1, groups).sum(axis=0)
     weights = infected * share / infected.sum() + healthy * (1 - share) / max(healthy.sum(), 1)
     guess = (weights.reshape(-1, groups) * groups * people).ravel()
     return np.where(system.is_free, guess, system.initial)

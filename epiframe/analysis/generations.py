@@ -110,7 +110,7 @@ class Generations:
 def _surroundings(scope: ModelGraph, roles: Roles, rates: list[Node]) -> list[Node]:
     """List what one more case finds as it is: population sizes, and rates per person."""
     divisors = [node.operands[1] for node in in_order(rates) if node.op in ("/", "ratio")]
-    flows = scope.definition.flows
+    flows = scope.definition.legs
     declared = [
         node
         for name, node in scope.declared_rates.items()

@@ -38,6 +38,7 @@ def roles_in(scope: ModelGraph, named: References | None = None) -> Roles:
             "ef.Infection flow whose `by` leads to any. Declare one, or name them: "
             "model.r0(infected=['E', 'I'])."
         )
+    _check_countable(scope, infected)
     entering = [name for name in ends if ends[name].target in infected]
     from_healthy = [n for n in entering if ends[n].source not in (None, *infected)]
     # Infected births are new cases too, whereas shedding into a reservoir is a step on the way.
@@ -46,6 +47,20 @@ def roles_in(scope: ModelGraph, named: References | None = None) -> Roles:
     return Roles(
         [name for name in definition.compartments if name in infected], from_healthy + born
     )
+
+
+def _check_countable(scope: ModelGraph, infected: set[str]) -> None:
+    for name, ends in scope.layout.ends.items():
+        if name in scope.draining.allocated and ends.source in infected:
+            raise ModelError(
+                f"Flow {name!r} allocates a supply among the infected, and a first case would get "
+                "all of it. For a reproduction number, remove that flow or give it a rate."
+            )
+        if ends.source == ends.target and isinstance(scope.definition.legs[name], Infection):
+            raise ModelError(
+                f"Flow {name!r} infects people by changing their group within {ends.source}. For "
+                "a reproduction number, the infected need compartments of their own."
+            )
 
 
 def _read_infected(scope: ModelGraph, named: References) -> set[str]:
@@ -57,7 +72,7 @@ def _read_infected(scope: ModelGraph, named: References) -> set[str]:
 
 def _infer_infected(scope: ModelGraph) -> set[str]:
     """Find the infected from the `Infection` flows, and any plain flows that are further routes."""
-    flows, ends = scope.definition.flows, scope.layout.ends
+    flows, ends = scope.definition.legs, scope.layout.ends
     forces = {n: scope.read(x.by, EACH).value for n, x in flows.items() if isinstance(x, Infection)}
     infected, sources = _infected_by(scope, forces), {str(ends[name].source) for name in forces}
     for name in [name for name in flows if name not in forces and ends[name].target in infected]:

@@ -39,7 +39,7 @@ def warn_if_moving(scope: ModelGraph, flows: Iterable[str], what: str) -> None:
         if node in inside
         and any(map(scope.is_scheduled, ambiguities.with_functions_opened(scope, [node])))
     ]
-    names = parameters or moving
+    names = parameters or list(dict.fromkeys(map(scope.definition.declared_name, moving)))
     warn(
         f"{what} is for {listing(names)} as on day 0, though it moves with time, and the model may "
         f"behave quite otherwise. For that day's value, or for its mean, give the number, as in "

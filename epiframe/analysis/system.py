@@ -49,7 +49,9 @@ class System:
         from scipy.sparse.csgraph import connected_components  # noqa: PLC0415 (slow to import)
 
         cells = np.array(generations.infected)
-        per_case = next(generations.along(typical(self.scope)))
+        state, count = typical(self.scope).state[:, 0], len(self.initial)
+        state = np.append(self.spread(state[:count]), state[count:])
+        per_case = next(generations.along(evaluator(self.scope, state=state[:, None])))
         seeds = (self.initial[cells] > 0) | (self.slopes(self.initial[:, None])[cells, 0] > 0)
         is_present = generations.reached(per_case, seeds if seeds.any() else ~seeds)
         self.infected[cells[is_present]], self.is_free[cells[~is_present]] = True, False
@@ -59,6 +61,13 @@ class System:
         for members in [is_present & (labels == label) for label in range(count)]:
             if leads_to[np.ix_(members, members)].any():
                 self.strains.append(np.isin(np.arange(len(self.initial)), cells[members]))
+
+    def spread(self, cells: Floats) -> Floats:
+        """Put some people in every group, if flows could take them to one that begins empty."""
+        if not self.scope.layout.has_crossings:
+            return cells
+        by_group = cells.reshape(-1, self.scope.layout.groups)
+        return np.asarray((by_group + by_group.mean(axis=1, keepdims=True)) / 2).ravel()
 
     def slopes(self, cells: Floats) -> Floats:
         """Return the change per day at each column of cells."""

@@ -87,7 +87,8 @@ def periods_of(
         if isinstance(period, tuple) and len(period) == len(index):  # the table gets sorted
             period = tuple(np.array(period)[_as_times(index).argsort()].tolist())
         elif (
-            period is None and subject(definition.by_name(observation.x))[0] not in definition.flows
+            period is None
+            and subject(definition.by_name(observation.x))[0] not in definition.flows_and_branches
         ):
             period = 0.0
         elif period is None and isinstance(index.dtype, pd.PeriodDtype):

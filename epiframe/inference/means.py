@@ -138,5 +138,5 @@ def _is_per_day(expression: Expression, scope: ModelGraph) -> bool:
     return any(
         name in names
         or (isinstance(flow.rate, Name) and {flow.rate.name, subject(flow.source)[0]} <= names)
-        for name, flow in definition.flows.items()
+        for name, flow in definition.flows_and_branches.items()
     )

@@ -10,12 +10,15 @@ import attrs
 
 from epiframe.errors import ModelError, listing, unknown
 from epiframe.modeling.actions import Action
+from epiframe.modeling.allocation import Priorities
+from epiframe.modeling.branches import branch_name, shares_in
 from epiframe.modeling.declared import Declared, changed, fingerprint
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import (
     Expression,
     Function,
     Name,
+    Operation,
     Selection,
     substitute,
     walk,
@@ -47,7 +50,7 @@ class Definition(Declared):
     def compartments(self) -> dict[str, Compartment]:
         """The compartments, in the order of the course of the disease."""
         declared = self._of_kind(Compartment)
-        infections_first = sorted(self.flows.values(), key=lambda f: not isinstance(f, Infection))
+        infections_first = sorted(self.legs.values(), key=lambda f: not isinstance(f, Infection))
         links = [(subject(flow.source)[0], subject(flow.target)[0]) for flow in infections_first]
         infections = sum(isinstance(flow, Infection) for flow in infections_first)
         susceptible = [source for source, _ in links[:infections]]
@@ -62,6 +65,44 @@ class Definition(Declared):
     def flows(self) -> dict[str, Flow]:
         """The flows, as declared."""
         return self._of_kind(Flow)
+
+    @functools.cached_property
+    def legs(self) -> dict[str, Flow]:
+        """The flows with one target each: a plain flow, or a branch before its share is taken."""
+        legs: dict[str, Flow] = {}
+        for name, flow in self.flows.items():
+            for target, _ in shares_in(flow.target):
+                if (leg := branch_name(name, target)) in legs:
+                    raise ModelError(f"Flow {name!r} has two branches to {target}. Add them up.")
+                legs[leg] = changed(flow, name=leg, target=target)
+            legs |= {} if shares_in(flow.target) else {name: flow}
+        return legs
+
+    @functools.cached_property
+    def shares(self) -> dict[str, Expression]:
+        """The share of each leg that is a branch."""
+        found = [(name, x) for name, flow in self.flows.items() for x in shares_in(flow.target)]
+        return {branch_name(name, target): share for name, (target, share) in found}
+
+    def legs_of(self, flow: str) -> list[str]:
+        """Name the legs of a declared flow."""
+        return [branch_name(flow, x) for x, _ in shares_in(self.flows[flow].target)] or [flow]
+
+    def declared_name(self, leg: str) -> str:
+        """Name the declared flow that a leg is, or is a branch of."""
+        return leg.partition(".")[0] if leg in self.shares else leg
+
+    @functools.cached_property
+    def flows_and_branches(self) -> dict[str, Flow]:
+        """All that can stand as a flow. `to` may leave out a selection that is not needed."""
+        found = dict(self.flows)
+        for name in self.flows:
+            legs = [self.legs[leg] for leg in self.legs_of(name)]
+            targets = [subject(leg.target)[0] or None for leg in legs]
+            for leg, target in zip(legs, targets, strict=True):
+                found[branch_name(name, leg.target) if subject(leg.target)[1] else name] = leg
+                found |= {branch_name(name, target): leg} if targets.count(target) == 1 else {}
+        return found | self.flows
 
     @functools.cached_property
     def derived(self) -> dict[str, Derived]:
@@ -97,6 +138,7 @@ class Definition(Declared):
     def quantities(self) -> list[str]:
         """The names that an expression can use, other than time."""
         names = [name for name in self.parts if name not in self.interventions]
+        names += self.shares
         return names if "N" in names else [*names, "N"]
 
     def reach_of(self, expression: Expression) -> list[Expression]:
@@ -112,12 +154,20 @@ class Definition(Declared):
 
     def find(self, name: str) -> Part:
         """Look up a name, or say which one was probably meant."""
-        part = self.parts.get(name)
+        part = self.parts[name] if name in self.parts else self._branch(name)
         if isinstance(part, Intervention):
             raise ModelError(f"{name!r} is an intervention, which has no value.")
         if part is None:
             raise ModelError(unknown("name", name, self.quantities, owner=self.title))
         return part
+
+    def _branch(self, name: str) -> Flow | None:
+        flow, is_branch, _ = name.partition(".to(")
+        if is_branch and name not in self.flows_and_branches:
+            self.find_subject(Name(flow), Flow)
+            known = [branch_name(flow, self.legs[leg].target) for leg in self.legs_of(flow)]
+            raise ModelError(f"there is no branch {name}. There are: {listing(known)}.")
+        return self.flows_and_branches[name] if is_branch else None
 
     def find_subject(self, reference: Expression, *kinds: type[Kind]) -> tuple[Kind, Labels]:
         """Look up the part that a flow, action or outcome acts on, and the groups selected."""
@@ -126,8 +176,9 @@ class Definition(Declared):
         if not name:
             check_owned(self.by_name(reference))
             raise ModelError(f"expected a {wanted}, not the expression {reference}.")
-        if isinstance(self.parts.get(name), kinds):
-            return self.parts[name], labels  # type: ignore[return-value]
+        part = self.parts[name] if name in self.parts else self._branch(name)
+        if isinstance(part, kinds):
+            return part, labels
         fitting = [known for known, part in self.parts.items() if isinstance(part, kinds)]
         if name not in self.quantities:
             raise ModelError(unknown(wanted, name, fitting, owner=self.title))
@@ -139,6 +190,12 @@ class Definition(Declared):
 
     def name_for(self, expression: Expression) -> Name | None:
         """Return a part's name in this model, if it is a part and has one."""
+        if isinstance(expression, Operation) and expression.operator == "to":
+            flow, target = map(self.by_name, expression.operands)
+            if not isinstance(flow, (Name, Part)):
+                raise ModelError(f"{flow} has no branches. Write flow.to(D), and then any .sel().")
+            is_named = not any(isinstance(x, Part) for x in (flow, *walk(target)))
+            return Name(branch_name(str(flow), target)) if is_named else None
         if not isinstance(expression, Part):
             return None
         name = expression.name
@@ -176,6 +233,11 @@ def subject(reference: Expression | None) -> tuple[str, Labels]:
 def check_owned(expression: Expression) -> None:
     """Refuse parts that were used in an expression but never given a name in the model."""
     for inner in walk(expression):
+        if isinstance(inner, Priorities):
+            raise ModelError(
+                "allocate can only be the whole total of a Flow. Put any arithmetic inside it, as "
+                "in total=ef.allocate(2 * doses)."
+            )
         if isinstance(inner, Part):
             raise ModelError(
                 f"it uses {inner!r}, which is not a part of this model. Give it a name there: "

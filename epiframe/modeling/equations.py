@@ -1,9 +1,11 @@
 """Writes a model out: as differential equations, and as a summary."""
 
+import itertools
 from collections.abc import Iterator
 
 import attrs
 
+from epiframe.modeling.crossing import crossing_of, keeps_stage
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.expressions.notation import LATEX, TEXT, Notation, write
 from epiframe.modeling.expressions.syntax import Syntax
@@ -90,19 +92,38 @@ def _derivatives(definition: Definition) -> Iterator[_Equation]:
     terms: dict[str, list[tuple[str, Syntax]]] = {
         stage: [] for name in definition.compartments for stage in _stages(definition, name)
     }
-    for flow in definition.flows.values():
+    for name, flow in definition.flows.items():
         sources = _stages(definition, subject(flow.source)[0])
-        target = _stages(definition, subject(flow.target)[0])[0]
-        targets = [*sources[1:], target] if flow.stages > 1 else [target] * len(sources)
-        for source, target in zip(sources, targets, strict=True):
-            amount = _people_per_day(flow, source, definition)
-            terms.get(source, []).append(("-", amount))
-            terms.get(target, []).append(("+", amount))
+        for source, onward in itertools.pairwise(sources) if flow.stages > 1 else ():
+            amount = _people_per_day(
+                definition.legs[definition.legs_of(name)[0]], source, definition
+            )
+            terms[source].append(("-", amount))
+            terms[onward].append(("+", amount))
+        for leg in definition.legs_of(name):
+            for source in sources[-1:] if flow.stages > 1 else sources:
+                target, leaving, arriving = _along(leg, source, definition)
+                terms.get(source, []).append(("-", leaving))
+                terms.get(target, []).append(("+", arriving))
     for name, part in definition.compartments.items():
         for stage in _stages(definition, name):
             if part.alive and definition.strata.move_matrix() is not None:
                 terms[stage].append(("+", Syntax("call", (_name(stage),), text="moved")))
             yield _Equation(stage, _signed_sum(terms[stage]), is_derivative=True)
+
+
+def _along(leg: str, source: str, definition: Definition) -> tuple[str, Syntax, Syntax]:
+    """Return the stage that a leg leads to from one of its source's, who leaves and who arrives."""
+    flow = definition.legs[leg]
+    target = _stages(definition, subject(flow.target)[0])[0]
+    leaving = arriving = _people_per_day(flow, source, definition)
+    if leg in definition.shares:
+        leaving = arriving = _product(_syntax(definition.shares[leg]), leaving)
+    if crossing := crossing_of(flow, definition.strata):
+        if flow.rate is None:
+            leaving = Syntax("sel", (leaving,), labels=subject(flow.source)[1])
+        arriving = Syntax("sel", (Syntax("call", (leaving,), text="into"),), labels=crossing.labels)
+    return source if keeps_stage(flow, definition) else target, leaving, arriving
 
 
 def _people_per_day(flow: Flow, source: str, definition: Definition) -> Syntax:
@@ -149,6 +170,8 @@ def _notes(definition: Definition) -> Iterator[str]:
         yield f"for each of the {strata.count} groups i by {axes}, where"
         weight = "contacts[i, j]" if strata.layer_names else "the share of people in j"
         yield f"met(x) adds up x in each group j times {weight}"
+    if any(crossing_of(flow, strata) for flow in definition.legs.values()):
+        yield "into(x).sel(...) is x arriving in those groups, with its other labels kept"
     if strata.move_matrix() is not None:
         yield "moved(x) is arrivals less departures by moves[i, j]"
 

@@ -2,9 +2,11 @@
 
 import graphlib
 import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
 
 Link = tuple[str, str]
+T = TypeVar("T", bound=Hashable)
 
 
 def course_of_disease(
@@ -49,23 +51,23 @@ def connected(starts: Iterable[str], links: Sequence[Link]) -> set[str]:
     return reachable(starts, [*links, *[(target, source) for source, target in links]])
 
 
-def loops(names: Sequence[str], links: Sequence[Link]) -> list[list[str]]:
+def loops(names: Sequence[T], links: Sequence[tuple[T, T]]) -> list[list[T]]:
     """Group compartments that links join in both directions, those upstream first (Kosaraju)."""
-    onward: dict[str, list[str]] = {name: [] for name in names}
-    backward: dict[str, list[str]] = {name: [] for name in names}
+    onward: dict[T, list[T]] = {name: [] for name in names}
+    backward: dict[T, list[T]] = {name: [] for name in names}
     for source, target in links:
         onward[source].append(target)
         backward[target].append(source)
-    seen, places = set[str](), {name: place for place, name in enumerate(names)}
+    seen, places = set[T](), {name: place for place, name in enumerate(names)}
     finished = [x for name in reversed(names) for x in _deepest_first(name, onward, seen)]
     seen = set()
     found = [_deepest_first(name, backward, seen) for name in reversed(finished)]
     return [sorted(loop, key=places.__getitem__) for loop in found if loop]
 
 
-def _deepest_first(start: str, onward: dict[str, list[str]], seen: set[str]) -> list[str]:
+def _deepest_first(start: T, onward: dict[T, list[T]], seen: set[T]) -> list[T]:
     """List what a compartment leads to and was not seen before, each after all that it leads to."""
-    finished, path = list[str](), [("", iter([start]))]
+    finished, path = list[T](), [(start, iter([start]))]
     while path:
         target = next((x for x in path[-1][1] if x not in seen), None)
         if target is None:

@@ -1,5 +1,7 @@
 """The parts that a model is made of: compartments, parameters, flows and named expressions."""
 
+import functools
+import operator
 import uuid
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, TypeAlias
@@ -11,12 +13,14 @@ import pandas as pd
 from epiframe.dates import LENGTH_TYPES, is_surely_date, to_days, to_timestamp
 from epiframe.errors import ModelError
 from epiframe.hints import Bounds, Keyed, Moment, Real
+from epiframe.modeling.branches import as_branches, as_target, shares_in
 from epiframe.modeling.declared import Declared
 from epiframe.modeling.expressions.syntax import Labels, Syntax
 from epiframe.modeling.expressions.trees import (
     Expression,
     ExpressionLike,
     Name,
+    Operation,
     as_expression,
     as_float,
     is_number,
@@ -27,6 +31,7 @@ from epiframe.pickling import stored
 MAX_STAGES = 100
 
 Reference: TypeAlias = Expression | str
+Branches: TypeAlias = Mapping[Any, ExpressionLike]  # shares, by reference or None
 Ungrouped: TypeAlias = ExpressionLike | Moment | pd.Series
 Value: TypeAlias = Ungrouped | Keyed[Hashable, Ungrouped]
 
@@ -61,6 +66,8 @@ def _is_default(value: object, default: object) -> bool:
 def _shown(value: object) -> str:
     if isinstance(value, pd.Series):
         return f"<Series of {len(value)} values>"
+    if shares := shares_in(value):
+        return f"{{{', '.join(f'{target}: {share}' for target, share in shares)}}}"
     return str(value) if isinstance(value, Expression) else repr(value)
 
 
@@ -115,6 +122,10 @@ def to_value(value: Value) -> Any:
 def to_reference(value: Reference) -> Expression:
     """Convert a field that names a part."""
     return as_expression(value)
+
+
+def _to_target(value: Reference | Branches | None) -> Expression | None:
+    return as_branches(value) if isinstance(value, Mapping) else as_optional_expression(value)
 
 
 def as_optional_expression(value: ExpressionLike | None) -> Expression | None:
@@ -215,11 +226,13 @@ class Flow(Part):
     Parameters
     ----------
     source, target : Compartment, str or None
-        None is the outside: births, imports and deaths.
+        None is the outside: births, imports and deaths. Ends that select different groups change
+        people's group. A dict of targets, as ``{"R": 0.99, "D": 0.01}``, makes branches, whose
+        shares must add up to 1.
     rate : number or expression, optional
         Per day, for each person in the source.
     total : number or expression, optional
-        People per day. From an empty source it passes on only what arrives.
+        People per day. From an empty source it passes on only what arrives. See also `allocate`.
     stages : int
         Makes the wait an Erlang time with this many stages and the same mean.
 
@@ -232,7 +245,7 @@ class Flow(Part):
     """
 
     source: Expression | None = attrs.field(converter=attrs.converters.optional(to_reference))
-    target: Expression | None = attrs.field(converter=attrs.converters.optional(to_reference))
+    target: Expression | None = attrs.field(converter=_to_target)
     rate: Expression | None = attrs.field(
         default=None, kw_only=True, converter=as_optional_expression
     )
@@ -252,7 +265,25 @@ class Flow(Part):
             problem = "stages shape a waiting time, so they need a rate, not a total"
         else:
             return
-        raise ModelError(f"{type(self).__name__}({self.source}, {self.target}): {problem}.")
+        raise ModelError(f"{type(self).__name__}({self.source}, {_shown(self.target)}): {problem}.")
+
+    def to(self, target: Reference | None) -> Expression:
+        """Stand for one branch, wherever a flow may.
+
+        Parameters
+        ----------
+        target : Compartment, str or None
+            A key of the flow's dict of targets.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> ending = ef.Flow("I", {"R": 0.7, None: 0.3}, rate=0.1, stages=4)
+        >>> model = ef.models.SIR(S=0, I=1000, recovery=ending)
+        >>> round(ef.simulate(model, 200)[ef.cumulative(ending.to(None))].iloc[-1])
+        300
+        """
+        return Operation("to", (self, as_target(target)))
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False, init=False)
@@ -262,10 +293,11 @@ class Infection(Flow):
     Parameters
     ----------
     source, target : Compartment or str
+        A dict of targets makes branches, as for a `Flow`.
     rate : number or expression
         Infections that one case would cause per day if everyone were susceptible.
     by : expression, optional
-        Who is infectious, such as ``I + 0.5 * A``. The target, by default.
+        Who is infectious, such as ``I + 0.5 * A``. The sum of the targets, by default.
     population : number or expression
         Whom contacts are drawn from; 1 gives mass action. Where it is 0, nobody is infected.
 
@@ -283,13 +315,15 @@ class Infection(Flow):
     def __init__(
         self,
         source: Reference,
-        target: Reference,
+        target: Reference | Branches,
         *,
         rate: ExpressionLike,
         by: ExpressionLike | None = None,
         population: ExpressionLike = Name("N"),  # noqa: B008 (immutable)
     ) -> None:
-        if source is None or target is None:
+        ends = target if isinstance(target, Mapping) else [target]
+        targets = [as_expression(end) for end in ends if end is not None]
+        if source is None or not targets:
             raise ModelError("An Infection needs a source and a target; for imports use a Flow.")
-        by = target if by is None else by
+        by = functools.reduce(operator.add, targets) if by is None else by
         self.__attrs_init__(source, target, rate=rate, by=by, population=population)

@@ -6,12 +6,13 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import attr
+import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from epiframe.errors import ModelError, listing, unknown
-from epiframe.modeling.declared import Declared
+from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.pickling import stored
 
@@ -30,6 +31,8 @@ class Axis(Declared):
     people: Floats
     layers: Mapping[Hashable, Floats]
     moves: Floats | None
+    # Whether it was given as a list of labels, which people reach from the first.
+    begins_in_first: bool = attrs.field(default=False, metadata=ADDED_LATER)
 
     @property
     def shares(self) -> Floats:
@@ -129,6 +132,11 @@ class Strata(Declared):
         weights = self.shares * mask
         if kept:  # a label with nobody in it still has a mix of the other axes
             weights = _product([x.shares ** (x.name not in kept) for x in self.axes]) * mask
+        if any(x.begins_in_first for x in self.axes):  # and so has one that people reach later
+            mix = _product(
+                [x.shares ** (not x.begins_in_first and x.name not in kept) for x in self.axes]
+            )
+            weights = np.where(self.added_up(weights, kept) > 0, weights, mix * mask)
         weights = np.where(self.added_up(weights, kept) > 0, weights, mask)
         return np.asarray(weights / np.maximum(self.added_up(weights, kept), np.finfo(float).tiny))
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ MAX_GROUPS = 5_000
 
 def stratified(base: Definition, axis: Axis) -> Definition:
     """Divide a model along an axis, scaling it to that axis's population."""
+    if axis.begins_in_first:
+        return changed(base, strata=Strata((*base.strata.axes, axis)))
     living = [part.initial for part in base.compartments.values() if part.alive]
     before = functools.reduce(operator.add, [_headcount(x, base.strata) for x in living], 0.0)
     if isinstance(before, float) and before <= 0:
@@ -75,17 +77,37 @@ def read_axis(
     if name in [axis.name for axis in earlier.axes]:
         raise ModelError(f"The model is already stratified by {name!r}.")
     with blaming(f"Stratifying by {name!r}"):
+        is_listed = isinstance(population, (list, tuple, range))
+        if isinstance(population, (list, tuple, range)):
+            population = _all_in_first(population, earlier)
         labels, people = _read_population(population, MAX_GROUPS // earlier.count)
         layers = _read_layers(contacts, labels)
         rates = None
         if moves is not None:
             rates = _read_matrix(moves, labels, "moves") * (1 - np.eye(len(labels)))
-    return Axis(name, labels, people, layers, rates)
+    return Axis(name, labels, people, layers, rates, is_listed)
+
+
+def _all_in_first(labels: Sequence[object], earlier: Strata) -> dict[object, float]:
+    if not all(isinstance(label, Hashable) for label in labels):
+        raise ModelError("a list holds labels, as in ['none', 'one', 'two'].")
+    if repeated := _repeated(labels):
+        raise ModelError(f"the list repeats the labels {listing(repeated)}.")
+    if any(is_number(x) for x in labels) and list(labels) != list(range(len(labels))):
+        raise ModelError(
+            f"{list(labels)} could be labels or people. Give labels as text or as 0, 1, 2 and so "
+            "on, or give people by label, as {'young': 700, 'old': 300}."
+        )
+    everyone = float(earlier.axes[-1].people.sum()) if earlier.axes else 1.0
+    return {label: everyone * (place == 0) for place, label in enumerate(labels)}
 
 
 def _read_population(population: object, most: int) -> tuple[tuple[Hashable, ...], Floats]:
     if not isinstance(population, (Mapping, pd.Series)) or len(population) == 0:
-        raise ModelError("population maps each label to its people, as {'young': 700, 'old': 300}.")
+        raise ModelError(
+            "population maps each label to its people, as {'young': 700, 'old': 300}, or is a list "
+            "of labels, with everyone in the first."
+        )
     if len(population) > most:
         raise ModelError(f"a model can have at most {MAX_GROUPS:,} groups.")
     labels = tuple(x.item() if isinstance(x, np.generic) else x for x, _ in population.items())

@@ -7,6 +7,7 @@ import numpy as np
 from epiframe.engine.evaluation import Evaluator
 from epiframe.engine.graph import in_order
 from epiframe.engine.records import Family, Overdraw, Status
+from epiframe.lowering.checks.bounds import number_problems
 from epiframe.lowering.program import Program
 from epiframe.simulation.driver import Driver
 
@@ -47,8 +48,12 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
     program, run = driver.program, driver.run
     if run.status == Status.BAD_RATE:
         values = driver.values(run.culprit_value, driver.block["state"])
+    scope = program.scope
+    if run.status == Status.BAD_RATE:
+        for problem in number_problems(scope.sharing.watched, values, scope.strata).values():
+            return f"{problem[:-1]} on {day}."
     rates = {
-        name: values(program.scope.pressure(name)) for name in program.scenario.definition.flows
+        name: values(program.scope.pressure(name)) for name in program.scenario.definition.legs
     }
     broken = [name for name, rate in rates.items() if not np.isfinite(rate).all()]
     if broken := broken or _broken_in_last_step(driver):
@@ -127,12 +132,11 @@ def ambiguities_met(driver: Driver) -> list[str]:
 
 def describe_shortfall(program: Program, place: int) -> str:
     """Say which total flow, counted from 1, left some of its supply unused."""
-    name, flow = list(program.scenario.definition.flows.items())[place - 1]
-    source, everyone = program.layout.ends[name].source, program.scope.strata.everyone
+    name, flow = list(program.scenario.definition.legs.items())[place - 1]
+    source, name = program.layout.ends[name].source, program.scope.definition.declared_name(name)
     return (
         f"Flow {name!r}: its total is shared among groups by their size on day 0, so some of it "
         f"goes unused, or passes a group by, while there are still people in {source}. To allocate "
-        f"all of it among those who are there, write total='({flow.total}) * {source} / "
-        f"{source}.sel({everyone})'. To keep fixed shares, make it a parameter and give each "
-        "group its value by label."
+        f"all of it among those who are there, write total=ef.allocate({str(flow.total)!r}). To "
+        "keep fixed shares, make it a parameter and give each group its value by label."
     )

@@ -87,6 +87,15 @@ class Builder:
         amount = self.expression(
             flow.formula, may_be_function=not (flow.is_selected and flow.source)
         )
+        if flow.branches:
+            shares = flow.branches.items()
+            ends = ends[0], {self.text(name): self.expression(share) for name, share in shares}
+        if flow.regroups:
+            axis = self.case.axes[0]
+            onward = f".sel({self.style.name(axis.name)}={list(axis.people)[1]!r})"
+            ends = ends[0], ends[1] + onward
+        if flow.uptake:
+            amount = ef.allocate(amount, list(self.case.axes[0].people), flow.uptake)
         if flow.kind == "infection":
             return ef.Infection(*ends, rate=amount, by=self.expression(flow.by))
         return ef.Flow(*ends, **{flow.kind: amount}, stages=flow.stages)
@@ -100,7 +109,9 @@ class Builder:
         parts |= {name: self.text(text) for name, text in case.derived.items()}
         # A selection can be made only once there are groups.
         flows = {name: self.flow(flow) for name, flow in case.flows.items()}
-        later = {name: flows.pop(name) for name, flow in case.flows.items() if flow.is_selected}
+        later = {
+            n: flows.pop(n) for n, flow in case.flows.items() if flow.is_selected or flow.uptake
+        }
         model = ef.Model(**{style.name(n): x for n, x in style.ordered((parts | flows).items())})
         for axis in style.ordered(case.axes):
             order = style.ordered(range(len(axis.people)))
@@ -121,6 +132,10 @@ class Builder:
             axis = self.case.axes[0]
             ends = [f"{subject}.sel({self.style.name(axis.name)}={x!r})" for x in axis.people]
             return ef.Move(*ends[:2], fraction=amount)
+        if action.kind == "Ban":
+            axis = next(axis for axis in self.case.axes if axis.moves is not None)
+            moves = ef.moves(self.style.name(axis.name))
+            return ef.Scale(moves.sel(**self.selection) if action.is_selected else moves, amount)
         if action.kind == "Contacts":
             return ef.Scale(ef.contacts(), amount)
         return getattr(ef, action.kind)(

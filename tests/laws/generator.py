@@ -70,11 +70,14 @@ class Flow:
     stages: int = 1
     by: Formula | None = None
     is_selected: bool = False  # its source, or for births its target
+    branches: dict | None = None  # shares by target, in place of the target
+    regroups: bool = False  # from the selection to the first axis's second label
+    uptake: float | None = None  # makes its total an allocation, to the first axis's labels in turn
 
 
 @dataclass
 class Action:
-    kind: str  # "Scale", "Set", "Move", "Regroup", "Import" or "Contacts"
+    kind: str  # "Scale", "Set", "Move", "Regroup", "Import", "Contacts" or "Ban"
     subject: str
     amount: object
     is_selected: bool = False
@@ -171,7 +174,23 @@ def draw(seed, *, axes=None, is_steady=False, rules=None):
     _draw_outcomes(case, chance)
     solvers = [ef.Adaptive(), ef.RK4(0.5), ef.Euler(0.25), ef.Heun(0.3), ef.ChainBinomial(0.7)]
     case.solver = chance.choice([*solvers, ef.Adaptive(), ef.Gillespie(), ef.LSODA()])
+    _draw_routes(case, random.Random(f"routes {seed}"), is_steady)
     return case
+
+
+def _draw_routes(case, chance, is_steady):
+    """Add branches, flows between groups, a roll-out and a travel ban."""
+    flows = case.flows
+    if "onset" in flows and chance.random() < 0.5:
+        flows["onset"].branches = {"I": own("1 - cover", "-cover + 1"), "R": own("cover")}
+    if case.axes and chance.random() < 0.4:
+        kind, formula = chance.choice([("rate", own("0.01")), ("total", own("0.01 * R"))])
+        flows["passing"] = Flow("R", "R", kind, formula, is_selected=True, regroups=True)
+    if case.axes and not is_steady and "doses" not in flows and chance.random() < 0.4:
+        flows["rollout"] = Flow("S", "R", "total", own("90"), uptake=0.05)
+    if sum(axis.moves is not None for axis in case.axes) == 1:
+        for rule in list(case.rules.values())[:1]:
+            rule.actions.append(Action("Ban", "", 0.2, chance.random() < 0.5))
 
 
 def _draw_disease(case, chance):

@@ -61,9 +61,28 @@ class WrittenOut:
             terms.append(f"{contacts} * ({self.text(by, h)}) / ({people})")
         return f"open * ({' + '.join(terms)})"
 
+    def allocated(self, flow, supply, g):
+        """Write out a group's part of a supply whose quotas are met before any source is empty."""
+
+        def waiting(h):
+            quota = flow.uptake * PEOPLE * self.share(h)
+            return f"where(cumulative(rollout_{h}) < {quota!r}, {flow.source}_{h}, 0)"
+
+        tier = self.alike(g, self.case.axes[:1])
+        ahead, own = (" + ".join(map(waiting, x)) or "0" for x in (range(tier[0]), tier))
+        return f"where({ahead} > 0, 0, {supply} * {waiting(g)} / ({own} + 1e-30))"
+
     def flow(self, flow, g):
         ends = [end and f"{end}_{g}" for end in (flow.source, flow.target)]
         amount = self.text(flow.formula, g) if g in self.selected or not flow.is_selected else 0
+        if flow.branches:
+            ends[1] = {f"{name}_{g}": self.text(x, g) for name, x in flow.branches.items()}
+        if flow.regroups and g in self.selected:
+            ends[1] = f"{flow.target}_{self.alike(g, self.case.axes[1:])[1]}"
+        elif flow.regroups:
+            ends[1] = None
+        if flow.uptake:
+            amount = self.allocated(flow, amount, g)
         if flow.kind == "infection":
             return ef.Infection(*ends, rate=amount, by=self.met(flow.by, g), population=1)
         return ef.Flow(*ends, **{flow.kind: amount}, stages=flow.stages)
@@ -76,6 +95,7 @@ class WrittenOut:
             is_labelled = isinstance(value, ByLabel)
             own = value.values[self.groups[g][value.axis]] if is_labelled else self.text(value, g)
             yield name, ef.Parameter(own)
+        yield "travel", ef.Parameter(1)
         living = [name for name, (_, alive) in case.compartments.items() if alive]
         for name, text in (case.derived | {"N": " + ".join(living)}).items():
             yield name, self.text(text, g)
@@ -85,7 +105,10 @@ class WrittenOut:
             for h in set(self.alike(g, [other for other in case.axes if other is not axis])) - {g}:
                 rate = self.entry(axis.moves, axis, g, h)
                 for name in living:
-                    yield f"{name}_to_{h}", ef.Flow(f"{name}_{g}", f"{name}_{h}", rate=rate)
+                    yield (
+                        f"{name}_to_{h}",
+                        ef.Flow(f"{name}_{g}", f"{name}_{h}", rate=f"{rate!r} * travel_{g}"),
+                    )
 
     def actions(self, action):
         if action.kind == "Contacts":
@@ -93,7 +116,9 @@ class WrittenOut:
             return
         for g in self.selected if action.is_selected or action.kind == "Regroup" else self.everyone:
             subject, amount = f"{action.subject}_{g}", self.text(action.amount, g)
-            if action.kind == "Move":
+            if action.kind == "Ban":
+                yield ef.Scale(f"travel_{g}", amount)
+            elif action.kind == "Move":
                 yield ef.Move(subject, f"R_{g}", fraction=amount)
             elif action.kind == "Import":
                 yield ef.Move(None, subject, count=amount * self.share(g))

@@ -16,6 +16,7 @@ from epiframe.lowering.meaning.quantities import Ambiguity
 from epiframe.lowering.meaning.views import EACH
 from epiframe.modeling.actions import Scale
 from epiframe.modeling.assembly import describe
+from epiframe.modeling.crossing import keeps_stage
 from epiframe.modeling.expressions.trees import Expression, Function, Name, Operation, walk
 
 Ambiguities = Iterable[tuple[str, Ambiguity[Node]]]  # each with the part that it is about
@@ -135,12 +136,15 @@ def of_amounts(scope: ModelGraph, amounts: Iterable[tuple[str, Change, Node]]) -
 
 def of_stages(scope: ModelGraph) -> Ambiguities:
     """Question stages on one of several exits, where they change who leaves by which."""
-    flows, ends = scope.definition.flows, scope.layout.ends
-    for name, flow in [(name, flow) for name, flow in flows.items() if flow.stages > 1]:
-        source = ends[name].source
-        rivals = [n for n in scope.layout.exits[source] if flows[n].rate is not None]
-        rivals.remove(name)
-        own, others = scope.pressure(name), fold("+", map(scope.pressure, rivals))
+    definition, ends = scope.definition, scope.layout.ends
+    for name, flow in [(name, flow) for name, flow in definition.flows.items() if flow.stages > 1]:
+        legs = definition.legs_of(name)
+        source = ends[legs[0]].source
+        exits = [definition.legs[n] for n in scope.layout.exits[source] if n not in legs]
+        rivals = [
+            str(x.name) for x in exits if x.rate is not None and not keeps_stage(x, definition)
+        ]
+        own, others = (fold("+", map(scope.pressure, names)) for names in (legs, rivals))
         if others is ZERO:
             continue
         plain, speed = ratio(own, own + others), own * flow.stages
@@ -149,9 +153,8 @@ def of_stages(scope: ModelGraph) -> Ambiguities:
         message = (
             f"with stages, people must get through all {flow.stages} before {' or '.join(rivals)} "
             f"takes them, so fewer of them leave {source} this way than the rates suggest. For a "
-            f"branch with fixed shares, give each outcome its own compartment, entered in those "
-            "shares and with its own stages. For risks that do compete, write each stage as a "
-            "compartment."
+            "branch with fixed shares, give one flow a dict of targets, as in {'R': 0.99, 'D': "
+            "0.01}. For risks that do compete, write each stage as a compartment."
         )
         evidence = operation(">", plain - staged, smaller * _CHANGE_IN_SHARE + 1e-12)
         yield describe(flow), Ambiguity("stages", message, evidence)

@@ -16,6 +16,7 @@ from epiframe.modeling.definition import Definition
 from epiframe.modeling.strata import Strata
 
 _FEW = 32
+_ONE_VALUE = 1e-8
 _scopes = Memo[ModelGraph]()
 
 
@@ -74,6 +75,9 @@ def _complaint(check: Check, found: float) -> str:
         return f"must be a finite number, but is {'NaN' if math.isnan(found) else found}"
     if check.low == 0 and check.high == math.inf:
         return f"cannot be negative, but is {found:g}"
+    if math.isclose(check.low, check.high, rel_tol=_ONE_VALUE):
+        return f"must be {check.low:g}, but is {found:.12g}"
     if check.is_whole:
         return f"must be a whole number from {check.low:g} up, but is {found:g}"
-    return f"must be within the bounds ({check.low:g}, {check.high:g}), but is {found:g}"
+    low = 0 if -_ONE_VALUE < check.low < 0 and check.high >= 1 else check.low  # rounding's leeway
+    return f"must be within the bounds ({low:g}, {check.high:g}), but is {found:g}"

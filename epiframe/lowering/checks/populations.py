@@ -8,6 +8,7 @@ import numpy as np
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import Node, constant, operation, over_groups
 from epiframe.lowering.checks.ambiguities import Ambiguities, of_stages
+from epiframe.lowering.checks.crossings import of_crossings
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.meaning.quantities import Ambiguity
@@ -25,7 +26,7 @@ _SAME_SIZE = 0.02
 def of_model(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:
     """List the ambiguities about a model as a whole, once all its parts have been lowered."""
     levels = _of_levels(scope, is_stochastic=is_stochastic)
-    return [*of_stages(scope), *levels, *_of_rescaling(scope)]
+    return [*of_stages(scope), *levels, *_of_rescaling(scope), *of_crossings(scope)]
 
 
 def _of_levels(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:
@@ -36,7 +37,7 @@ def _of_levels(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:
         return
     links = [(x.source, x.target) for x in ends.values() if x.source and x.target]
     people = {name for name in definition.compartments if name not in apart}
-    people |= {str(ends[n].source) for n, x in definition.flows.items() if isinstance(x, Infection)}
+    people |= {str(ends[n].source) for n, x in definition.legs.items() if isinstance(x, Infection)}
     people, first = connected(people, links), definition.unscaled or definition
     for name in [name for name in apart if name not in people]:
         initial = scope.initial[scope.layout.stages[name][0]]

@@ -42,7 +42,7 @@ class StepRates:
 
     def __init__(self, routines: Routines, scheme: Scheme) -> None:
         self.routines, self.scope, self.scheme = routines, routines.scope, scheme
-        live = self._live_rates()
+        live = self.scope.sharing.for_scheme(self._live_rates(), scheme)
         self._positive = never_negative_among(in_order(live), self.scope.slots.never_negative)
         live = rewrite(live, self._made_safe)
         self.switches = [
@@ -71,6 +71,7 @@ class StepRates:
         living = {name for name, part in definition.compartments.items() if part.alive}
         is_closed = all((x.source in living) == (x.target in living) for x in layout.ends.values())
         is_plain = "N" not in definition.parts and layout.moves is None
+        is_plain &= not layout.has_crossings
         if is_closed and is_plain and self.scheme.family != Family.FIXED:
             return self.scope.named("N", EACH)
         return None
@@ -152,9 +153,10 @@ class StepRates:
             plan.per_head_slot = int(self._per_head.index)
         faults = self.faults
         watched = [test for name, (test, _) in faults.items() if not self._keeps_sign(name)]
-        is_faulty = fold("+", [over_groups(fault) for _, fault in faults.values()])
+        strays = self.scope.sharing.faults()
+        is_faulty = fold("+", map(over_groups, [*[x for _, x in faults.values()], *strays]))
         plan.guard = routines.condition(
-            is_faulty, [(t.operands[0], t.operands[1]) for t in watched]
+            is_faulty, [(t.operands[0], t.operands[1]) for t in watched] + sides_compared(strays)
         )
         nodes = in_order(self.rates)
         plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_pulse(nodes) else _LONGEST_STEP
@@ -181,6 +183,8 @@ class StepRates:
                 error = rounding_of(rate) * _EPSILONS
                 for block in {passage.source, passage.target} - {OUTSIDE}:
                     errors[block] += error
+                if layout.crossing(passage):
+                    errors[passage.target] += self.scope.arrivals(passage, error)
         return errors if any(error is not ZERO for error in errors) else []
 
     def _can_cancel(self, flow: str) -> bool:
@@ -194,7 +198,7 @@ class StepRates:
     def faults(self) -> dict[str, tuple[Node, Node]]:
         """For each flow: whether its rate is not negative, and whether it is at fault."""
         faults = {}
-        for name in self.scope.definition.flows:
+        for name in self.scope.definition.legs:
             rate, floor = self.scope.pressure(name), ZERO
             if not self._keeps_sign(name):
                 # A rate that only tends to zero, as `1 - N / K` does, is overshot by a little.

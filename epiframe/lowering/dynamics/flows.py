@@ -19,17 +19,21 @@ from epiframe.engine.graph import (
     rewrite,
 )
 from epiframe.engine.records import OUTSIDE
+from epiframe.lowering.dynamics.draining import Draining, Place
 from epiframe.lowering.dynamics.empty_sources import Source, Supply, supplies
 from epiframe.lowering.dynamics.layout import Ends, Passage
 from epiframe.lowering.dynamics.parameters import Values
 from epiframe.lowering.dynamics.scope import Check
+from epiframe.lowering.dynamics.sharing import Sharing
 from epiframe.lowering.dynamics.slots import Target, TargetKey
 from epiframe.lowering.meaning.quantities import Quantity
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, TOTAL, View, packed, recipients_shares
+from epiframe.modeling.allocation import allocation_in
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import Expression, Function, Name, Number, Selection
+from epiframe.modeling.movement import MOVES
 from epiframe.modeling.parts import Flow, Infection
 from epiframe.modeling.strata import Floats
 
@@ -53,7 +57,9 @@ class ModelGraph(Values):
         self.totals: dict[str, Quantity[Node]] = {}  # by flow, before any is shared out
         self._pressures: dict[str, Node] = {}
         self._stage_shares: dict[str, list[Node]] = {}
-        self._supplies: dict[str, Supply] = {}
+        self.sharing, self.draining = Sharing(self), Draining(self.layout)
+        self._prevalences: dict[str, Node] = {}
+        self._supplies: dict[Place, Supply] = {}
         self._passage_rates: dict[Passage, Node] = {}
 
     def lower_everything(self) -> None:
@@ -72,31 +78,41 @@ class ModelGraph(Values):
     @functools.cached_property
     def rates(self) -> list[Node]:
         """People per day along each block of channels."""
-        layout = self.layout
-        drained = {layout.ends[flow].source for flow in layout.totals}
-        for source in (
-            [name for name in layout.loops_of_totals if name in drained] if drained else ()
-        ):
-            self._supply(source)  # upstream first, so that a long chain does not recurse
+        layout, draining = self.layout, self.draining
+        totals = [flow for flow in layout.totals if flow not in draining.allocated]
+        drained = {(layout.ends[x].source, kind) for x in totals for kind in draining.drawn_on(x)}
+        for place in [place for place in draining.loops if place in drained]:
+            self._supply(place)  # upstream first, so that a long chain does not recurse
         return [self._passage_rate(passage) for passage in self.layout.passages]
 
     def flow(self, flow: Flow) -> Node:
         """Return the people per day along a flow, by group."""
-        passages = [self.layout.passages[block] for block in self.layout.counted[str(flow.name)]]
+        passages = [self.layout.passages[block] for block in self.layout.blocks_of(str(flow.name))]
         return fold("+", map(self._passage_rate, passages))
 
     def pressure(self, name: str) -> Node:
         """Return a flow's rate per person or, for a total flow, the people per day it asks for."""
         if name not in self._pressures:
-            flow, mask = self.definition.flows[name], self.layout.ends[name].mask
-            with self.defining(name), self.about(describe(flow)):
+            flow, mask = self.definition.legs[name], self.layout.ends[name].mask
+            declared = self.definition.declared_name(name)
+            with self.defining(declared), self.about(describe(self.definition.flows[declared])):
+                share = ONE if name == declared else self.sharing.share_of(name)
+                if allocation := allocation_in(flow.total):
+                    arriving = functools.partial(self._arriving_for, name)
+                    self._pressures[name] = (
+                        self.sharing.allocated(declared, allocation, arriving) * share
+                    )
+                    self.shared_out.add(name)
+                    return self._pressures[name]
                 if flow.total is None:
-                    node = self._per_person(flow, cast(Expression, flow.rate))
+                    node = self._per_person(flow, cast(Expression, flow.rate), share)
                 else:
-                    node = self._demand(flow, flow.total)
+                    node = self._demand(flow, flow.total) * share
                 if mask is not None:
                     node = operation("where", self.slots.weights(mask), node, ZERO)
-                self._pressures[name] = self.scaled(("part", name), node)
+                for scaled in dict.fromkeys([declared, name]):
+                    node = self.scaled(("part", scaled), node)
+                self._pressures[name] = node
         return self._pressures[name]
 
     def _checked(self, flow: Flow, role: str, node: Node) -> Node:
@@ -104,10 +120,14 @@ class ModelGraph(Values):
             self.checks.append(Check(f"{describe(flow)}: its {role}", node, low=0))
         return node
 
-    def _per_person(self, flow: Flow, rate: Expression) -> Node:
-        node = self._checked(flow, f"rate, {rate},", self.value(rate, EACH, Use.RATE))
+    def _per_person(self, flow: Flow, rate: Expression, share: Node) -> Node:
+        node = self._checked(flow, f"rate, {rate},", self.value(rate, EACH, Use.RATE)) * share
         self.declared_rates[str(flow.name)] = node
-        return node * self._prevalence(flow) if isinstance(flow, Infection) else node
+        if not isinstance(flow, Infection):
+            return node
+        if (declared := self.definition.declared_name(str(flow.name))) not in self._prevalences:
+            self._prevalences[declared] = self._prevalence(flow)
+        return node * self._prevalences[declared]
 
     def _demand(self, flow: Flow, total: Expression) -> Node:
         name, ends = str(flow.name), self.layout.ends[str(flow.name)]
@@ -130,7 +150,8 @@ class ModelGraph(Values):
         """
         if ends.mask is None:
             return EACH
-        others = {*self.definition.compartments, *self.definition.flows, "N"} - {ends.source}
+        others = {*self.definition.compartments, *self.definition.flows_and_branches, "N"}
+        others -= {ends.source}
         if not any(
             isinstance(x, (Function, Selection)) or (isinstance(x, Name) and x.name in others)
             for x in self.definition.reach_of(total)
@@ -225,24 +246,43 @@ class ModelGraph(Values):
         moves = np.asarray(self.layout.moves)
         leaving = moves.sum(axis=1)
         arriving = (moves / np.where(leaving > 0, leaving, 1)[:, None]).T
-        return self.slots.weights(leaving), self._matrix(arriving)
+        rate = self.scaled(MOVES, self.slots.weights(leaving))
+        if MOVES in self.slots.targets and not rate.is_steady:
+            with self.about("The moves"):
+                self.sharing.require("their rate", rate, 0)
+        return rate, self._matrix(arriving)
 
     def _passage_rate(self, passage: Passage) -> Node:
         if passage not in self._passage_rates:
-            if passage.is_total and passage.source != OUTSIDE:
-                flow = str(passage.flow)
-                supply = self._supply(str(self.layout.ends[flow].source))
-                rate = self._from_stage(passage, supply.met(self.pressure(flow)))
+            if self._can_fall_short(passage):
+                rate = self._met_in(passage, self.draining.drawn_on(str(passage.flow)))
             else:
                 rate = self.unlimited_rate(passage)
             self._passage_rates[passage] = rate
         return self._passage_rates[passage]
 
+    def _can_fall_short(self, passage: Passage) -> bool:
+        """Tell whether a passage may ask for more than its source has. An allocation never does."""
+        is_drawn = passage.is_total and passage.source != OUTSIDE
+        return is_drawn and passage.flow not in self.draining.allocated
+
+    def _met_in(self, passage: Passage, kinds: list[int]) -> Node:
+        """Return the people per day along a total flow's passage, from some classes of groups."""
+        flow, source = str(passage.flow), str(self.layout.ends[str(passage.flow)].source)
+        met = [(k, self._supply((source, k)).met(self.pressure(flow))) for k in kinds]
+        return self._from_stage(passage, fold("+", [self._within(k, x, ZERO) for k, x in met]))
+
+    def _within(self, kind: int, node: Node, elsewhere: Node) -> Node:
+        classes = self.draining.classes
+        if len(classes) == 1:
+            return node
+        return operation("where", self.slots.weights(classes[kind]), node, elsewhere)
+
     def rate_per_person(self, passage: Passage) -> Node:
         """Return the rate along a block of channels that is not of a total flow."""
         if passage.flow is None:
             return self._movement[0]
-        pressure, stages = self.pressure(passage.flow), self.definition.flows[passage.flow].stages
+        pressure, stages = self.pressure(passage.flow), self.definition.legs[passage.flow].stages
         return pressure * stages if stages > 1 else pressure
 
     def unlimited_rate(self, passage: Passage) -> Node:
@@ -269,32 +309,66 @@ class ModelGraph(Values):
             self._stage_shares[compartment] = shares if len(blocks) > 1 else [ONE]
         return self._stage_shares[compartment]
 
-    def _supply(self, source: str) -> Supply:
-        if source not in self._supplies:
-            loop = self.layout.loops_of_totals[source]
-            found = supplies([self._source(name, loop) for name in loop])
+    def _supply(self, place: Place) -> Supply:
+        if place not in self._supplies:
+            loop = self.draining.loops[place]
+            found = supplies([self._source(own, loop) for own in loop])
             self._supplies.update(zip(loop, found, strict=True))
-        return self._supplies[source]
+        return self._supplies[place]
 
-    def _source(self, name: str, loop: list[str]) -> Source:
-        layout, blocks = self.layout, self.layout.stages[name]
+    def _source(self, place: Place, loop: list[Place]) -> Source:
+        layout, (name, kind) = self.layout, place
         entering, owed = list[Passage](), dict[int, Node]()
-        for passage in [x for block in blocks for x in layout.entering.get(block, ())]:
-            source = layout.ends[passage.flow].source if passage.flow and passage.is_total else None
-            if source not in loop and (passage.target == blocks[0] or passage.flow is None):
+        for passage in self._entering(name):
+            flow = str(passage.flow)
+            is_within = passage.is_total and kind in self.draining.feeding(flow, kind)
+            source = str(layout.ends[flow].source) if is_within else ""
+            if (source, kind) not in loop:
                 entering.append(passage)
-            elif source in loop and passage.source == layout.stages[str(source)][0]:
-                place = loop.index(str(source))
-                owed[place] = owed.get(place, ZERO) + self.pressure(str(passage.flow))
-        exits = [self.definition.flows[flow] for flow in layout.exits[name]]
+            elif passage.source == layout.stages[source][0]:
+                debtor = loop.index((source, kind))
+                owed[debtor] = owed.get(debtor, ZERO) + self.pressure(flow)
+        exits = [x for x in layout.exits[name] if self.definition.legs[x].total is not None]
+        exits = [x for x in exits if x not in self.draining.allocated]
         return Source(
-            held=self.people_in(name),
-            demands=[self.pressure(str(flow.name)) for flow in exits if flow.total is not None],
-            arriving=fold("+", [self._arrivals(p, self._passage_rate(p)) for p in entering]),
+            held=self._within(kind, self.people_in(name), ONE),  # other classes never fall short
+            demands=[self.pressure(x) for x in exits if kind in self.draining.drawn_on(x)],
+            arriving=self._arriving(entering, [kind]),
             owed=owed,
         )
 
-    def _arrivals(self, passage: Passage, rate: Node) -> Node:
+    def _entering(self, name: str) -> list[Passage]:
+        found = [
+            x for block in self.layout.stages[name] for x in self.layout.entering.get(block, ())
+        ]
+        return [passage for passage in found if passage.is_counted or passage.flow is None]
+
+    def _arriving_for(self, flow: str) -> Node:
+        """Return the people per day who arrive in a flow's source, in the groups it draws on."""
+        entering = self._entering(str(self.layout.ends[flow].source))
+        return self._arriving(entering, self.draining.drawn_on(flow))
+
+    def _arriving(self, passages: list[Passage], kinds: list[int]) -> Node:
+        """Add up arrivals. They are right in some classes, and wait for no source but theirs."""
+        rates = []
+        for passage in passages:
+            if not passage.is_total or len(self.draining.classes) == 1:
+                rates.append(self.arrivals(passage, self._passage_rate(passage)))
+            elif feeding := {k for x in kinds for k in self.draining.feeding(str(passage.flow), x)}:
+                can_fall_short = self._can_fall_short(passage)
+                rate = (
+                    self._met_in(passage, sorted(feeding))
+                    if can_fall_short
+                    else self._passage_rate(passage)
+                )
+                rates.append(self.arrivals(passage, rate))
+        return fold("+", rates)
+
+    def arrivals(self, passage: Passage, rate: Node) -> Node:
+        """Return who arrives in each group along a passage, given who leaves each."""
+        if crossing := self.layout.crossing(passage):
+            pooled = self.sizes.arithmetic.add_up(rate, crossing.kept)
+            return pooled * self.slots.weights(crossing.shares)
         if passage.flow is not None:
             return rate
         return Node("mix", (rate,), self._movement[1], is_grouped=True)
@@ -308,7 +382,7 @@ class ModelGraph(Values):
             if passage.source != OUTSIDE:
                 losses[passage.source].append(rate)
             if passage.target != OUTSIDE:
-                gains[passage.target].append(self._arrivals(passage, rate))
+                gains[passage.target].append(self.arrivals(passage, rate))
         drained = {passage.source for passage in self.layout.passages if passage.is_total}
         changes = []
         for block in blocks:

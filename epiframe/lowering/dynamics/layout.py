@@ -14,8 +14,8 @@ from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import OUTSIDE, Channel, Route
 from epiframe.errors import ModelError, blaming
 from epiframe.modeling.assembly import describe
-from epiframe.modeling.definition import Definition
-from epiframe.modeling.network import loops
+from epiframe.modeling.crossing import Crossing, crossing_of, keeps_stage
+from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.parts import Compartment, Flow
 from epiframe.modeling.strata import Mask
 
@@ -28,6 +28,7 @@ class Ends:
     target: str | None
     mask: Mask | None
     axes: frozenset[str]  # that its selections name
+    crossing: Crossing | None = None  # then the mask and the axes are its source's
 
 
 @attrs.frozen
@@ -50,7 +51,9 @@ class Layout:
         self.definition = definition
         self.groups = definition.strata.count
         self.moves = definition.strata.move_matrix()
-        self.ends = {name: _ends(flow, definition) for name, flow in definition.flows.items()}
+        self.ends = {name: _ends(flow, definition) for name, flow in definition.legs.items()}
+        for name in definition.shares:
+            self._check_branch(name)
         self.exits: dict[str | None, list[str]] = {
             name: [] for name in [None, *definition.compartments]
         }
@@ -61,7 +64,7 @@ class Layout:
         for name in definition.compartments:
             self.stages[name] = range(blocks, blocks + self._stage_count(name))
             blocks = self.stages[name].stop
-        self.passages = [p for name in definition.flows for p in self._passages(name)]
+        self.passages = [p for name in definition.legs for p in self._passages(name)]
         if self.moves is not None:
             living = [name for name, part in definition.compartments.items() if part.alive]
             self.passages += [Passage(None, b, b) for name in living for b in self.stages[name]]
@@ -70,41 +73,67 @@ class Layout:
         self.counted: dict[str, list[int]] = {name: [] for name in definition.flows}
         for block, passage in enumerate(self.passages):
             if passage.flow is not None and passage.is_counted:
-                self.counted[passage.flow].append(block)
+                self.counted[definition.declared_name(passage.flow)].append(block)
+
+    def blocks_of(self, flow: str) -> list[int]:
+        """List the blocks of channels that count towards a flow, or towards one branch."""
+        if flow in self.counted:
+            return self.counted[flow]
+        leg = self.definition.flows_and_branches[flow].name
+        return [b for b, x in enumerate(self.passages) if x.flow == leg and x.is_counted]
+
+    def origins(self, flow: str) -> Mask:
+        """Mark the groups in which a leg has a rate."""
+        mask = self.ends[flow].mask
+        return self.definition.strata.mask(()) if mask is None else mask
+
+    def crossing(self, passage: Passage) -> Crossing | None:
+        """Say how a passage of a flow changes people's group, if it does."""
+        return self.ends[passage.flow].crossing if passage.flow and passage.is_counted else None
+
+    @functools.cached_property
+    def has_crossings(self) -> bool:
+        """Whether any flow changes people's group."""
+        return any(ends.crossing for ends in self.ends.values())
+
+    def _check_branch(self, name: str) -> None:
+        flow, source = self.definition.declared_name(name), self.ends[name].source
+        first = self.definition.legs_of(flow)[0]
+        if source and not np.array_equal(self.origins(name), self.origins(first)):
+            raise ModelError(
+                f"Flow {flow!r}: its targets select different groups, but its source selects none. "
+                f"Say who leaves, as in {source}.sel({self.definition.strata.everyone}) for all."
+            )
 
     def _stage_count(self, compartment: str) -> int:
-        exits = [self.definition.flows[name] for name in self.exits[compartment]]
+        declared = dict.fromkeys(map(self.definition.declared_name, self.exits[compartment]))
+        exits = [self.definition.flows[name] for name in declared]
         staged = [flow for flow in exits if flow.stages > 1]
         if len(staged) > 1:
             raise ModelError(
                 f"Flows {staged[0].name!r} and {staged[1].name!r} both divide {compartment} into "
-                "stages. Only one exit of a compartment can: the others compete from every stage."
+                "stages. Only one exit of a compartment can: the others compete from every stage. "
+                "For one wait with several outcomes, give one flow a dict of targets and their "
+                "shares, as in {'R': 0.99, 'D': 0.01}."
             )
         return staged[0].stages if staged else 1
 
     def _passages(self, name: str) -> list[Passage]:
-        flow, ends = self.definition.flows[name], self.ends[name]
+        flow, ends = self.definition.legs[name], self.ends[name]
         sources = [OUTSIDE] if ends.source is None else list(self.stages[ends.source])
         target = OUTSIDE if ends.target is None else self.stages[ends.target][0]
         if flow.stages > 1:
             onward = [Passage(name, block, block + 1) for block in sources[:-1]]
             return [*onward, Passage(name, sources[-1], target, is_counted=True)]
+        with blaming(describe(flow)):
+            if ends.crossing and keeps_stage(flow, self.definition):
+                return [Passage(name, block, block, flow.rate is None, True) for block in sources]
         return [Passage(name, block, target, flow.rate is None, True) for block in sources]
 
     @functools.cached_property
     def totals(self) -> list[str]:
         """The total flows."""
-        return [name for name, flow in self.definition.flows.items() if flow.total is not None]
-
-    @functools.cached_property
-    def loops_of_totals(self) -> dict[str, list[str]]:
-        """Each compartment, with any others that total flows join it to in both directions.
-
-        Those upstream come first.
-        """
-        joins = [self.ends[name] for name in self.totals]
-        links = [(x.source, x.target) for x in joins if x.source and x.target]
-        return {name: loop for loop in loops(list(self.stages), links) for name in loop}
+        return [name for name, flow in self.definition.legs.items() if flow.total is not None]
 
     @functools.cached_property
     def entering(self) -> dict[int, list[Passage]]:
@@ -149,6 +178,13 @@ class Layout:
         if passage.flow is None and self.moves is not None:
             origins, arrivals = np.nonzero(self.moves)
             return origins, arrivals, self.moves[origins, arrivals] / self.moves.sum(1)[origins]
+        if crossing := self.crossing(passage):
+            starts, ends = (
+                np.flatnonzero(self.origins(str(passage.flow))),
+                np.flatnonzero(crossing.shares),
+            )
+            origins, arrivals = np.nonzero(crossing.pools[starts, None] == crossing.pools[ends])
+            return starts[origins], ends[arrivals], crossing.shares[ends[arrivals]]
         groups = np.arange(0 if passage.target == OUTSIDE else self.groups)
         return groups, groups, np.ones(len(groups))
 
@@ -165,10 +201,9 @@ def _ends(flow: Flow, definition: Definition) -> Ends:
             names.append(compartment.name)
             masks += [definition.strata.mask(labels)] if labels else []
             axes.update(dict(labels))
-        if len(masks) > 1 and not np.array_equal(masks[0], masks[1]):
-            raise ModelError(
-                "a flow keeps people in their group. To move them, give stratify moves."
-            )
-        if names[0] == names[1]:
-            raise ModelError(f"its source and target are both {names[0]}.")
-    return Ends(names[0], names[1], masks[0] if masks else None, frozenset(axes))
+        if crossing := crossing_of(flow, definition.strata):
+            axes = set(dict(subject(flow.source)[1]))
+        elif names[0] == names[1]:
+            advice = " To change people's group, select other groups at each end." * bool(masks)
+            raise ModelError(f"its source and target are both {names[0]}.{advice}")
+    return Ends(names[0], names[1], masks[0] if masks else None, frozenset(axes), crossing)

@@ -18,6 +18,7 @@ from epiframe.errors import (
 )
 from epiframe.model import Model
 from epiframe.modeling.actions import Action, Move, Scale, Set, Stop, contacts
+from epiframe.modeling.allocation import allocate
 from epiframe.modeling.expressions.functions import (
     N,
     cos,
@@ -34,6 +35,7 @@ from epiframe.modeling.expressions.functions import (
 )
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.movement import moves
 from epiframe.modeling.outcomes import (
     Activations,
     DaysActive,
@@ -148,6 +150,7 @@ __all__ = [
     "StepSizeWarning",
     "Stop",
     "Total",
+    "allocate",
     "contacts",
     "cos",
     "cumulative",
@@ -158,6 +161,7 @@ __all__ = [
     "maximum",
     "minimum",
     "models",
+    "moves",
     "optimize",
     "read_contacts",
     "read_series",

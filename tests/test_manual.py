@@ -23,6 +23,7 @@ FINDINGS = {
     "pertussis": "10,635.386",
     "pertussis_fade_out": "without a case",
     "schools_or_shielding": "made-up contacts",
+    "vaccine_priority": "Fewest deaths",
 }
 
 

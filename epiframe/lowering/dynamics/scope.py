@@ -144,7 +144,7 @@ class Scope(Reading[Node]):
         """Return time, N, or a compartment, flow or parameter, as each group's own."""
         if name == "t":
             return Quantity(TIME)
-        part = self.definition.parts.get(name)
+        part = self.definition.parts.get(name, self.definition.flows_and_branches.get(name))
         if part is None:
             living = [n for n, part in self.definition.compartments.items() if part.alive]
             return _people(fold("+", [self.named(n, EACH) for n in living]), compartments=2)
@@ -164,7 +164,7 @@ class Scope(Reading[Node]):
     def passed(self, flow: str, days: Expression | None) -> Quantity[Node]:
         """Return who has passed along a flow in each group: in the last days, or ever."""
         if (key := (flow, fingerprint(days))) not in self._counts:
-            blocks, first = self.layout.counted[flow], self.layout.cells // self.layout.groups
+            blocks, first = self.layout.blocks_of(flow), self.layout.cells // self.layout.groups
             if days is None:
                 counts = [self.cells(first + block) for block in blocks]
             else:

@@ -12,6 +12,7 @@ from epiframe.modeling.definition import Definition, unselected
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import Expression, Function, Name
 from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.movement import Moves
 from epiframe.modeling.parts import ByGroup, Compartment, Flow, Parameter
 
 
@@ -52,6 +53,8 @@ def changes_of(action: object, definition: Definition) -> Iterator[Change]:
     subject: Any = None
     if isinstance(inner, Contacts) and isinstance(action, Scale):
         targets: list[TargetKey] = [("layer", layer) for layer in _layers(inner, definition)]
+    elif isinstance(inner, Moves) and isinstance(action, Scale):
+        targets = [inner.target_in(definition.strata)]
     else:
         kinds = (Parameter, Compartment) if isinstance(action, Set) else (Parameter, Flow)
         subject, labels = definition.find_subject(reference, *kinds)

@@ -35,7 +35,7 @@ class Snapshot:
     def __getitem__(self, name: str) -> Any:
         if name.isidentifier():
             return self._reader.read(name)
-        inner, labels = unselected(as_expression(name))
+        inner, labels = unselected(self._reader.scope.definition.by_name(as_expression(name)))
         if not isinstance(inner, Name):
             raise ModelError(f"A snapshot is read by name, not by the expression {name!r}.")
         value: Any = self._reader.read(inner.name)
@@ -73,7 +73,7 @@ class FunctionCall:
     def read(self, name: str) -> float:
         """Read a name for the function."""
         definition = self.scope.definition
-        if name not in definition.parts and name not in ("t", "N"):
+        if name not in definition.parts and name not in ("t", "N", *definition.shares):
             complaint = unknown("name", name, definition.quantities, definition.title)
             raise UnknownNameError(f"{complaint} Time is t, in days.")
         self.names.append(name)

@@ -189,6 +189,8 @@ class Reading(abc.ABC, Generic[V]):
 
     def _operation(self, expression: Operation, view: View) -> Quantity[V]:
         op, arguments = expression.operator, expression.operands
+        if op == "to":
+            return self._leaf(expression, view)
         if op in ("cumulative", "recent"):
             return self._count(expression, view)
         conditions = len(arguments) if op in CONNECTIVES else int(op == "where")
@@ -201,7 +203,7 @@ class Reading(abc.ABC, Generic[V]):
     def _count(self, expression: Operation, view: View) -> Quantity[V]:
         flows, *days = expression.operands
         name, labels = subject(self.definition.by_name(flows))
-        if labels or name not in self.definition.flows:
+        if labels or name not in self.definition.flows_and_branches:
             return self.read(counted(expression, self.definition, self.is_fixed), view)
         return self.people(name, self.passed(name, days[0] if days else None), view)
 

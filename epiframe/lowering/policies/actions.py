@@ -6,7 +6,7 @@ it would for a total flow.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from epiframe.lowering.meaning.quantities import Ambiguity
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, View, packed
 from epiframe.modeling.actions import Move, Scale, Set, Stop
+from epiframe.modeling.crossing import crossed_between, labels_on
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.modeling.parts import Compartment, Parameter
@@ -203,23 +204,16 @@ class Actions:
 
     def _crossed(self, move: Move, from_labels: Labels, to_labels: Labels) -> Labels:
         """Return the target's labels on the axes along which people change group."""
-        strata, crossed = self.scope.strata, list[tuple[str, tuple[Hashable, ...]]]()
-        for axis in strata.axes if from_labels else ():
-            start, end = [
-                [x for x in axis.labels if (strata.mask(((axis.name, (x,)),)) & chosen).any()]
-                for chosen in (strata.mask(from_labels), strata.mask(to_labels))
-            ]
-            if axis.name not in dict(to_labels) or start == end:
-                continue
-            crossed.append((axis.name, tuple(end)))
-            if len(start) > 1 and len(end) > 1:
+        crossed = crossed_between(from_labels, to_labels, self.scope.strata)
+        for axis, end in crossed:
+            if len(labels_on(axis, from_labels, self.scope.strata)) > 1 and len(end) > 1:
                 message = (
-                    f"{move!r} pools people from several labels of {axis.name}, and shares them "
+                    f"{move!r} pools people from several labels of {axis}, and shares them "
                     "among the target's labels by size. To send each label on to its own, or to "
                     "choose the shares, write a Move for each target."
                 )
                 self.scope.note(Ambiguity("lists", message))
-        return tuple(crossed)
+        return crossed
 
     def _place(self, block: int, taken: Mask, crossed: Labels, pools: Places) -> None:
         """Share those just taken from each pool among its groups that have the target's labels."""

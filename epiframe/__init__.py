@@ -18,6 +18,7 @@ from epiframe.errors import (
 )
 from epiframe.model import Model
 from epiframe.modeling.actions import Action, Move, Scale, Set, Stop, contacts
+from epiframe.modeling.allocation import allocate
 from epiframe.modeling.expressions.functions import (
     N,
     ceil,
@@ -44,6 +45,7 @@ from epiframe.modeling.expressions.functions import (
 from epiframe.modeling.expressions.methods import expression
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.modeling.interventions import Intervention
+from epiframe.modeling.movement import moves
 from epiframe.modeling.outcomes import (
     Activations,
     DaysActive,
@@ -159,6 +161,7 @@ __all__ = [
     "Stop",
     "Total",
     "Variable",
+    "allocate",
     "ceil",
     "contacts",
     "cos",
@@ -175,6 +178,7 @@ __all__ = [
     "maximum",
     "minimum",
     "models",
+    "moves",
     "optimize",
     "read_contacts",
     "read_series",

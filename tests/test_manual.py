@@ -26,6 +26,7 @@ FINDINGS = {
     "pertussis_fade_out": "without a case",
     "school_terms": "of cases are in schoolchildren",
     "schools_or_shielding": "made-up contacts",
+    "vaccine_priority": "Fewest deaths",
 }
 
 

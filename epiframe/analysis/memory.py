@@ -24,7 +24,8 @@ def check_generations(scope: ModelGraph, roles: Roles) -> None:
     for name, ends in layout.ends.items():
         if ends.source not in roles.infected and ends.target not in roles.infected:
             continue
-        if name in layout.queues and layout.queues[name].series > 1:
+        queue = layout.queues.get(scope.definition.declared_name(name))
+        if queue and queue.series > 1:
             raise ModelError(
                 f"Flow {name!r}: the infected change group during a fixed stay, so there is no "
                 "exact reproduction number here. For an estimate, give it a rate and stages."

@@ -15,6 +15,7 @@ from epiframe.engine.records.delays import VALUES
 from epiframe.engine.schemes import Scheme
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.dynamics.delays import Delay
+from epiframe.lowering.dynamics.tracers import entering
 
 _SMOOTH_ENOUGH = {Family.GILLESPIE: 1, Family.CHAIN_BINOMIAL: 1}
 _SMOOTH_ENOUGH_IF_ADAPTIVE = 6  # past that, the error control does better
@@ -34,7 +35,7 @@ def describe_delays(
         record.depth, record.stride = depth, VALUES + depth * delay.width
         if queue := delay.queue:
             _describe_queue(record, delay, routines)
-            record.circuits, source = len(queue.circuits) * (depth > 1), scope.entering_queue(queue)
+            record.circuits, source = len(queue.circuits) * (depth > 1), entering(scope, queue)
             queue_of[queue.block * groups + np.flatnonzero(queue.mask)] = index
             members += queue.circuits.ravel().tolist()
         else:

@@ -29,6 +29,7 @@ from epiframe.lowering.code.graph_properties import (
     size_of,
 )
 from epiframe.lowering.code.routines import Routines
+from epiframe.lowering.dynamics.tracers import changes_of_tracers
 from epiframe.lowering.meaning.views import EACH
 
 _LONGEST_STEP = 365.0
@@ -44,7 +45,11 @@ class StepRates:
         self.routines, self.scope, self.scheme = routines, routines.scope, scheme
         scope, count = self.scope, len(self.scope.layout.passages)
         sources = [scope.source_of(delay) for delay in scope.delays if not delay.queue]
-        live = [*self._live_rates(), *scope.other_changes, *sources]
+        tracers = [
+            x for own in scope.layout.queues.values() for x in changes_of_tracers(scope, own)
+        ]
+        live = [*self._live_rates(), *scope.changes_of_variables.values(), *tracers, *sources]
+        live = scope.sharing.for_scheme(live, scheme)
         self.is_drifting = scheme.is_stochastic and bool(scope.layout.variables or sources)
         self._positive = never_negative_among(in_order(live), self.scope.slots.never_negative)
         live = rewrite(live, self._made_safe)
@@ -60,7 +65,7 @@ class StepRates:
             self._per_head = self._slot_for(self._population)
         self._held = dict(zip(self.switches, self.positions, strict=True))
         held = rewrite(live, self._hold_still)
-        self.rates, self._others = held[:count], held[count : len(held) - len(sources)]
+        self.rates, self.others = held[:count], held[count : len(held) - len(sources)]
         self._sources = iter(held[len(held) - len(sources) :])
 
     def next_source(self, _: Node) -> Node:
@@ -80,6 +85,7 @@ class StepRates:
         living = {name for name, part in definition.compartments.items() if part.alive}
         is_closed = all((x.source in living) == (x.target in living) for x in layout.ends.values())
         is_plain = "N" not in definition.parts and layout.moves is None
+        is_plain &= not layout.has_crossings
         if is_closed and is_plain and self.scheme.family != Family.FIXED:
             return self.scope.named("N", EACH)
         return None
@@ -149,7 +155,7 @@ class StepRates:
     def derivative(self) -> list[Node]:
         """The change per day in each block of the state, the running totals of flows included."""
         rates = [ZERO] * len(self.rates) if self.scheme.is_stochastic else self.rates
-        return self._by_group(self.scope.net_changes(rates) + self._others + rates)
+        return self._by_group(self.scope.net_changes(rates) + self.others + rates)
 
     def describe(self, plan: Plan) -> None:
         """Fill in a plan's switches, its guard and what jumps need."""
@@ -164,11 +170,12 @@ class StepRates:
             plan.per_head_slot = int(self._per_head.index)
         faults = self.faults
         watched = [test for name, (test, _) in faults.items() if not self._keeps_sign(name)]
-        is_faulty = fold("+", [over_groups(fault) for _, fault in faults.values()])
+        strays = self.scope.sharing.faults()
+        is_faulty = fold("+", map(over_groups, [*[x for _, x in faults.values()], *strays]))
         plan.guard = routines.condition(
-            is_faulty, [(t.operands[0], t.operands[1]) for t in watched]
+            is_faulty, [(t.operands[0], t.operands[1]) for t in watched] + sides_compared(strays)
         )
-        nodes = in_order([*self.rates, *self._others])
+        nodes = in_order([*self.rates, *self.others])
         plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_pulse(nodes) else _LONGEST_STEP
         plan.has_functions = any(node.is_opaque for node in nodes)
         if self.scheme.family == Family.FOREIGN and plan.has_functions:
@@ -199,7 +206,9 @@ class StepRates:
                 error = rounding_of(rate) * _EPSILONS
                 for block in {passage.source, passage.target} - {OUTSIDE}:
                     errors[block] += error
-        for block, change in zip(layout.variables.values(), self._others, strict=False):
+                if layout.crossing(passage):
+                    errors[passage.target] += self.scope.arrivals(passage, error)
+        for block, change in zip(layout.variables.values(), self.others, strict=False):
             errors[block] = rounding_of(change) * _EPSILONS
         return errors if any(error is not ZERO for error in errors) else []
 
@@ -214,7 +223,7 @@ class StepRates:
     def faults(self) -> dict[str, tuple[Node, Node]]:
         """For each flow: whether its rate is not negative, and whether it is at fault."""
         faults = {}
-        for name in self.scope.definition.flows:
+        for name in self.scope.definition.legs:
             rate, floor = self.scope.pressure(name), ZERO
             if not self._keeps_sign(name):
                 # A rate that only tends to zero, as `1 - N / K` does, is overshot by a little.

@@ -101,7 +101,7 @@ class Delayed(Values):
             delay = self._delay(key, length, node.is_grouped)
             delay.atom, delay.source = atom, node
             past = node + ZERO if self.playback == Playback.NONE else self._played(delay, 0)
-            if own.compartments or str(atom) in self.definition.flows:
+            if own.compartments or str(atom) in self.definition.flows_and_branches:
                 past = self._not_negative(past)
             if not (isinstance(days, Number) and days.value > 0):
                 past = operation("where", length, past, node)

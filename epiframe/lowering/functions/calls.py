@@ -38,7 +38,7 @@ class Snapshot:
     def __getitem__(self, name: str) -> Any:
         if name.isidentifier():
             return self._reader.read(name)
-        inner, labels = unselected(as_expression(name))
+        inner, labels = unselected(self._reader.scope.definition.by_name(as_expression(name)))
         if not isinstance(inner, Name):
             raise ModelError(f"A snapshot is read by name, not by the expression {name!r}.")
         value: Any = self._reader.read(inner.name)
@@ -76,7 +76,7 @@ class FunctionCall:
     def read(self, name: str) -> float:
         """Read a name for the function."""
         definition = self.scope.definition
-        if name not in definition.parts and name not in ("t", "N"):
+        if name not in definition.parts and name not in ("t", "N", *definition.shares):
             if name in CONSTANTS:
                 return CONSTANTS[name]
             if name in OF_CALENDAR:  # a run has no slots for it, unless an expression uses it

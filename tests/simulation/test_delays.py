@@ -279,3 +279,27 @@ def test_what_a_run_refuses():
     with pytest.raises(ef.ModelError, match="between these rows"):
         result["lag(Q, 0.5)"]
     assert "stayed(Q, stay)" in quarantine().equations()
+
+
+@each(SMOOTH + STOCHASTIC)
+def test_a_second_dose_a_fixed_time_after_the_first(solver):
+    model = ef.Model(S=C(1000), R=C()).stratify("age", {"a": 600, "b": 400})
+    one, two = "S.sel(vax='one')", "S.sel(vax='two')"
+    model = model.stratify("vax", ["none", "one", "two"]).replace(
+        first=F("S.sel(vax='none')", one, total=ef.allocate(100, order=["b", "a"])),
+        second=F(one, {two: 0.75, "R": 0.25}, after=6),
+    )
+    result = ef.simulate(model, 24, solver=solver, seed=1)
+    flows = result.by("age").flows
+    assert_allclose(flows["second"][6:], flows["first"][:18], atol=1e-4)
+    assert result["R"].iloc[-1] == approx(250, rel=0.15 if solver in STOCHASTIC else 1e-7)
+
+
+@each([ef.Adaptive(), *STOCHASTIC])
+@pytest.mark.parametrize(
+    "action", [ef.Age("age"), ef.Move("Q.sel(age='a')", "Q.sel(age='b')", fraction=1)], ids=repr
+)
+def test_an_action_that_changes_group_keeps_the_stay(solver, action):
+    model = quarantine(entry=0, Q=10).stratify("age", {"a": 60, "b": 40})
+    result = ef.simulate(model, 30, [ef.Intervention(action, start=4)], solver=solver, seed=1)
+    assert list(result.by("age").flows["release"].iloc[13]) == approx([0, 100])

@@ -1,11 +1,14 @@
 """The names and functions that users build expressions from."""
 
 from epiframe.dates import LENGTH_TYPES, to_days
+from epiframe.errors import ModelError
 from epiframe.hints import Length
 from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, apply
+from epiframe.modeling.interventions import Intervention
 
 t = Name("t")
 N = Name("N")
+rt = Name("rt")
 
 
 def exp(x: ExpressionLike) -> Expression:
@@ -142,3 +145,44 @@ def recent(flow: Expression | str, days: ExpressionLike | Length) -> Expression:
     59.41
     """
     return apply("recent", flow, to_days(days, "days") if isinstance(days, LENGTH_TYPES) else days)
+
+
+def lag(expr: ExpressionLike, days: ExpressionLike | Length) -> Expression:
+    """Return the value that an expression had some days ago. Before day 0, its value on day 0.
+
+    Parameters
+    ----------
+    expr : expression
+    days : number, timedelta or expression of parameters
+        The delay, which cannot be negative.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> ef.lag("I / N", 7)
+    lag(I / N, 7)
+    """
+    return apply("lag", expr, to_days(days, "days") if isinstance(days, LENGTH_TYPES) else days)
+
+
+def active(name: str | Intervention) -> Expression:
+    """Return the condition that an intervention is on.
+
+    Parameters
+    ----------
+    name : str or Intervention
+        Its name, or an intervention that has one.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> ef.active("tier 1") & (ef.t > 30)
+    active('tier 1') and t > 30
+    """
+    known_as = name.name if isinstance(name, Intervention) else name
+    if not isinstance(known_as, str):
+        raise ModelError(
+            f"active() needs the name of an intervention, and {name!r} gives none. Write "
+            "ef.active('lockdown'), with the name that it has in the model or was given by name=."
+        )
+    return apply("active", Name(known_as))

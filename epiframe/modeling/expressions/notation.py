@@ -46,6 +46,10 @@ def write(syntax: Syntax, notation: Notation) -> str:
         return " ".join(operands)
     if kind in notation.operators:
         return notation.operators[kind] % tuple(operands)
+    if kind == "to":
+        return operands[0] + notation.name(f".to({syntax.operands[1].text})")
+    if kind == "active":
+        return notation.name(f"active({syntax.operands[0].text!r})")
     if kind == "sel":
         chosen = [
             f"{axis}={labels[0] if len(labels) == 1 else list(labels)!r}".replace(
@@ -62,7 +66,7 @@ def _binds_looser(parent: Syntax, place: int) -> bool:
     inner = _BINDING.get("negative" if operand.number < 0 else operand.kind, _TIGHTEST)
     if parent.kind == "then -":
         return inner <= _BINDING["-"]
-    outer = _TIGHTEST if parent.kind == "sel" else _BINDING.get(parent.kind, 0)
+    outer = _TIGHTEST if parent.kind in ("sel", "to") else _BINDING.get(parent.kind, 0)
     if inner != outer or inner == _TIGHTEST:
         return inner < outer
     if parent.kind == "**" or parent.kind in COMPARISONS:

@@ -153,13 +153,26 @@ def _call(node: ast.Call, room: int) -> Syntax:
             raise _UnreadableError("write a selection as I.sel(age='65+').")
         labels = tuple((str(keyword.arg), _labels(keyword.value)) for keyword in node.keywords)
         return Syntax("sel", (_convert(node.func.value, room - 1),), labels=labels)
+    if isinstance(node.func, ast.Attribute) and node.func.attr == "to":
+        target = _only_name(node, "write a branch as recovery.to(D), or recovery.to(None).")
+        return Syntax("to", (_convert(node.func.value, room - 1), target))
     written = _convert(node.func, room - 1).text
     name = _SYNONYMS.get(written, written)
     if name not in FUNCTIONS:
         raise _UnreadableError(unknown("function", written, FUNCTIONS, owner="The language"))
+    if name == "active":
+        return Syntax(name, (_only_name(node, "name an intervention, as in active('lockdown')."),))
     if node.keywords or len(node.args) != FUNCTIONS[name]:
         raise _UnreadableError(f"{name} takes {FUNCTIONS[name]} argument(s), without keywords.")
     return Syntax(name, tuple([_convert(argument, room - 1) for argument in node.args]))
+
+
+def _only_name(node: ast.Call, advice: str) -> Syntax:
+    """Read the one argument of a call as a name, whether or not it is in quotes."""
+    match node.args, node.keywords:
+        case [ast.Name(id=name) | ast.Constant(value=str() | None as name)], []:
+            return Syntax("name", text=str(name))
+    raise _UnreadableError(advice)
 
 
 def _labels(node: ast.expr) -> tuple[Hashable, ...]:

@@ -9,8 +9,8 @@ COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
 CONNECTIVES = frozenset({"and", "or", "not"})
 # How many arguments each function takes.
 FUNCTIONS = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "abs", "cumulative"), 1),
-    **dict.fromkeys(("minimum", "maximum", "recent"), 2),
+    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "abs", "cumulative", "active"), 1),
+    **dict.fromkeys(("minimum", "maximum", "recent", "lag"), 2),
     "where": 3,
 }
 
@@ -26,8 +26,8 @@ Labels: TypeAlias = tuple[tuple[str, tuple[Hashable, ...]], ...]
 class Syntax:
     """One node.
 
-    `kind` is an operator, a function, "number", "name", "call" or "sel". A long sum to be written
-    out is "terms": a first term, followed by "then +" and "then -" nodes.
+    `kind` is an operator, a function, "number", "name", "call", "sel" or "to". A long sum to be
+    written out is "terms": a first term, followed by "then +" and "then -" nodes.
     """
 
     kind: str

@@ -218,6 +218,11 @@ class Operation(Compound):
     operator: str
     operands: tuple[Expression, ...]
 
+    def __attrs_post_init__(self) -> None:
+        if self.operator == "lag" and _is_negative_number(self.operands[1]):
+            raise ModelError(f"{self}: the delay must be 0 days or more, not {self.operands[1]}.")
+        super().__attrs_post_init__()
+
     def __bool__(self) -> bool:
         # Lets `part in parts` and `part == part` answer as they do for any other object.
         if self.operator in ("==", "!=") and not any(
@@ -378,6 +383,12 @@ def as_labels(labels: Mapping[str, Hashable | Iterable[Hashable]]) -> Labels:
         (axis, tuple(chosen) if np.iterable(chosen) and not isinstance(chosen, str) else (chosen,))
         for axis, chosen in labels.items()
     )
+
+
+def _is_negative_number(value: Expression) -> bool:
+    if isinstance(value, Operation) and value.operator == "negative":  # as text gives it
+        return isinstance(value.operands[0], Number) and value.operands[0].value > 0
+    return isinstance(value, Number) and value.value < 0
 
 
 def _is_operand(value: object) -> bool:

@@ -19,6 +19,7 @@ from epiframe.model import with_definition
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.pickling import stored
 from epiframe.simulation.recording import row_times, rows_needed
+from epiframe.simulation.tables import EventName
 
 # Past this many cells, one run fills the vector registers as well as eight side by side do.
 _MOST_CELLS_IN_LANES = 96
@@ -84,7 +85,7 @@ class BatchResult:
     ends: Floats
     evaluations: NDArray[np.int64]
     events: Records
-    event_names: list[str] = attrs.field(factory=list)
+    event_names: list[EventName] = attrs.field(factory=list)
     failures: dict[int, str] = attrs.field(factory=dict)
     overdraw: str | None = None
     ambiguities: dict[str, None] = attrs.field(factory=dict)  # in order, each once
@@ -102,10 +103,11 @@ class BatchResult:
         )
 
 
-def relabelled(events: Records, names: Sequence[str], all_names: list[str]) -> Records:
+def relabelled(events: Records, names: Sequence[EventName], all_names: list[EventName]) -> Records:
     """Copy events, with identities that are places in `all_names`, which gains any new names."""
-    all_names += [name for name in names if name not in all_names]
-    places = np.array([all_names.index(name) for name in names], dtype=np.int64)
+    all_names[:] = dict.fromkeys([*all_names, *names])
+    place_of = {name: place for place, name in enumerate(all_names)}
+    places = np.array([place_of[name] for name in names], dtype=np.int64)
     events = events.copy()
     events["identity"] = places[events["identity"]]
     return events

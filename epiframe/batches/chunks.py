@@ -15,7 +15,7 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Records
 from epiframe.pickling import stored
 from epiframe.simulation.history import layout_of
-from epiframe.simulation.tables import Breakdown
+from epiframe.simulation.tables import Breakdown, event_names
 
 LEVELS = ["scenario", "sample", "replicate"]  # that tell one run from another
 _LARGE_BYTES = 2**25
@@ -120,7 +120,7 @@ class ScenarioRuns:
         self.is_done = np.zeros(self.count, dtype=bool)
         self.rows, self.ends = np.zeros(self.count, dtype=np.int64), np.zeros(self.count)
         self.failures: dict[int, str] = {}
-        self.event_names = [policy.name for policy in batch.scenario.policies]
+        self.event_names = event_names(batch.scenario.policies)
         self.overdraws: dict[int, str] = {}  # by first run, as are the events
         self.ambiguities: dict[str, None] = {}
         self._events: dict[int, Records] = {}

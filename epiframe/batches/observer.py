@@ -19,7 +19,8 @@ class Observer:
     @property
     def needs_result(self) -> bool:
         """Whether they need more than the rows, so that only each run's own result can tell."""
-        return bool(self.scope.calls or self.scope.recents)
+        scope = self.scope
+        return bool(scope.calls or scope.recents or scope.rt or scope.logged_slots)
 
     def observe(self, values: Floats, output: BatchResult) -> None:
         """Fill `output.observed`, given each run's varied values."""

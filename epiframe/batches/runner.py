@@ -21,6 +21,7 @@ from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.simulation.failures import describe_overdraw, describe_shortfall
 from epiframe.simulation.result import Result, history_of, values_along
 from epiframe.simulation.simulator import start_from, work_done
+from epiframe.simulation.tables import event_names
 
 _SAMPLES_EXAMINED = 256
 
@@ -41,7 +42,7 @@ class Runner:
             np.arange(len(batch.varied)), [*map(len, self._varied_slots)] or 0
         )
         self._observer = Observer(batch, program) if batch.observed else None
-        needs_python = program.scope.calls or program.policies.actions.callables
+        needs_python = program.scope.calls or program.scope.rt or program.policies.actions.callables
         self.is_compiled = not (
             needs_python
             or program.scenario.scheme.family == Family.FOREIGN
@@ -100,7 +101,7 @@ class Runner:
         count, rows = len(jobs), len(self.days)
         table = np.empty((self.columns, count, rows)) if table is None else table
         output = BatchResult.empty(count, len(self.program.scenario.outcomes), table)
-        output.event_names = [known.name for known in self.program.known]
+        output.event_names = event_names(self.program.known)
         output.observed = np.empty((len(self.batch.observed), count, rows))
         alone = (
             self._run_together(values, jobs, output, cancelled)
@@ -173,7 +174,7 @@ class Runner:
         output.evaluations[place], overdraw, met = work_done(simulator)
         output.overdraw = overdraw or output.overdraw
         output.ambiguities |= dict.fromkeys(met)
-        names = [known.name for known in history_of(result).known]
+        names = event_names(history_of(result).known)
         events = relabelled(history_of(result).events, names, output.event_names)
         events["job"] = place
         return events

@@ -41,7 +41,12 @@ class Runs:
 
     @functools.cached_property
     def outcomes(self) -> pd.DataFrame:
-        """A column for each outcome. It is NaN for a run that failed."""
+        """A column for each outcome, NaN for a run that failed. With `each`, `by` divides them."""
+        return self._shown_outcomes()
+
+    def _shown_outcomes(self) -> pd.DataFrame:
+        if self._axes and tables.any_copies(self._scenarios):
+            return tables.outcome_table_by_group(self._scenarios, self._axes)
         return tables.outcome_table(self._scenarios)
 
     @functools.cached_property
@@ -235,9 +240,7 @@ class Runs:
         if of not in ("states", "flows", "outcomes") or not ((shares >= 0) & (shares <= 1)).all():
             raise ModelError("q must be from 0 to 1, and `of` 'states', 'flows' or 'outcomes'.")
         if of == "outcomes":
-            by_scenario = tables.outcome_table(self._scenarios).groupby(
-                level="scenario", sort=False
-            )
+            by_scenario = self._shown_outcomes().groupby(level="scenario", sort=False)
             table: Any = by_scenario.quantile(shares)
             return pd.DataFrame(table.rename_axis(["scenario", "quantile"]))
         self._require(Keep.ALL if of == "flows" else Keep.STATES, of)

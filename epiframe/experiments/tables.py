@@ -3,17 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from epiframe.batches.batch import Keep
 from epiframe.batches.chunks import LEVELS, ScenarioRuns, kept_names
+from epiframe.batches.runner import Runner, jobs_for
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import Event
 from epiframe.engine.times import is_same_instant, tidy_days
 from epiframe.quiet import quietly
-from epiframe.simulation.tables import Breakdown, event_table
+from epiframe.simulation.by_group import Split
+from epiframe.simulation.tables import Breakdown, event_table, has_copies
 
 CENTRAL = (0.025, 0.5, 0.975)
 Integers = NDArray[np.int64]
@@ -63,6 +67,26 @@ def outcome_table(scenarios: Sequence[ScenarioRuns]) -> pd.DataFrame:
     return _joined(frames, index)
 
 
+def any_copies(scenarios: Sequence[ScenarioRuns]) -> bool:
+    """Tell whether an intervention in any scenario has `each`."""
+    return any(has_copies(scenario.event_names) for scenario in scenarios)
+
+
+def outcome_table_by_group(
+    scenarios: Sequence[ScenarioRuns], axes: tuple[str, ...]
+) -> pd.DataFrame:
+    """Run again the runs that have finished, and tabulate their outcomes for each group shown."""
+    frames = []
+    for runs in scenarios:
+        whole = runs.batch.scenario
+        split = Split(whole, Breakdown(whole.definition.strata, axes))
+        batch = attrs.evolve(runs.batch, scenario=split.scenario, keep=Keep.OUTCOMES)
+        jobs = jobs_for(len(runs.values), runs.replicates)[runs.is_done]
+        measured = Runner(batch).run(runs.values, jobs).outcomes
+        frames.append(pd.DataFrame(split.filled(measured), columns=split.columns))
+    return _joined(frames, run_index(scenarios, [np.flatnonzero(x.is_done) for x in scenarios]))
+
+
 def _joined(frames: list[pd.DataFrame], index: pd.MultiIndex) -> pd.DataFrame:
     table = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
     table.index = index
@@ -80,8 +104,10 @@ def events_table(scenarios: Sequence[ScenarioRuns]) -> pd.DataFrame:
     """Tabulate every run's events."""
     calendar = scenarios[0].batch.scenario.calendar
     events = [np.concatenate([np.empty(0, dtype_of(Event)), *s.events]) for s in scenarios]
-    pairs = zip(events, scenarios, strict=True)
-    table = pd.concat([event_table(own, scenario.event_names, calendar) for own, scenario in pairs])
+    pairs, by_group = zip(events, scenarios, strict=True), any_copies(scenarios)
+    table = pd.concat(
+        [event_table(x, s.event_names, calendar, by_group=by_group) for x, s in pairs]
+    )
     codes, dates = pd.factorize(table.index, sort=True)
     runs = [own["job"] for own in events]
     return table.set_axis(run_index(scenarios, runs, 1, (pd.DatetimeIndex(dates), codes)))

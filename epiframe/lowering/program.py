@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Evaluator, Floats
+from epiframe.engine.graph import in_order
 from epiframe.engine.memory import Block, Template
 from epiframe.engine.records import Family, Plan, Run, Stepper
 from epiframe.errors import ModelError
@@ -17,9 +18,11 @@ from epiframe.lowering.checks.bounds import number_problems
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.code.step_rates import StepRates
 from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.dynamics.signals import RT_IN_RATE
 from epiframe.lowering.dynamics.targets import targets_of
 from epiframe.lowering.functions.evaluating import evaluator, stacked
 from epiframe.lowering.memo import Memo
+from epiframe.lowering.policies.activity import activity_targets, never_active
 from epiframe.lowering.policies.outcomes import Measures
 from epiframe.lowering.policies.rules import Policies, Policy
 from epiframe.lowering.scenario import Scenario
@@ -50,7 +53,8 @@ def program_applying(scenario: Scenario) -> "Program":
     """
     *others, policy = scenario.policies
     actions = policy.intervention.actions
-    if not all(numbers := list(map(plain_number_in, actions))):
+    is_asked_about = ("active", policy.name) in scenario.earlier_targets
+    if is_asked_about or not all(numbers := list(map(plain_number_in, actions))):
         return program_for(scenario)
     ones = [
         changed(x, **{found[0]: 1.0})
@@ -69,6 +73,13 @@ def program_applying(scenario: Scenario) -> "Program":
     return program_for(scenario)
 
 
+def _refuse_rt_in_rates(scope: ModelGraph) -> None:
+    """Catch the uses that reading a rate cannot: by an initial value, or by a Python function."""
+    roots = [*scope.initial, *scope.rates]
+    if scope.rt and scope.rt in in_order(ambiguities.with_functions_opened(scope, roots)):
+        raise ModelError(RT_IN_RATE)
+
+
 class Program:
     """The code and the starting memory of a run. Any number of runs can share it."""
 
@@ -80,20 +91,24 @@ class Program:
             {p.title: p.intervention for p in scenario.policies},
             scenario.definition,
             scenario.earlier_targets,
-        )
+        ) | activity_targets(scenario)
         self.scope = scope = ModelGraph(scenario.definition, scenario.calendar, self.targets)
         self.layout = scope.layout
         scope.lower_everything()
+        _refuse_rt_in_rates(scope)
+        scope.ambiguities += never_active(scenario)
         self.routines = routines = Routines(scope)
         self.step_rates = StepRates(routines, scenario.scheme)
         self.policies = Policies(routines, scenario.policies)
         self.known = self.policies.known
         self.measures = Measures(self.policies, scenario.scheme.family, scenario.absent)
+        routines.is_for_outcomes = True
         outcomes = self.measures.lower(scenario.outcomes)
         scope.lower_everything()
         scope.ambiguities += populations.of_model(scope, is_stochastic=self.is_stochastic)
         scope.ambiguities += list(ambiguities.of_amounts(scope, self.policies.actions.read_once))
         plan = Plan(outcomes=routines.add(outcomes) if outcomes else 0, outcome_count=len(outcomes))
+        routines.is_for_outcomes = False
         self.step_rates.describe(plan)
         is_fed_back = routines.reads_totals(self.step_rates.rates)
         needs_flows = routines.reads_flow_totals or is_fed_back or bool(scope.recents)

@@ -32,6 +32,8 @@ def plan_template(plan: Plan, measures: Measures) -> Template[Plan]:
     arrays = _wiring(plan, scope) | _instants(plan, routines) | _measures(plan, measures)
     plan.slot_count, plan.control_time_slot = len(scope.slots.values), scope.slots.control_time
     plan.rule_count, plan.control_count = len(policies.rules), len(scope.slots.controls)
+    plan.first_mark, plan.last_mark = policies.marks.start, policies.marks.stop
+    plan.rt_slot = int(scope.rt.index) if scope.rt else 0
     points = sampling()
     arrays |= {
         "inputs": np.array(routines.inputs, dtype=np.int64),

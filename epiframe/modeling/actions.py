@@ -27,8 +27,8 @@ def _as_target(value: Reference) -> Expression:
 class Action(Declared):
     """One thing that an intervention does when it starts.
 
-    The base of `Set`, `Scale`, `Move` and `Stop`, for annotations. For an action of your own, give
-    `Intervention` a function of the simulator.
+    The base of `Set`, `Scale`, `Move`, `Age` and `Stop`, for annotations. For an action of your
+    own, give `Intervention` a function of the simulator.
 
     Examples
     --------
@@ -155,6 +155,37 @@ class Move(Action):
     def __repr__(self) -> str:
         amount = f"fraction={self.fraction}" if self.count is None else f"count={self.count}"
         return f"Move({self.source}, {self.target}, {amount})"
+
+
+@attr.s(auto_attribs=True, eq=False, repr=False)
+class Age(Action):
+    """Move the living on to the next label of an axis, all at once. The last keeps its own.
+
+    Parameters
+    ----------
+    axis : str
+    fraction : number or expression
+        The share of each group that moves on. May be a dict by label, as for bands of several
+        widths. Labels that it leaves out stay as they are.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> model = ef.models.SIR().stratify("age", {"a": 100, "b": 200, "c": 300})
+    >>> result = ef.simulate(model, 2, [ef.Intervention(ef.Age("age"), start=1)])
+    >>> result.by("age")["N"].iloc[-1].round().tolist()
+    [0.0, 100.0, 500.0]
+    """
+
+    axis: str
+    fraction: Any = attrs.field(default=1.0, converter=to_value)
+
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.axis, str):
+            raise ModelError(f"Age takes the name of an axis, such as 'age', not {self.axis!r}.")
+
+    def __repr__(self) -> str:
+        return f"Age({self.axis!r}, fraction={self.fraction})"
 
 
 @attr.s(auto_attribs=True, eq=False)

@@ -15,8 +15,9 @@ import pandas as pd
 from epiframe.dates import LENGTH_TYPES, looks_like_date, to_days, to_timestamp
 from epiframe.errors import ModelError, blaming, warn
 from epiframe.hints import Length, Moment
-from epiframe.modeling.actions import Action, ActionLike, Move, Scale, Set
-from epiframe.modeling.declared import Declared
+from epiframe.modeling import periods
+from epiframe.modeling.actions import Action, ActionLike, Age, Move, Scale, Set
+from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.expressions.trees import (
     Expression,
     ExpressionLike,
@@ -72,7 +73,7 @@ class Intervention(Declared):
 
     Parameters
     ----------
-    *actions : Set, Scale, Move, Stop or callable
+    *actions : Set, Scale, Move, Age, Stop or callable
         A callable is called with the simulator at each start.
     name : str, optional
         What events, plots and outcomes call it.
@@ -94,12 +95,15 @@ class Intervention(Declared):
         neither `until` nor `duration`, it then lasts while `when` holds.
     max_times : int, optional
     cooldown : length
-    period : length, optional
-        Repeats it on a clock, from start to start.
+    period : length or pandas.DateOffset, optional
+        Repeats it on a clock, from start to start. Months and years follow the calendar.
     review_every : length, optional
         Reads `when` and `until` only at multiples of this many days.
     cost_per_day, cost_once : number
         What `Spend` adds up, while it is active and at each start.
+    each : str, optional
+        An axis. Each of its labels gets an independent copy, whose conditions and numbers read
+        that group and whose actions touch that group.
 
     Examples
     --------
@@ -128,6 +132,7 @@ class Intervention(Declared):
     review_every: Any
     cost_per_day: Any
     cost_once: Any
+    each: str | None = attrs.field(default=None, metadata=ADDED_LATER)
 
     @_with_own_defaults
     def __init__(  # noqa: PLR0913 (each is a rule of its own)
@@ -145,10 +150,11 @@ class Intervention(Declared):
         repeat: bool = False,
         max_times: "ExpressionLike | None" = None,
         cooldown: "LengthLike" = 0,
-        period: "LengthLike | None" = None,
+        period: "LengthLike | pd.offsets.BaseOffset | None" = None,
         review_every: "LengthLike | None" = None,
         cost_per_day: "ExpressionLike" = 0,
         cost_once: "ExpressionLike" = 0,
+        each: str | None = None,
     ) -> None:
         if name is not None and not (isinstance(name, str) and name):
             raise ModelError(f"An intervention's name must be text, not {name!r}.")
@@ -160,9 +166,10 @@ class Intervention(Declared):
             "cost_once": cost_once,
         }
         fields = self.__dict__  # not by assignment, which a subclass may forbid
-        fields.update(name=name, actions=actions)
+        fields.update(name=name, actions=actions, each=each)
         with blaming(f"Intervention {name or self._default_name!r}"):
             _check_actions(actions, repeat)
+            _check_each(each, actions)
             fields.update(when=_condition(when, "when"), until=_condition(until, "until"))
             fields.update(start=_moment(start, "start"), end=_moment(end, "end"))
             for role, value in (lengths | repeats | others).items():
@@ -206,6 +213,8 @@ def _describe(action: object) -> str:
         if action.source is None:
             return f"add to {action.target}"
         return f"move {action.source} {'out' if action.target is None else f'to {action.target}'}"
+    if isinstance(action, Age):
+        return f"advance {action.axis}"
     name = getattr(action, "__name__", type(action).__name__.lower())
     return name if name.isidentifier() else "call"
 
@@ -271,6 +280,18 @@ def _check_actions(actions: tuple[object, ...], repeat: object) -> None:
         raise ModelError(f"repeat is True or False, not {repeat!r}. Limit it with max_times.")
 
 
+def _check_each(each: object, actions: tuple[object, ...]) -> None:
+    if each is None:
+        return
+    if not isinstance(each, str):
+        raise ModelError(f"each is the name of one axis, such as 'region', not {each!r}.")
+    if not all(isinstance(action, Action) for action in actions):
+        raise ModelError(
+            "with each, an action cannot be a function, which would not know its group and could "
+            "touch any. Use Set, Scale or Move, or write an intervention for each label."
+        )
+
+
 def _condition(value: object, role: str) -> Expression | None:
     if value is None:
         return None
@@ -289,9 +310,11 @@ def _moment(value: object, role: str) -> object:
     return to_timestamp(value, role) if looks_like_date(value) else _number(value, role)
 
 
-def _number(value: object, role: str) -> float | Expression | None:
+def _number(value: object, role: str) -> float | Expression | pd.offsets.BaseOffset | None:
     if value is None:
         return None
+    if isinstance(value, pd.offsets.BaseOffset):
+        return _offset(value, role)
     if isinstance(value, LENGTH_TYPES):
         return to_days(value, role)
     if looks_like_date(value):
@@ -300,3 +323,12 @@ def _number(value: object, role: str) -> float | Expression | None:
         example = "a date such as '2020-02-01'" if role in ("start", "end") else "a timedelta"
         raise ModelError(f"{role} is a number of days, or {example}, not {value!r}.")
     return as_float(value) if is_number(value) else as_expression(value)
+
+
+def _offset(offset: pd.offsets.BaseOffset, role: str) -> float | pd.offsets.BaseOffset:
+    if role != "period":
+        raise ModelError(f"only period takes a DateOffset. Give {role} in days, or as a timedelta.")
+    days = periods.mean_days(offset)
+    if days <= 0:
+        raise ModelError(f"period must be above 0, not {offset!r}.")
+    return offset if periods.months_in(offset) or periods.is_anchored(offset) else days

@@ -119,7 +119,7 @@ class Duration(Outcome):
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class DaysActive(Outcome):
-    """The days for which the named intervention was active.
+    """The days for which the named intervention was active. With `each`, their mean over people.
 
     Examples
     --------
@@ -136,7 +136,7 @@ class DaysActive(Outcome):
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Activations(Outcome):
-    """How many times the named intervention started.
+    """How many times the named intervention started. With `each`, its copies add up.
 
     Examples
     --------

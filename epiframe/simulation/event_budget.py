@@ -19,9 +19,15 @@ def jumps_to_come(stochastic: Driver, until: float) -> float:
     policies = [
         p for p in scenario.policies if all(isinstance(a, Action) for a in p.intervention.actions)
     ]
+    absent = scenario.absent | {policy.name for policy in scenario.policies}
     for solver in (Adaptive(1e-5), LSODA(1e-5)):
         smooth = Scenario(
-            scenario.definition, tuple(policies), {}, solver._scheme, scenario.calendar
+            scenario.definition,
+            tuple(policies),
+            {},
+            solver._scheme,
+            scenario.calendar,
+            absent=absent,
         )
         driver = Driver(program_for(smooth), until / _ROWS)
         driver.make_room(until)

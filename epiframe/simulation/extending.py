@@ -5,6 +5,8 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
+from epiframe.engine.times import is_same_instant
+from epiframe.lowering.policies.activity import activity_targets
 from epiframe.lowering.policies.rules import Policy
 from epiframe.lowering.program import program_applying, program_for
 from epiframe.simulation.driver import Checkpoint, Driver
@@ -18,7 +20,19 @@ def extended(
     scenario, saved = old.program.scenario, old.checkpoint()
     # What was applied lives on in its effects alone, or every apply would slow the next.
     done = {i for i, own in saved.progress.items() if own["is_active"] and not own["is_starting"]}
-    kept = [policy for policy in scenario.policies if policy.identity not in done & applied]
+    is_applying = bool(added) and added[0].identity in applied
+    everyone = (*scenario.policies, *added)
+    # `active` needs the rule itself. A loop that applies is spared looking for new uses of it.
+    asked = (
+        old.program.targets
+        if is_applying
+        else activity_targets(attrs.evolve(scenario, policies=everyone))
+    )
+    kept = [
+        policy
+        for policy in scenario.policies
+        if policy.identity not in done & applied or ("active", policy.name) in asked
+    ]
     is_ownerless = np.isin(saved.effects["owner"], [p.identity for p in kept], invert=True)
     scenario = attrs.evolve(
         scenario,
@@ -26,11 +40,12 @@ def extended(
         earlier_targets=old.program.targets,
         lasting_effects=int(is_ownerless.sum()),
     )
-    is_applying = bool(added) and added[0].identity in applied
     driver = Driver((program_applying if is_applying else program_for)(scenario), old.record_every)
     driver.row_days = old.row_days
     if driver.program.scope.recents and saved.daily is None and saved.course["cursor"] > 0:
         _count_days_afresh(saved, history())
+    if saved.time == 0 or is_same_instant(saved.time + 1, saved.course["rt_after_due"]):
+        saved.course["rt_after_due"] = 0.0  # what is added may yet change today's reading
     driver.restore(saved, old.log)
     return driver
 

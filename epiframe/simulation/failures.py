@@ -30,7 +30,7 @@ def explain(driver: Driver) -> str:
         )
     if run.status in (Status.BAD_RATE, Status.STALLED):
         return _rate_problem(driver, values, day)
-    title = program.scenario.policies[run.culprit].title
+    title = program.scenario.policies[run.culprit].full_title
     if run.status == Status.BAD_NUMBER:
         return (
             f"{title}: on {day}, one of its numbers came to {run.culprit_value:g}. Lengths, "

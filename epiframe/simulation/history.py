@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from epiframe.analysis import reproduction
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Records
 from epiframe.engine.times import is_same_instant, just_after, tidy_days
@@ -15,9 +16,11 @@ from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.dynamics.layout import Layout
 from epiframe.lowering.dynamics.slots import Target, TargetKey
 from epiframe.lowering.functions.evaluating import evaluator
+from epiframe.lowering.policies.activity import axes_by_name
 from epiframe.lowering.policies.rules import InterventionInfo
 from epiframe.lowering.scenario import Scenario
 from epiframe.pickling import stored
+from epiframe.simulation.activity import activity_along
 
 
 @stored("history")
@@ -37,6 +40,7 @@ class History:
     outcomes: Floats
     daily: Floats | None
     seed: int | None
+    stream: tuple[int, int] = (0, 0)  # the sample and the replicate
 
     def __getstate__(self) -> dict[str, object]:
         fields = {field.name: getattr(self, field.name) for field in attrs.fields(History)}
@@ -73,11 +77,14 @@ class History:
 
     def new_scope(self) -> ModelGraph:
         """Make a scope in which to lower expressions for `evaluator`."""
-        return scope_for_rows(self.scenario, self.targets)
+        scope = scope_for_rows(self.scenario, self.targets)
+        logged = {x.name: x.group[0] if x.group else None for x in self.known}
+        scope.logged = dict.fromkeys(self.scenario.absent) | logged
+        return scope
 
     def evaluator(self, scope: ModelGraph) -> Evaluator:
         """Evaluate what has been lowered in a scope, at every row."""
-        if scope.calls:
+        if scope.calls or scope.rt:
             scope.lower_everything()
         layout, overrides = self.layout, dict[int, Floats]()
         values = evaluate_rows(scope, self.times, self.rows(slice(None))[:, None], overrides)
@@ -85,6 +92,9 @@ class History:
             channels = slice(recent.block * layout.groups, (recent.block + 1) * layout.groups)
             counts = self._recent(channels, float(values(recent.days)[0, 0]))
             overrides.update(enumerate(counts.T, start=recent.slot))
+        overrides.update(activity_along(scope, self.known, self.events, self.times))
+        if scope.rt:
+            overrides[int(scope.rt.index)] = reproduction.along(scope, values)
         return values
 
     def midnights_by(self, days: Floats) -> NDArray[np.int64]:
@@ -122,7 +132,9 @@ class History:
 def scope_for_rows(scenario: Scenario, targets: Mapping[TargetKey, Target]) -> ModelGraph:
     """Make a scope whose controls are plain numbers, as rows record them."""
     as_recorded = {target: attrs.evolve(how, ramps=0) for target, how in targets.items()}
-    return ModelGraph(scenario.definition, scenario.calendar, as_recorded)
+    scope = ModelGraph(scenario.definition, scenario.calendar, as_recorded)
+    scope.logged = {k: x for k, x in axes_by_name(scenario).items() if ("active", k) not in targets}
+    return scope
 
 
 def evaluate_rows(

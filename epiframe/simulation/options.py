@@ -12,7 +12,7 @@ import pandas as pd
 from epiframe.dates import Calendar, to_positive_days
 from epiframe.errors import ModelError, unknown, warn
 from epiframe.hints import Date, Keyed, Length, Whole
-from epiframe.lowering.policies.rules import Policy
+from epiframe.lowering.policies.rules import Policy, policies_of
 from epiframe.lowering.scenario import Scenario
 from epiframe.model import Model, definition_of, fitted_from
 from epiframe.modeling.declared import changed
@@ -78,15 +78,16 @@ def scenario_of(  # noqa: PLR0913
             advice = "It belongs to a solver, as in solver=ef.Euler(dt=0.1)."
         raise ModelError(f"There is an {unknown('option', name, known, 'A simulator')} {advice}")
     scheme, given = scheme_of(as_solver(solver)), as_interventions(interventions)
-    definition, policies = definition_of(model), dict[str, Policy]()
+    definition, policies = definition_of(model), list[Policy]()
     everyone = [*definition.interventions.values(), *given]
     taken = {intervention.name for intervention in everyone}
+    names: set[str] = set()
     for intervention in everyone:
-        name = name_for(intervention, definition, policies, taken)
-        policies[name] = Policy(len(policies), name, intervention)
+        names.add(name := name_for(intervention, definition, names, taken))
+        policies += policies_of(intervention, name, len(policies), definition.strata)
     return Scenario(
         definition,
-        tuple(policies.values()),
+        tuple(policies),
         {} if outcomes is None else as_outcomes(outcomes),
         scheme,
         Calendar.starting(start),

@@ -22,8 +22,9 @@ from epiframe.lowering.meaning.views import View, packed
 from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, as_expression
 from epiframe.pickling import stored
 from epiframe.plots.timeline import Span, Timeline
+from epiframe.simulation.by_group import outcomes_by_group
 from epiframe.simulation.history import History
-from epiframe.simulation.tables import Breakdown, event_table, heading_for
+from epiframe.simulation.tables import Breakdown, event_names, event_table, heading_for
 
 
 @stored("result")
@@ -96,13 +97,13 @@ class Result:
     def events(self) -> pd.DataFrame:
         """Each start and end of an intervention. `triggered` is the day before any delay."""
         history = self._history
-        return event_table(
-            history.events, [k.name for k in history.known], history.scenario.calendar
-        )
+        return event_table(history.events, event_names(history.known), history.scenario.calendar)
 
     @functools.cached_property
     def outcomes(self) -> FloatSeries:
-        """The outcomes that the simulator was asked to measure."""
+        """The outcomes that the simulator was asked to measure. With `each`, `by` divides them."""
+        if self._axes and any(known.group for known in self._history.known):
+            return outcomes_by_group(self._history, self._breakdown)
         return pd.Series(
             self._history.outcomes.copy(), list(self._history.scenario.outcomes), float
         )

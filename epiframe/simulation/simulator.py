@@ -12,7 +12,7 @@ from epiframe.engine.records import Status
 from epiframe.engine.times import is_same_instant, tidy_days
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning, warn
 from epiframe.hints import Date, FloatSeries, Length, Moment, Whole
-from epiframe.lowering.policies.rules import Policy
+from epiframe.lowering.policies.rules import Policy, policies_of
 from epiframe.lowering.program import program_for
 from epiframe.lowering.scenario import Scenario
 from epiframe.model import Model
@@ -146,12 +146,12 @@ class Simulator:
 
     @property
     def active(self) -> tuple[str, ...]:
-        """The names of the interventions that are active now, in the order declared."""
+        """The names of the interventions that are active now, in any group, as declared."""
         driver = self._begun()
         policies = enumerate(driver.program.scenario.policies)
         running = {policy.identity for k, policy in policies if driver.run.progress[k].is_active}
         retired = self._applied - {policy.identity for policy in driver.program.scenario.policies}
-        return tuple(self._known[identity].name for identity in sorted(running | retired))
+        return tuple(dict.fromkeys(self._known[k].name for k in sorted(running | retired)))
 
     @property
     def result(self) -> Result:
@@ -172,6 +172,7 @@ class Simulator:
                 driver.block["outcomes"].copy(),
                 driver.daily,
                 self._scenario.seed,
+                (self._scenario.sample, self._scenario.replicate),
             )
         )
 
@@ -331,10 +332,10 @@ class Simulator:
     def _extend(self, interventions: list[Intervention], *, is_applied: bool) -> None:
         """Carry the run over to a program with more interventions. A refusal changes nothing."""
         now, names = self._driver.run.course.cursor, dict.fromkeys(k.name for k in self._known)
-        added = []
+        added, strata = list[Policy](), self._scenario.definition.strata
         for intervention in interventions:
             name = name_for(intervention, self._scenario.definition, names)
-            added.append(Policy(len(names), name, intervention, now))
+            added += policies_of(intervention, name, len(self._known) + len(added), strata, now)
             names[name] = None
         applied = self._applied | {policy.identity for policy in added if is_applied}
         self._driver = extended(self._driver, added, applied, lambda: history_of(self.result))

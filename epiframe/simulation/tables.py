@@ -2,8 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -14,8 +14,11 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Records
 from epiframe.engine.times import tidy_days
 from epiframe.errors import ModelError
+from epiframe.lowering.policies.rules import InterventionInfo, Policy
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.strata import Mask, Strata
+
+EventName: TypeAlias = str | tuple[str, Hashable]  # with its label, for a copy
 
 
 @attrs.frozen
@@ -90,13 +93,32 @@ def heading_for(name: str, key: tuple[Hashable, ...]) -> str:
     return f"{name}[{', '.join(map(str, key))}]" if key else name
 
 
-def event_table(events: Records, names: Sequence[str], calendar: Calendar) -> pd.DataFrame:
-    """Label the engine's events."""
-    times = tidy_days(events["time"])
+def event_names(known: Iterable[InterventionInfo | Policy]) -> list[EventName]:
+    """Name interventions and their copies for `event_table`."""
+    return [x.name if x.group is None else (x.name, x.group[1]) for x in known]
+
+
+def has_copies(names: Iterable[EventName]) -> bool:
+    """Tell whether any intervention has `each`."""
+    return any(isinstance(name, tuple) for name in names)
+
+
+def event_table(
+    events: Records, names: Sequence[EventName], calendar: Calendar, *, by_group: bool = False
+) -> pd.DataFrame:
+    """Label the engine's events. They have a `group` if that is asked for, or if any has one."""
+    times, pairs = (
+        tidy_days(events["time"]),
+        [x if isinstance(x, tuple) else (x, None) for x in names],
+    )
     columns = {
         "time": times,
-        "intervention": np.array(names, dtype=object)[events["identity"]],
+        "intervention": np.array([name for name, _ in pairs], dtype=object)[events["identity"]],
         "kind": np.array(["end", "start"], dtype=object)[events["is_start"].astype(int)],
         "triggered": tidy_days(events["triggered"]),
     }
-    return pd.DataFrame(columns, index=calendar.dates(times))
+    table = pd.DataFrame(columns, index=calendar.dates(times))
+    if by_group or has_copies(names):
+        labels = np.fromiter((label for _, label in pairs), object, len(pairs))
+        table.insert(2, "group", pd.Series(labels[events["identity"]], table.index, object))
+    return table

@@ -116,7 +116,8 @@ def _foreign(value: Any, depth: int) -> object:
         return _plain([value.func, value.args, value.keywords], depth + 1)
     if isinstance(value, types.MethodType):
         return _plain([value.__func__, value.__self__], depth + 1)
-    if isinstance(value, (pd.Timestamp, np.generic, np.ufunc)):
+    is_period = isinstance(value, pd.offsets.BaseOffset) and depth == 0  # and not inside a function
+    if is_period or isinstance(value, (pd.Timestamp, np.generic, np.ufunc)):
         return str(value)
     if hasattr(value, "__dict__"):
         call = getattr(type(value), "__call__", None)  # noqa: B004

@@ -6,7 +6,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from epiframe.batches.batch import BatchResult
@@ -16,7 +15,7 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import Event
 from epiframe.errors import ModelError, listing
-from epiframe.simulation.tables import Breakdown, event_table, heading_for
+from epiframe.simulation.tables import Breakdown, EventName, event_table, has_copies, heading_for
 
 _BY_DATE = ("states", "flows")  # in the order in which `Keep` adds them
 
@@ -50,6 +49,7 @@ class Schema:
         for table in _BY_DATE:
             own = [_Columns.of(scenario, table) for scenario in scenarios]
             self.columns[table] = _union([*x.totals, *x.by_group] for x in own)
+        self.by_group = any(has_copies(scenario.event_names) for scenario in scenarios)
         if clashes := set(_union(self.columns.values())) & set(LEVELS):
             raise ModelError(
                 f"A store has columns of its own named {listing(clashes)}. Rename those."
@@ -81,10 +81,13 @@ class Schema:
 
     def _events(self, chunk: Chunk, output: BatchResult) -> Any:
         calendar = chunk.batch.scenario.calendar
-        events = event_table(output.events, output.event_names, calendar)
+        events = event_table(output.events, output.event_names, calendar, by_group=self.by_group)
         columns: dict[str, Any] = {"date": events.index, **{k: events[k] for k in events.columns}}
         for name in ("intervention", "kind"):  # or a chunk without events would leave them untyped
             columns[name] = pa.array(list(events[name]), pa.string())
+        if "group" in events:  # as text, since labels may be of several types
+            labels = [None if label is None else str(label) for label in events["group"]]
+            columns["group"] = pa.array(labels, pa.string())
         return self._keyed(chunk, output.events["job"], columns)
 
     def _rows(self, chunk: Chunk, output: BatchResult, table: str) -> Any:
@@ -142,8 +145,23 @@ def _read_rows(table: Any, kept: _Columns, chunk: Chunk, output: BatchResult) ->
 
 def _read_events(table: Any, chunk: Chunk, output: BatchResult) -> None:
     output.events = events = np.zeros(len(table), dtype_of(Event))
-    events["identity"], names = pd.factorize(table["intervention"].to_numpy())
+    names = _event_names(table, chunk)
+    places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+    events["identity"] = [places[name] for name in names]
     events["job"], events["is_start"] = _runs_in(table, chunk), table["kind"].to_numpy() == "start"
     for name in ("time", "triggered"):
         events[name] = table[name].to_numpy()
-    output.event_names = list(names)
+    output.event_names = list(places)
+
+
+def _event_names(table: Any, chunk: Chunk) -> list[EventName]:
+    """Name each row's intervention, with a copy's label as it was before it became text."""
+    names, scenario = table["intervention"].to_pylist(), chunk.batch.scenario
+    if "group" not in table.column_names:
+        return list(names)
+    labels = {str(x): x for axis in scenario.definition.strata.axes for x in axis.labels}
+    own = {(p.name, str(p.group[1])): p.group[1] for p in scenario.policies if p.group}
+    return [
+        name if text is None else (name, own.get((name, text), labels[text]))
+        for name, text in zip(names, table["group"].to_pylist(), strict=True)
+    ]

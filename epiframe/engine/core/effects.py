@@ -91,6 +91,10 @@ def recompute_controls(run: Run) -> None:
         for power in range(control.degree + 1):
             slots[control.factor + power * control.stride] = 1.0 if power == 0 else 0.0
             slots[control.offset + power * control.stride] = 0.0
+    for place in range(run.plan.first_mark, run.plan.last_mark):
+        mark = run.plan.entries[place]
+        if run.progress[mark.source].is_active:
+            slots[run.plan.controls[mark.target].offset] = 1.0
     for scaling in range(2):
         for place in range(run.course.effect_count):
             if run.effects[place].is_set != (scaling == 1):

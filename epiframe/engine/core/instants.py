@@ -1,6 +1,8 @@
 """What happens at the instants between pieces, and when the next such instant is."""
 
+from epiframe.engine.core.copies import joins_search
 from epiframe.engine.core.crossings import first_time
+from epiframe.engine.core.daily_rt import needs_rt, next_rt
 from epiframe.engine.core.effects import next_ramp_end, recompute_controls
 from epiframe.engine.core.pieces import NEVER, evaluate, fail, fail_on_rate, holds, is_due, read
 from epiframe.engine.core.rows import reopen_last_row
@@ -19,8 +21,10 @@ def settle(run: Run) -> None:
     if is_due(next_ramp_end(run), run.time):
         run.course.controlled_at = run.time
     recompute_controls(run)
+    if needs_rt(run, run.course.rt_before_due):
+        return
     apply_rules(run)
-    if run.status != Status.RUNNING:
+    if run.status != Status.RUNNING or needs_rt(run, run.course.rt_after_due):
         return
     _update_switches(run)
     if run.plan.per_head != 0:
@@ -93,6 +97,7 @@ def _evaluate_into_slots(run: Run, routine: int, first: int) -> None:
 
 def _look_ahead(run: Run) -> None:
     run.next_due = min(_next_change(run), _next_midnight(run), next_ramp_end(run))
+    run.next_due = min(run.next_due, next_rt(run))
     run.is_watching = run.plan.guard.gaps > 0 or run.plan.switch_moved.gaps > 0
     run.longest_step = run.plan.longest_step
     for index in range(run.plan.rule_count):
@@ -103,6 +108,10 @@ def _look_ahead(run: Run) -> None:
         run.next_due = min(run.next_due, run.progress[index].begins, run.progress[index].ends)
         run.is_watching |= watches(run, index)
         run.context.slots[run.plan.activity_slot + index] = 1.0 * run.progress[index].is_active
+        if run.plan.rules[index].active_slot != 0:
+            run.context.slots[run.plan.rules[index].active_slot] = (
+                1.0 * run.progress[index].is_active
+            )
 
 
 def first_event(run: Run) -> float:
@@ -113,8 +122,12 @@ def first_event(run: Run) -> float:
     if run.plan.switch_moved.gaps > 0:
         soonest = first_time(run, run.plan.switch_moved, True, run.time, reach)
     for index in range(run.plan.rule_count):
-        if watches(run, index):
+        rule = run.plan.rules[index]
+        if not (rule.verdict_slot != 0 and joins_search(run, index)) and watches(run, index):
             soonest = min(soonest, first_trigger(run, index, min(soonest, reach)))
+        if rule.any_copy.gaps > 0:
+            stop = min(soonest, reach)
+            soonest = min(soonest, first_time(run, rule.any_copy, True, run.time, stop))
     if run.plan.guard.gaps > 0:
         soonest = min(soonest, first_time(run, run.plan.guard, True, run.time, min(soonest, reach)))
     return soonest

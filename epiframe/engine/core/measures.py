@@ -51,12 +51,13 @@ def report_outcomes(run: Run) -> None:
         call(plan.outcomes, run.now, run.instant, run.outcomes, run.context)
 
 
-def charge(run: Run, cost: float) -> None:
-    """Spend a sum at this instant."""
+def charge(run: Run, rule: int, cost: float) -> None:
+    """Spend a sum on a rule at this instant."""
     for index in range(run.plan.measure_count):
         measure = run.plan.measures[index]
         if measure.kind == Gauge.SPEND:
-            run.tallies[index].value += cost * _weight(run, measure, run.time)
+            counted = cost * _rule_weight(run, measure, rule)
+            run.tallies[index].value += counted * _weight(run, measure, run.time)
 
 
 def _measure(run: Run, measure: Measure, tally: Tally, stop: float) -> None:
@@ -71,7 +72,7 @@ def _measure(run: Run, measure: Measure, tally: Tally, stop: float) -> None:
     elif measure.kind == Gauge.DURATION:
         tally.value += _duration(run, measure.breaks, stop)
     elif measure.kind == Gauge.SPEND:
-        tally.value += _daily_cost(run) * _discounted_days(run, measure, stop)
+        tally.value += _daily_cost(run, measure) * _discounted_days(run, measure, stop)
 
 
 def _decay(run: Run, measure: Measure) -> float:
@@ -89,23 +90,31 @@ def _discounted_days(run: Run, measure: Measure, stop: float) -> float:
     return _weight(run, measure, run.time) * -math.expm1(-decay * days) / decay
 
 
-def _daily_cost(run: Run) -> float:
+def _rule_weight(run: Run, measure: Measure, rule: int) -> float:
+    if measure.weight_slot != 0:
+        return run.context.slots[measure.weight_slot + rule]
+    is_own = measure.kind == Gauge.SPEND or run.plan.rules[rule].identity == measure.subject
+    return 1.0 if is_own else 0.0
+
+
+def _daily_cost(run: Run, measure: Measure) -> float:
     cost = 0.0
     for index in range(run.plan.rule_count):
-        if run.progress[index].is_active:
-            cost += read(run, run.plan.rules[index].cost_per_day)
+        weight = _rule_weight(run, measure, index)
+        if run.progress[index].is_active and weight != 0.0:
+            cost += weight * read(run, run.plan.rules[index].cost_per_day)
     return cost
 
 
 def _rule_figure(run: Run, measure: Measure) -> float:
+    figure = 0.0
     for index in range(run.plan.rule_count):
         progress = run.progress[index]
-        if run.plan.rules[index].identity == measure.subject:
-            if measure.kind == Gauge.ACTIVATIONS:
-                return float(progress.count)
-            current = run.course.cursor - progress.started if progress.is_active else 0.0
-            return progress.days_active + current
-    return 0.0
+        current = run.course.cursor - progress.started if progress.is_active else 0.0
+        is_count = measure.kind == Gauge.ACTIVATIONS
+        own = float(progress.count) if is_count else progress.days_active + current
+        figure += _rule_weight(run, measure, index) * own
+    return figure
 
 
 def _add_step(run: Run, measure: Measure, tally: Tally, stop: float) -> None:

@@ -105,7 +105,8 @@ def read(run: Run, reading: Reading) -> float:
     """Return a number as it stands at `run.time`."""
     if reading.routine == 0:
         return run.context.slots[reading.slot]
-    return evaluate(run, reading.routine)
+    evaluate(run, reading.routine)
+    return run.out[reading.output]
 
 
 def value_at(run: Run, probe: Probe, time: float) -> float:
@@ -119,7 +120,7 @@ def value_at(run: Run, probe: Probe, time: float) -> float:
     run.now[0] = time
     run.budget -= 1
     call(probe.scalar, run.now, state, run.out, run.context)
-    return run.out[0]
+    return run.out[probe.output]
 
 
 def holds_at(run: Run, condition: Probe, time: float) -> bool:

@@ -1,14 +1,13 @@
 """When interventions start and end."""
 
-import math
-
+from epiframe.engine.core.clocks import tick, ticks_within
+from epiframe.engine.core.copies import forget_verdicts, holds_for
 from epiframe.engine.core.crossings import first_time
-from epiframe.engine.core.effects import lift_effects, perform, refuse
+from epiframe.engine.core.effects import lift_effects, perform, recompute_controls, refuse
 from epiframe.engine.core.measures import charge
 from epiframe.engine.core.pieces import (
     NEVER,
     fail,
-    holds,
     holds_at,
     is_due,
     is_multiple,
@@ -17,7 +16,6 @@ from epiframe.engine.core.pieces import (
     read,
     slack,
 )
-from epiframe.engine.primitives import floor
 from epiframe.engine.records import Act, Probe, Progress, Reading, Run, Status
 
 # Switching is endless after this many switches in a row, each this soon after the one before.
@@ -54,12 +52,14 @@ def apply_rules(run: Run) -> None:
         is_busy = False
         for index in rules:
             _read_delay(run, index)
+        forget_verdicts(run)
         for index in rules:
             run.progress[index].is_ending = _should_end(run, index)
         for index in rules:
             if run.progress[index].is_ending:
                 _end(run, index)
                 is_busy = True
+        forget_verdicts(run)
         for index in rules:
             is_busy |= _mark_start(run, index)
 
@@ -93,10 +93,11 @@ def _catch_up(run: Run, index: int, start: float) -> None:
     if cycle == 0.0 and rule.repeats:
         cycle = delay + duration + _length(run, index, rule.cooldown)
     repeats = 0.0 < cycle < NEVER and progress.max_times > 1.0
+    first, past = start, 0.0
     if repeats and is_due(start + delay, now):
-        past = floor((now + slack(now - start) - start - delay) / cycle)
+        past = ticks_within(rule, first, cycle, now + slack(now - start) - start - delay)
         past = min(past, progress.max_times - 1.0)
-        start, progress.max_times = start + past * cycle, progress.max_times - past
+        start, progress.max_times = tick(rule, first, cycle, past), progress.max_times - past
     late_by = now - start - delay
     if is_due(progress.closes, now):
         return
@@ -107,7 +108,8 @@ def _catch_up(run: Run, index: int, start: float) -> None:
         progress.late_by, progress.skips_once = late_by, repeats
     elif repeats and progress.max_times > 1.0:
         progress.max_times -= 1.0
-        _trigger(run, index, start + cycle)
+        following = tick(rule, first, cycle, past + 1.0) if rule.months else start + cycle
+        _trigger(run, index, following)
 
 
 def _wait_from(run: Run, index: int, ready: float) -> None:
@@ -142,12 +144,12 @@ def _is_reading(run: Run, progress: Progress) -> bool:
 
 
 def _should_end(run: Run, index: int) -> bool:
-    progress = run.progress[index]
+    rule, progress = run.plan.rules[index], run.progress[index]
     if not progress.is_active:
         return False
     if is_due(min(progress.ends, progress.begins), run.time):
         return True
-    return _is_reading(run, progress) and holds(run, run.plan.rules[index].until)
+    return _is_reading(run, progress) and holds_for(run, rule, rule.until)
 
 
 def _end(run: Run, index: int) -> None:
@@ -164,11 +166,11 @@ def _end(run: Run, index: int) -> None:
 
 
 def _mark_start(run: Run, index: int) -> bool:
-    progress = run.progress[index]
+    rule, progress = run.plan.rules[index], run.progress[index]
     if progress.is_waiting and is_due(progress.closes, run.time):
         progress.is_waiting = False
     is_asking = progress.is_waiting and _is_reading(run, progress)
-    if is_asking and holds(run, run.plan.rules[index].when):
+    if is_asking and holds_for(run, rule, rule.when):
         _trigger(run, index, run.time)
     progress.is_starting = not progress.is_active and is_due(progress.begins, run.time)
     progress.next_action = -1
@@ -199,11 +201,13 @@ def _start(run: Run, index: int) -> None:
     _log(run, rule.identity, True, progress.triggered)
     progress.is_active, progress.started = True, run.time
     progress.count += 1
+    if run.plan.last_mark > run.plan.first_mark:
+        recompute_controls(run)
     since = run.time - progress.late_by
     progress.ends = min(since + _length(run, index, rule.duration), progress.closes)
     progress.ready = since + _length(run, index, rule.min_duration)
     _length(run, index, rule.ramp)
-    charge(run, read(run, rule.cost_once))
+    charge(run, index, read(run, rule.cost_once))
     _wind_clock(run, index)
 
 
@@ -217,8 +221,8 @@ def _wind_clock(run: Run, index: int) -> None:
         has_when = rule.when.scalar != 0
         progress.first_tick = progress.triggered if has_when else read(run, rule.start)
     since = progress.triggered + slack(run.time) - progress.first_tick
-    ticks = math.floor(min(since / progress.period, 2.0**62)) + 1
-    _trigger(run, index, progress.first_tick + ticks * progress.period)
+    ticks = ticks_within(rule, progress.first_tick, progress.period, since) + 1.0
+    _trigger(run, index, tick(rule, progress.first_tick, progress.period, ticks))
 
 
 def _log(run: Run, identity: int, is_start: bool, triggered: float) -> None:

@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 OUTSIDE = -1
+NO_RULE = -1  # as the culprit of NEEDS_CALL: it is the reproduction number that is needed
 SAME_INSTANT = 1e-12  # times this close, relative to their size or to a day, are one instant
 ZIGGURAT_LAYERS = 256
 MAX_BENDS = 6

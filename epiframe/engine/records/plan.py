@@ -9,6 +9,7 @@ class Reading(Record):
 
     slot: int
     routine: int
+    output: int  # which of the routine's
 
 
 @record
@@ -29,6 +30,7 @@ class Probe(Record):
     threshold: int
     uses_time: bool
     span: float  # the longest time that one pack of samples is trusted to cover
+    output: int  # which of `scalar`'s values it is
 
 
 @record
@@ -78,6 +80,16 @@ class Rule(Record):
     leeway: Reading  # 0 if neither a gap between thresholds nor any wait keeps switches apart
     first_action: int
     last_action: int
+    # For a period on the calendar.
+    months: int
+    keeps_month_end: bool
+    first_date: float  # of day 0, in days from 1 March of the year 0
+    # For a copy. Any other rule has 0 in these.
+    verdict_slot: int  # from it, what the condition that the copies share last gave
+    when_slot: int  # 1 while `any_copy` looks for its `when`
+    until_slot: int
+    active_slot: int  # 1 while it is active
+    any_copy: Probe  # of the last copy alone: holds if a condition that is looked for does
 
 
 @record
@@ -144,6 +156,7 @@ class Measure(Record):
     discount: Reading
     subject: int  # for PEAK, the cell if the value is just that; or a rule's identity; or -1
     slot: int
+    weight_slot: int  # from it, how much each rule counts; or 0
 
 
 @record
@@ -174,6 +187,9 @@ class Plan(Record):
     rules: Array[Rule]
     actions: Array[Action]
     entries: Array[Entry]
+    first_mark: int  # the entries from a rule to a control whose offset is 1 while it is active
+    last_mark: int
+    rt_slot: int  # if not 0, the reproduction number as rules read it, and then as outcomes do
     control_count: int
     controls: Array[Control]
     control_time_slot: int

@@ -156,6 +156,10 @@ class Course(Record):
     next_mark: float
     is_stopped: bool
     shortfall: int  # what `Plan.shortfall` first gave
+    rt_before: float
+    rt_before_due: float
+    rt_after: float
+    rt_after_due: float
     overdraw: Overdraw
     random: Random
 
@@ -193,6 +197,7 @@ class Run(Record):
     daily: Array[float]  # by day and channel: who passed
     outcomes: Array[float]
     # Scratch space.
+    verdicts_at: int  # the `Rule.verdict_slot` that is up to date
     moved: Array[float]
     now: Array[float]
     instant: Array[float]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 import numpy as np
 
-from epiframe.engine.graph import Node, in_order
+from epiframe.engine.graph import ONE, Node, fold, in_order, operation, over_groups, rewrite
 from epiframe.engine.memory import address_of, point
 from epiframe.engine.native.codegen import Module, Routine, pack_matrices
 from epiframe.engine.primitives import PACK
@@ -38,10 +38,15 @@ class Routines:
         self.most_outputs = 1
         self.most_samples = 1
         self.reads_flow_totals = False
+        self.is_for_outcomes = False  # which read rt as it is once rules have acted
+        self._numbers: dict[tuple[Node, ...], int] = {}
 
     def add(self, blocks: Sequence[Node], width: int = 1, *, is_for_stepper: bool = False) -> int:
         """Add a routine that writes nodes one after another, a grouped one once for each group."""
         outputs, count = [], 0
+        if self.is_for_outcomes and (rt := self.scope.rt):
+            afterwards = Node("slot", index=rt.index + 1)
+            blocks = rewrite(list(blocks), lambda old, new: afterwards if old is rt else new)
         for node in blocks:
             outputs.append((count, node))
             count += self.count([node])
@@ -72,9 +77,18 @@ class Routines:
         """Tell whether some nodes may read the running totals of flows."""
         return any(entry >= self.scope.layout.cells for entry in self._entries(in_order(nodes)))
 
-    def reading(self, node: Node) -> Reading:
-        """Describe a number that the engine reads now and then."""
-        return Reading(int(node.index), 0) if node.op == "slot" else Reading(0, self.add([node]))
+    def reading(self, node: Node, group: int = 0) -> Reading:
+        """Describe a number that the engine reads now and then: one group's, if they differ."""
+        own = group if node.is_grouped else 0
+        if node.op == "slot":
+            return Reading(int(node.index) + own, 0)
+        return Reading(0, self.shared([node]), own)
+
+    def shared(self, blocks: Sequence[Node]) -> int:
+        """Do as `add`, but write the routine only once however many rules ask for it."""
+        if (key := tuple(blocks)) not in self._numbers:
+            self._numbers[key] = self.add(blocks)
+        return self._numbers[key]
 
     def value(self, node: Node) -> Probe:
         """Describe a value that the engine follows through time."""
@@ -90,9 +104,22 @@ class Routines:
             side.operands[0] if side.op == "nudge" else side for pair in pairs for side in pair
         ]
         sides = {side.op: side for side in plain if not side.is_grouped}
-        if len(pairs) == 1 and sides.keys() == {"state", "slot"}:
+        if (
+            len(pairs) == 1
+            and sides.keys() == {"state", "slot"}
+            and sides["slot"] is not self.scope.rt
+        ):
             probe.cell, probe.threshold = int(sides["state"].index), int(sides["slot"].index)
         return probe
+
+    def any_flagged(self, watched: Sequence[tuple[Node, Node]]) -> Probe:
+        """Describe whether any of some conditions holds in a group that has its flag set."""
+        pairs = [(flags, x - y) for flags, truth in watched for x, y in sides_compared([truth])]
+        gaps = [
+            operation("where", flags, gap, ONE) if gap.is_grouped else gap for flags, gap in pairs
+        ]
+        total = over_groups(fold("+", [flags * truth for flags, truth in watched]))
+        return self._probe(total, gaps + [size_of(gap) for _, gap in pairs], self.count(gaps))
 
     def _probe(self, scalar: Node, wide: list[Node], gaps: int) -> Probe:
         first = len(self.inputs)

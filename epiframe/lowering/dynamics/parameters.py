@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from epiframe.dates import Calendar
 from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation
 from epiframe.errors import ModelError
-from epiframe.lowering.dynamics.scope import Check, Scope
+from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.dynamics.series import Steps, read_steps
+from epiframe.lowering.dynamics.signals import Signals
 from epiframe.lowering.dynamics.slots import FollowedTarget, Target, TargetKey
 from epiframe.lowering.dynamics.targets import differs_by_group
 from epiframe.lowering.meaning.quantities import Ambiguity, Labelled, Quantity
 from epiframe.lowering.meaning.reading import Use
-from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View
+from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View, per_copy
 from epiframe.modeling.assembly import describe
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.expressions.trees import Expression, Name
@@ -28,7 +29,7 @@ from epiframe.modeling.parts import ByGroup, Compartment, Parameter
 from epiframe.modeling.strata import Floats, Mask
 
 
-class Values(Scope):
+class Values(Signals):
     """A scope that knows the parameters and the initial state, and which slots they went into."""
 
     def __init__(
@@ -55,8 +56,8 @@ class Values(Scope):
         return other
 
     def is_scheduled(self, node: Node) -> bool:
-        """Tell whether a value reads the clock or a Series, outside any Python function."""
-        return any(x.op == "time" or self._is_series(x) for x in in_order([node]))
+        """Tell whether a value reads the clock, a Series or rt, outside any Python function."""
+        return any(x.op == "time" or x is self.rt or self._is_series(x) for x in in_order([node]))
 
     def is_on_a_clock(self, name: str, node: Node) -> bool:
         """Tell whether a parameter is declared to move with time, ramps apart."""
@@ -173,7 +174,7 @@ class Values(Scope):
         """Apply the `Scale` actions that keep reading their factor, as far as each is ramped."""
         for key, how in self._followers.get(target, ()):
             with self.about(how.title):
-                factor = self.value(how.factor, self.view_of_amount(how.factor))
+                factor = self.value(how.factor, self.view_of_amount(how.factor, how.each))
             strength = self.slots.controlled(key, ZERO)
             node *= operation("where", strength, (ONE - strength) + strength * factor, ONE)
         return node
@@ -183,9 +184,21 @@ class Values(Scope):
         selective = [target for target, how in self.slots.targets.items() if how.is_selective]
         return differs_by_group(amount, self.definition, selective, or_function=or_function)
 
-    def view_of_amount(self, amount: object) -> View:
-        """Return the view of an action's value, factor or fraction."""
-        return OWN_PARAMETERS if self.differs(amount) else TOTAL
+    def view_of_amount(self, amount: object, each: str | None = None) -> View:
+        """Return the view of an action's value, factor or fraction, given its `each` if any."""
+        return per_copy(each, OWN_PARAMETERS if self.differs(amount) else TOTAL)
+
+    def differs_within(self, amount: object, axis: str) -> bool:
+        """Tell whether an amount uses a parameter that may differ within one label of an axis."""
+        if not isinstance(amount, Expression) or len(self.strata.axes) == 1:
+            return False
+        for name in {x.name for x in self.definition.reach_of(amount) if isinstance(x, Name)}:
+            declared = getattr(self.definition.parameters.get(name), "value", None)
+            entries = declared.entries if isinstance(declared, ByGroup) else ()
+            is_labelled = any(dict(labels).keys() != {axis} for _, labels, _ in entries)
+            if is_labelled or self.slots.targets.get(("part", name), Target()).is_selective:
+                return True
+        return False
 
     def _declared(self, parameter: Parameter, declared: object) -> Quantity[Node]:
         if isinstance(declared, Expression):

@@ -14,7 +14,7 @@ from epiframe.modeling.expressions.trees import Expression
 from epiframe.pickling import stored
 
 # What interventions change: ("part", name), ("layer", name), ("named", parameter), which says
-# which groups were given a value of their own, or ("following", action).
+# which groups were given a value of their own, ("following", action), or ("active", name).
 TargetKey: TypeAlias = tuple[str, Hashable]
 
 
@@ -35,6 +35,15 @@ class FollowedTarget(Target):
     title: str  # of its intervention
     target: TargetKey
     factor: Expression = attrs.field(eq=fingerprint)
+    each: str | None = None  # the axis of its intervention's copies
+
+
+@stored("activity target")
+@attrs.frozen
+class ActivityTarget(Target):
+    """Whether an intervention is active: its offset is 1 for the groups in which it is."""
+
+    axis: str | None = None  # of its copies
 
 
 class Slots:

@@ -109,6 +109,7 @@ def targets_of(
     """Work out what interventions, by title, change, after the targets that were changed before."""
     ramps, changed = dict.fromkeys(earlier, 0), list[tuple[TargetKey, Change]]()
     followers = {key: how for key, how in earlier.items() if isinstance(how, FollowedTarget)}
+    selective = {target for target, how in earlier.items() if how.is_selective}
     for title, intervention in interventions.items():
         is_ramped = isinstance(intervention.ramp, Expression) or bool(intervention.ramp)
         with blaming(title):
@@ -119,12 +120,12 @@ def targets_of(
             if change.follows:
                 targets.append(key := change.key(title, place))
                 followers[key] = FollowedTarget(
-                    title=title, target=change.target, factor=change.amount
+                    title=title, target=change.target, factor=change.amount, each=intervention.each
                 )
             for target in targets:
                 ramps[target] = ramps.get(target, 0) + is_ramped
                 changed.append((target, change))
-    selective = {target for target, how in earlier.items() if how.is_selective}
+            selective.update(targets if intervention.each else ())
     # One parameter that differs by group can pass that on to another.
     while more := {
         target

@@ -56,7 +56,7 @@ class Sizes(Generic[V]):
         degree, is_consistent = _degree(op, operands)
         is_sum = op == "+" and all(x.compartments for x in operands)
         result = Quantity(
-            self.arithmetic.apply(self.operator(op, operands), *[x.value for x in operands]),
+            self.arithmetic.apply(self.operator(op, operands, view), *[x.value for x in operands]),
             literal=_literal(op, operands),
             reads_people=any(x.reads_people for x in operands),
             compartments=sum(x.compartments for x in operands) if is_sum else 0,
@@ -71,17 +71,18 @@ class Sizes(Generic[V]):
             result.labelled = distinct([x.labelled for x in proportional])
         return result if is_consistent else self.depending_on_size(result, view, written)
 
-    def operator(self, op: str, operands: Sequence[Quantity[V]]) -> str:
+    def operator(self, op: str, operands: Sequence[Quantity[V]], view: View | None = None) -> str:
         """Make a division by people give 0 where there is nobody."""
         if op != "/":
             return op
         divisor = operands[1]
         is_of_group = divisor.degree > 0 and self.arithmetic.is_grouped(divisor.value)
+        is_of_group &= not (view and view.is_per_copy)
         return "ratio" if divisor.compartments > 1 or is_of_group else op
 
     def depending_on_size(self, quantity: Quantity[V], view: View, written: object) -> Quantity[V]:
         """Question a quantity that dividing into groups changes, unless labels allow for it."""
-        if quantity.labelled_axes.issuperset(kept_axes(view, self.strata)):
+        if view.is_per_copy or quantity.labelled_axes.issuperset(kept_axes(view, self.strata)):
             return quantity
         message = (
             f"{written} reads each group's own people, so it changes with how finely they are "
@@ -96,7 +97,7 @@ class Sizes(Generic[V]):
         known = quantity.as_count
         if known and abs(known.degree - max(quantity.degree, 1)) < _SAME_DEGREE:
             return known
-        if quantity.degree > 0 or quantity.literal == 0:
+        if quantity.degree > 0 or quantity.literal == 0 or view.is_per_copy:
             return quantity
         ambiguities = [
             x for given in quantity.labelled for x in self._ambiguities_of(given, quantity, view)

@@ -49,7 +49,8 @@ class Sums(Generic[V]):
             return self.arithmetic.add_up(weighted, view.kept or frozenset())
 
         mean = attrs.evolve(own, value=mean_of(own.value), labelled=(), as_count=None)
-        if unpacked(view.mask, self.strata).sum() == 1:
+        kept = (view.kept or ()) if view.is_per_copy else ()
+        if self.strata.added_up(unpacked(view.mask, self.strata).astype(float), kept).max() == 1:
             return mean
         spread = mean_of(apply("abs", apply("-", own.value, mean.value)))
         rounding = apply("*", apply("abs", mean.value), self.arithmetic.constant(_ROUNDING))

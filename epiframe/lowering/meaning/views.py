@@ -16,6 +16,7 @@ class View:
     own_parameters: bool = False  # whether parameters are each group's own even so
     recipients: bytes | None = None  # the groups that share a number of people, if not all
     is_drawn: bool = False  # whether they come out of those groups, so that a total may surprise
+    is_per_copy: bool = False  # whether each label that is kept is read as if it were everyone
 
     @property
     def adds_up(self) -> bool:
@@ -36,10 +37,16 @@ class View:
         """Return the view inside a selection."""
         named = {axis for axis, _ in labels}
         kept = self.kept if self.kept and self.kept.isdisjoint(named) else frozenset()
-        return View(kept, packed(strata.mask(labels) & unpacked(self.mask, strata)))
+        mask = packed(strata.mask(labels) & unpacked(self.mask, strata))
+        return View(kept, mask, is_per_copy=self.is_per_copy and bool(kept))
 
 
 EACH, TOTAL, OWN_PARAMETERS = View(kept=None), View(), View(own_parameters=True)
+
+
+def per_copy(axis: str | None, view: View = TOTAL) -> View:
+    """Return a view of totals as an intervention sees it, given the axis of its copies if any."""
+    return view if axis is None else attrs.evolve(view, kept=frozenset([axis]), is_per_copy=True)
 
 
 def packed(mask: Mask | None) -> bytes | None:

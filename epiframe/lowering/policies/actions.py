@@ -9,6 +9,7 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 
 from epiframe.engine import records
@@ -22,8 +23,10 @@ from epiframe.lowering.dynamics.slots import TargetKey
 from epiframe.lowering.dynamics.targets import Change, by_label, changes_of, has_companion
 from epiframe.lowering.meaning.quantities import Ambiguity
 from epiframe.lowering.meaning.reading import Use
-from epiframe.lowering.meaning.views import EACH, View, packed
-from epiframe.modeling.actions import Move, Scale, Set, Stop
+from epiframe.lowering.meaning.views import EACH, View, packed, per_copy
+from epiframe.lowering.policies.copies import Group, selection_of
+from epiframe.modeling.actions import Age, Move, Scale, Set, Stop
+from epiframe.modeling.definition import unselected
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.modeling.parts import Compartment, Parameter
@@ -46,31 +49,54 @@ class Actions:
         self.read_once: list[tuple[str, Change, Node]] = []  # each with its intervention's title
         changes = [c for action in declared for c in changes_of(action, self.scope.definition)]
         self._set_targets = {change.target for change in changes if isinstance(change.action, Set)}
+        self._of_copies: dict[tuple[object, ...], Node] = {}  # amounts that copies share
+        self._whole_counts: set[Node] = set()  # each group has that of its whole copy
 
-    def lower(self, action: Any, owner: str, place: int) -> None:
-        """Add the action at some place in the intervention with some title."""
+    def lower(self, action: Any, owner: str, place: int, group: Group | None = None) -> None:
+        """Add the action at some place in the intervention with some title, or in one copy."""
         self._numbers = self.number_slots[owner, place] = []
+        self._each, self._within = group[0] if group else None, selection_of(group)
+        self._place_in_copies = owner, place
+        self._note_selection(action)
         if isinstance(action, (Set, Scale)):
-            for change in changes_of(action, self.scope.definition):
+            for whole in changes_of(action, self.scope.definition):
+                change = attrs.evolve(whole, labels=whole.labels + self._within)
+                mask = self.scope.strata.mask(change.labels)
+                if group and not mask.any():
+                    continue
                 if change.follows:
-                    mask = self.scope.strata.mask(change.labels)
-                    self._put(Act.SET, change.key(owner, place), mask, ONE)
+                    self._put(Act.SET, whole.key(owner, place), mask, ONE)
                 elif isinstance(change.subject, Compartment):
                     self._fill(change, f"{owner}: {action!r}")
                 else:
                     self._control(change, f"{owner}: {action!r}")
         elif isinstance(action, Move):
             self._move(action, f"{owner}: {action!r}")
+        elif isinstance(action, Age):
+            self._age(action, f"{owner}: {action!r}")
         elif isinstance(action, Stop):
             self._add(Act.STOP, [], [])
         else:
             self.callables[len(self.records)] = action
             self._add(Act.CALL, [], [])
 
+    def _note_selection(self, action: Any) -> None:
+        """Question a copy that its action's own selection leaves with nobody to act on."""
+        fields = ("parameter", "target", "source") if self._each else ()
+        for labels in [unselected(getattr(action, field, None))[1] for field in fields]:
+            if labels and not self.scope.strata.mask(labels + self._within).any():
+                message = (
+                    f"each copy acts on its own {self._each} only, so {action!r} does nothing in "
+                    "those that it does not select, though they still start and cost. To act on "
+                    "the selected ones whichever triggers it, leave out each. For an amount that "
+                    "differs between them, give a dict by label."
+                )
+                self.scope.note(Ambiguity("each", message))
+
     def _add(self, kind: Act, amounts: list[Node], entries: list[Entry]) -> None:
         reading = Reading()
         if self.routines.count(amounts) > 1:
-            reading.routine = self.routines.add(amounts)
+            reading.routine = self.routines.shared(amounts)
         elif amounts:
             reading = self.routines.reading(amounts[0])
         first = len(self.entries)
@@ -85,21 +111,41 @@ class Actions:
         return node
 
     def _value(self, declared: Any) -> Node:
-        return self._amount(declared, self.scope.view_of_amount(declared))
+        return self._amount(declared, self.scope.view_of_amount(declared, self._each))
 
     def _amount(self, declared: Any, view: View) -> Node:
+        if self._each and isinstance(declared, Expression):
+            if (key := (*self._place_in_copies, id(declared), view)) not in self._of_copies:
+                self._of_copies[key] = self.scope.amount(declared, view)
+            return self._of_copies[key]
         node = self.scope.amount(declared, view)
         self._numbers += [int(node.index)] if isinstance(declared, float) else []
         return node
 
     def _count(self, declared: Any, mask: Mask, *, is_drawn: bool) -> Node:
         """Lower a number of people for some groups: one for all, unless parameters differ."""
-        if self.scope.differs(declared, or_function=False):
-            return self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)
-        node = self._amount(declared, View(is_drawn=is_drawn and not mask.all()))
+        scope, each = self.scope, self._each
+        if (
+            scope.differs_within(declared, each)
+            if each
+            else scope.differs(declared, or_function=False)
+        ):
+            return self._count_by_group(declared, mask)
+        is_part = not np.array_equal(mask, scope.strata.mask(self._within))
+        node = self._amount(declared, per_copy(each, View(is_drawn=is_drawn and is_part)))
+        self._whole_counts.add(node)
         if node.op == "call":
             self.scope.calls[int(node.index)].is_one_count = True
         return node
+
+    def _count_by_group(self, declared: Any, mask: Mask) -> Node:
+        # A node of its own, since the same one may be a whole count in another action.
+        node = self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)
+        return node + ZERO if node in self._whole_counts else node
+
+    def _is_by_group(self, count: Node) -> bool:
+        """Tell whether each group has a count of its own, and not one to share with others."""
+        return count.is_grouped and count not in self._whole_counts
 
     def _where_they_are(self, total: Node, declared: Expression) -> Node:
         """Share a total such as `I + 10` among groups as each group's own value of it says."""
@@ -147,7 +193,7 @@ class Actions:
 
     def _shares(self, count: Node, mask: Mask) -> dict[int, float]:
         """Give each marked group its share of a count: by size, unless it has its own."""
-        shares = mask if count.is_grouped else self.scope.strata.shares_within(mask)
+        shares = mask if self._is_by_group(count) else self.scope.strata.shares_within(mask)
         return {group: float(shares[group]) for group in _marked(mask)}
 
     def _fill(self, change: Change, title: str) -> None:
@@ -177,10 +223,13 @@ class Actions:
         crossed = self._crossed(move, from_labels, to_labels)
         if source is target and not crossed:
             raise ModelError(f"{move!r} has the same source and target.")
+        self._refuse_leaving_copy(move, [axis for axis, _ in crossed])
         entrance = OUTSIDE if target is None else self.layout.stages[str(target.name)][0]
         declared = move.count if move.fraction is None else move.fraction
         for labels, value in by_label(declared, from_labels or to_labels, definition):
-            mask = strata.mask(labels)
+            mask = strata.mask(labels + self._within)
+            if self._each and not mask.any():
+                continue
             if move.fraction is None:
                 amount = self._count(value, mask, is_drawn=source is not None)
                 kind, bounds = Act.MOVE_COUNT, _NOT_NEGATIVE
@@ -200,6 +249,36 @@ class Actions:
                 self._place(entrance, mask, crossed, pools)
             else:
                 self._take(kind, amount, (str(source.name), entrance), mask)
+
+    def _refuse_leaving_copy(self, action: Move | Age, axes: list[str]) -> None:
+        if self._each in axes:
+            raise ModelError(
+                f"{action!r} takes people to another {self._each}, but each copy acts on its own "
+                "only. Give it to an intervention without each."
+            )
+
+    def _age(self, age: Age, title: str) -> None:
+        """Move people on in one action, the oldest first so that nobody moves twice."""
+        scope, strata = self.scope, self.scope.strata
+        last = len(strata.axis(age.axis).labels) - 1
+        self._refuse_leaving_copy(age, [age.axis])
+        places, share, moves = strata.places_on([age.axis]), ZERO, np.zeros(strata.count, bool)
+        for labels, value in by_label(age.fraction, (), scope.definition):
+            own = self._checked(
+                self._value(value), strata.mask(labels + self._within), title, _SHARE
+            )
+            moves |= (mask := strata.mask(labels))
+            share = operation("where", scope.slots.weights(mask), own, share) if labels else own
+        moves &= strata.mask(self._within) & (places < last)
+        stride = int(np.argmax(places > 0))
+        living = [name for name, part in scope.definition.compartments.items() if part.alive]
+        entries = [
+            Entry(self._cell(block, g), self._cell(block, g + stride), 1, _own(share, g))
+            for g in reversed(_marked(moves))
+            for name in living
+            for block in self.layout.stages[name]
+        ]
+        self._add(Act.MOVE_FRACTION, [share], entries)
 
     def _crossed(self, move: Move, from_labels: Labels, to_labels: Labels) -> Labels:
         """Return the target's labels on the axes along which people change group."""
@@ -242,7 +321,7 @@ class Actions:
     ) -> None:
         """Move people from every stage of a compartment to one block, or out into some pools."""
         source, entrance = path
-        if kind == Act.MOVE_COUNT and amount.is_grouped:
+        if kind == Act.MOVE_COUNT and self._is_by_group(amount):
             share = ratio(amount, self.scope.people_in(source))
             kind, amount = Act.MOVE_FRACTION, operation("minimum", share, ONE)
         entries = [

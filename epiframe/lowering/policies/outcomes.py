@@ -1,6 +1,6 @@
 """Lowers outcomes to the engine's measures, and to a routine that combines them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -12,8 +12,9 @@ from epiframe.lowering.code.graph_properties import sides_compared
 from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.meaning.quantities import Ambiguity, Quantity
 from epiframe.lowering.meaning.reading import Use
-from epiframe.lowering.meaning.views import TOTAL, View
-from epiframe.lowering.policies.rules import Policies
+from epiframe.lowering.meaning.views import TOTAL, View, unpacked
+from epiframe.lowering.policies.copies import selection_of
+from epiframe.lowering.policies.rules import Policies, Policy
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.expressions.trees import Expression, Name, Operation, walk
 from epiframe.modeling.outcomes import (
@@ -28,6 +29,15 @@ from epiframe.modeling.outcomes import (
     Spend,
     Total,
 )
+from epiframe.modeling.strata import Mask, Strata
+
+
+def shares_a_cost(policy: Policy, mask: Mask, strata: Strata) -> bool:
+    """Tell whether a policy has a cost, and is for both some marked groups and others."""
+    marked = mask[strata.mask(selection_of(policy.group))]
+    costs = (policy.intervention.cost_per_day, policy.intervention.cost_once)
+    has_cost = any(isinstance(cost, Expression) or cost for cost in costs)
+    return bool(has_cost and marked.any() and not marked.all())
 
 
 class Measures:
@@ -125,13 +135,12 @@ class Measures:
             slot = self._slot(Gauge.PEAK, outcome.expr, view, lambda m: self._peak(m, node))
             return Node("slot", index=slot + isinstance(outcome, PeakTime))
         if isinstance(outcome, Spend):
-            if view.mask is not None:
-                raise ModelError("what interventions cost is not kept by group, so it has no sel.")
+            self._check_cost_by_group(view)
             daily = self._slot(
-                Gauge.INTEGRAL, outcome, view, lambda m: self._moving_costs(m, outcome)
+                Gauge.INTEGRAL, outcome, view, lambda m: self._moving_costs(m, outcome, view)
             )
             rest = self._slot(
-                Gauge.SPEND, outcome, view, lambda m: self._discount(m, outcome.discount)
+                Gauge.SPEND, outcome, view, lambda m: self._other_costs(m, outcome, view)
             )
             return Node("slot", index=daily) + Node("slot", index=rest)
         if isinstance(outcome, Duration):
@@ -139,7 +148,9 @@ class Measures:
             slot = self._slot(Gauge.DURATION, outcome, view, lambda m: self._duration(m, truth))
         elif isinstance(outcome, (DaysActive, Activations)):
             kind = Gauge.DAYS_ACTIVE if isinstance(outcome, DaysActive) else Gauge.ACTIVATIONS
-            slot = self._slot(kind, outcome, TOTAL, lambda m: self._of_rule(m, outcome.name))
+            has_copies = any(p.group and p.name == outcome.name for p in self.policies.policies)
+            seen = view if has_copies else TOTAL
+            slot = self._slot(kind, outcome, seen, lambda m: self._of_rule(m, outcome.name, seen))
         else:
             raise ModelError(f"{type(outcome).__name__} is not an outcome that can be measured.")
         return Node("slot", index=slot)
@@ -180,19 +191,56 @@ class Measures:
         self._integrand(measure, node)
         self._discount(measure, integral.discount)
 
-    def _moving_costs(self, measure: Measure, spend: Spend) -> None:
+    def _check_cost_by_group(self, view: View) -> None:
+        policies, strata = self.policies.policies, self.scope.strata
+        if view.mask is None:
+            return
+        is_shared = any(shares_a_cost(p, unpacked(view.mask, strata), strata) for p in policies)
+        if is_shared or not (self.absent or any(policy.group for policy in policies)):
+            raise ModelError(
+                "what interventions cost is not kept by group, so it has no sel, unless all that "
+                "have a cost have each=, on the axis that is selected."
+            )
+
+    def _is_seen(self, view: View) -> list[bool]:
+        """Tell, for each rule, whether it is for any of the groups in a view."""
+        strata = self.scope.strata
+        mask = unpacked(view.mask, strata)
+        return [
+            bool(mask[strata.mask(selection_of(p.group))].any()) for p in self.policies.policies
+        ]
+
+    def _weigh(self, measure: Measure, weights: Sequence[float]) -> None:
+        measure.weight_slot = self.scope.slots.reserve(len(weights))
+        self.scope.slots.values[measure.weight_slot :] = map(float, weights)
+
+    def _other_costs(self, measure: Measure, spend: Spend, view: View) -> None:
+        self._discount(measure, spend.discount)
+        if view.mask is not None:
+            self._weigh(measure, self._is_seen(view))
+
+    def _moving_costs(self, measure: Measure, spend: Spend, view: View) -> None:
         costs = [
             operation("where", Node("slot", index=self.activity_slot + index), cost, ZERO)
             for index, cost in self.policies.moving_costs.items()
         ]
+        costs += [self.scope.sums.total(x, view) for x in self.policies.moving_costs_of_copies]
         self._integrand(measure, fold("+", costs))
         self._discount(measure, spend.discount)
 
     def _duration(self, measure: Measure, truth: Node) -> None:
         measure.breaks = self.routines.condition(truth)
 
-    def _of_rule(self, measure: Measure, name: str) -> None:
+    def _of_rule(self, measure: Measure, name: str, view: View) -> None:
         identities = {policy.name: policy.identity for policy in self.policies.policies}
         if name not in identities and name not in self.absent:
             raise ModelError(unknown("intervention", name, {*identities, *self.absent}, "The run"))
         measure.subject = identities.get(name, -1)
+        policies, strata = self.policies.policies, self.scope.strata
+        if not any(policy.group and policy.name == name for policy in policies):
+            return
+        weights: Sequence[float] = self._is_seen(view)
+        if measure.kind == Gauge.DAYS_ACTIVE:
+            shares = strata.shares_within(unpacked(view.mask, strata))
+            weights = [shares[strata.mask(selection_of(p.group))].sum() for p in policies]
+        self._weigh(measure, [x * (p.name == name) for x, p in zip(weights, policies, strict=True)])

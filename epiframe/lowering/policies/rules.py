@@ -2,23 +2,30 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import attrs
 import numpy as np
+import pandas as pd
 
+from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Evaluator
 from epiframe.engine.graph import ONE, ZERO, Node, fold, in_order, operation
-from epiframe.engine.records import Act, Probe, Reading, Rule
-from epiframe.errors import ModelError
+from epiframe.engine.records import Act, Entry, Probe, Rule
+from epiframe.errors import ModelError, blaming
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.meaning.quantities import Ambiguity
-from epiframe.lowering.meaning.views import TOTAL
+from epiframe.lowering.meaning.views import per_copy
 from epiframe.lowering.policies.actions import Actions
+from epiframe.lowering.policies.clocks import set_clock
+from epiframe.lowering.policies.copies import Copies, Group, first_of, selection_of
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition, likeness
 from epiframe.modeling.expressions.syntax import COMPARISONS
 from epiframe.modeling.expressions.trees import Expression, Operation
 from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
+from epiframe.modeling.periods import mean_days
+from epiframe.modeling.strata import Strata
 from epiframe.pickling import stored
 
 # These are read once, when the run begins. The others are read each time they are needed.
@@ -33,6 +40,7 @@ class InterventionInfo:
 
     name: str
     is_lasting: bool  # False if all it does happens at its start
+    group: Group | None = None  # of a copy
 
 
 @stored("policy")
@@ -44,11 +52,28 @@ class Policy:
     name: str
     intervention: Intervention
     added: float = 0.0
+    group: Group | None = None  # of a copy. The copies of one intervention stand together
 
     @property
     def title(self) -> str:
         """What messages call it."""
         return f"Intervention {self.name!r}"
+
+    @property
+    def full_title(self) -> str:
+        """What messages call it where its copies can differ."""
+        return f"{self.title} ({self.group[0]}={self.group[1]!r})" if self.group else self.title
+
+
+def policies_of(
+    intervention: Intervention, name: str, identity: int, strata: Strata, added: float = 0.0
+) -> list[Policy]:
+    """Make an intervention's policy or, with `each`, one for each label from that identity on."""
+    if (axis := intervention.each) is None:
+        return [Policy(identity, name, intervention, added)]
+    with blaming(f"Intervention {name!r}: each"):
+        labels = enumerate(strata.axis(axis).labels, identity)
+    return [Policy(place, name, intervention, added, (axis, label)) for place, label in labels]
 
 
 class Policies:
@@ -56,21 +81,28 @@ class Policies:
 
     def __init__(self, routines: Routines, policies: Sequence[Policy]) -> None:
         self.routines, self.scope, self.policies = routines, routines.scope, policies
-        self.actions = Actions(routines, [a for p in policies for a in p.intervention.actions])
+        named: dict[str, list[Policy]] = {}
+        for policy in policies:
+            named.setdefault(policy.name, []).append(policy)
+        declared = [action for own in named.values() for action in own[0].intervention.actions]
+        self.actions = Actions(routines, declared)
         self.numbers: list[dict[str, Node]] = []  # by rule, those that were given
         self.moving_costs: dict[int, Node] = {}  # by rule, daily costs that change within a step
+        self.moving_costs_of_copies: list[Node] = []  # by group, and 0 unless it is active
         self.rules: list[Rule] = []
-        for policy in policies:
-            with self.scope.about(policy.title):
-                self.rules.append(self._rule(policy))
+        for own in named.values():
+            with self.scope.about(own[0].title):
+                self._lower(own)
         self._note_twins()
+        self.marks = self._marks()
 
     @property
     def known(self) -> tuple[InterventionInfo, ...]:
         """Describe each rule for events and plots."""
         pairs = zip(self.policies, self.rules, strict=True)
         return tuple(
-            InterventionInfo(policy.name, self._is_lasting(rule)) for policy, rule in pairs
+            InterventionInfo(policy.name, self._is_lasting(rule), policy.group)
+            for policy, rule in pairs
         )
 
     def _kinds(self, rule: Rule) -> list[int]:
@@ -79,37 +111,79 @@ class Policies:
     def _is_lasting(self, rule: Rule) -> bool:
         return min(self._kinds(rule), default=Act.SET) <= Act.SCALE
 
-    def _rule(self, policy: Policy) -> Rule:
-        intervention = policy.intervention
-        rule = Rule(identity=policy.identity, repeats=intervention.repeat)
+    def _lower(self, own: Sequence[Policy]) -> None:
+        """Add the rule of an intervention, or of each of its copies, which share all they can."""
+        intervention, routines = own[0].intervention, self.routines
+        self._view = per_copy(intervention.each)
         when, until = [
-            None if condition is None else self.scope.condition(condition)
+            None if condition is None else self.scope.condition(condition, self._view)
             for condition in (intervention.when, intervention.until)
         ]
         if intervention.repeat and when and not until and intervention.duration is None:
             until = operation("not", when)
-        rule.when = self.routines.condition(when) if when else Probe()
-        rule.until = self.routines.condition(until) if until else Probe()
-        self.numbers.append({})
-        self._given: dict[str, Node] = {}
-        for role in DEFAULTS:
-            setattr(rule, role, self._number(role, getattr(intervention, role)))
-        rule.leeway = self.routines.reading(self._leeway(intervention, when))
+        copies = Copies(routines, when, until) if intervention.each else None
+        shared = Rule(repeats=intervention.repeat)
+        if copies is None:
+            shared.when = routines.condition(when) if when else Probe()
+            shared.until = routines.condition(until) if until else Probe()
+        if isinstance(intervention.period, pd.offsets.BaseOffset):
+            set_clock(shared, intervention, cast(Calendar, self.scope.calendar))
+        self._known: dict[str, Node] = {}
+        self._given = {role: self._number(role, getattr(intervention, role)) for role in DEFAULTS}
+        shared.delay_can_change = self.scope.can_change(self._given["delay"])
+        read = (
+            self._given | self._moving_cost(copies) | {"leeway": self._leeway(intervention, when)}
+        )
+        for policy in own:
+            self.rules.append(self._rule(policy, shared, read))
+            self.numbers.append(self._known)
+            if copies is not None:
+                copies.describe(self.rules[-1], first_of(policy.group, self.scope.strata))
+        if copies is not None:
+            self.rules[-1].any_copy = copies.any_copy
+        self.scope.note(*self._ambiguous_timing(own[-1], self.rules[-1]))
+
+    def _rule(self, policy: Policy, shared: Rule, numbers: dict[str, Node]) -> Rule:
+        intervention, rule = policy.intervention, Rule.from_buffer_copy(shared)
+        rule.identity, first = policy.identity, first_of(policy.group, self.scope.strata)
+        for role, node in numbers.items():
+            setattr(rule, role, self.routines.reading(node, first))
         rule.first_action = len(self.actions.records)
         for place, action in enumerate(intervention.actions):
-            self.actions.lower(action, policy.title, place)
+            self.actions.lower(action, policy.title, place, policy.group)
         rule.last_action = len(self.actions.records)
         rule.lasts = self._is_lasting(rule) or intervention.duration is not None
         rule.acts_once = max(self._kinds(rule), default=Act.SET) > Act.SCALE
-        rule.delay_can_change = self.scope.can_change(self._given["delay"])
-        self.scope.note(*self._ambiguous_timing(policy, rule))
         return rule
+
+    def _moving_cost(self, copies: Copies | None) -> dict[str, Node]:
+        """Take a daily cost that changes within a step from the rule, for a measure to add up."""
+        cost = self._given["cost_per_day"]
+        if cost.is_steady:
+            return {}
+        if copies is None:
+            self.moving_costs[len(self.rules)] = cost
+        else:
+            self.moving_costs_of_copies.append(operation("where", copies.is_active, cost, ZERO))
+        return {"cost_per_day": self.scope.slots.fixed(0.0)}
+
+    def _marks(self) -> range:
+        """Add the entries that lead from each rule that `active` asks about to its controls."""
+        entries, controls = self.actions.entries, self.scope.slots.first_control
+        before = len(entries)
+        for index, policy in enumerate(self.policies):
+            if (first := controls.get(("active", policy.name))) is not None:
+                groups = np.flatnonzero(self.scope.strata.mask(selection_of(policy.group)))
+                entries += [Entry(index, first + group) for group in groups.tolist()]
+        return range(before, len(entries))
 
     def _note_twins(self) -> None:
         """Question an intervention that was given twice, as when a notebook's cell is run again."""
         seen: dict[str, Policy] = {}
         for policy, rule in zip(self.policies, self.rules, strict=True) if self.rules[1:] else ():
             x = policy.intervention
+            if first_of(policy.group, self.scope.strata):
+                continue
             twin = seen.get(key := likeness(x, self.scope.definition))
             seen[key] = policy
             if twin is None or (x.name and twin.intervention.name):
@@ -161,30 +235,31 @@ class Policies:
         can_chatter = when and when.uses_state and intervention.repeat
         if not can_chatter or intervention.duration is not None or levels is None:
             return self.scope.slots.fixed(1.0)
-        gaps = [operation("abs", self.scope.read(on - off, TOTAL).value) for on, off in levels]
+        gaps = [operation("abs", self.scope.read(on - off, self._view).value) for on, off in levels]
         waits = [self._given[role] for role in _WAITS]
         return fold("+", gaps + waits)
 
-    def _number(self, role: str, declared: object) -> Reading:
-        node = self.scope.amount(DEFAULTS[role] if declared is None else declared)
+    def _number(self, role: str, declared: object) -> Node:
+        declared = mean_days(declared) if isinstance(declared, pd.offsets.BaseOffset) else declared
+        node = self.scope.amount(DEFAULTS[role] if declared is None else declared, self._view)
         if role in _READ_ONCE and any(inner.op == "state" for inner in in_order([node])):
             raise ModelError(f"{role} can use parameters, but not the state. For that, use when.")
         if node.op in (">", ">=", "and", "or", "not"):
             raise ModelError(f"{role} takes a number. A condition goes in when or until.")
-        self._given[role] = node
         is_known = role in _READ_ONCE or not self.scope.is_scheduled(node)
         if declared is not None and is_known and not node.uses_state:
-            self.numbers[-1][role] = node
-        if role == "cost_per_day" and not node.is_steady:
-            self.moving_costs[len(self.rules)] = node
-            node = self.scope.slots.fixed(0.0)
-        return self.routines.reading(node)
+            self._known[role] = node
+        return node
 
     def timing_problems(self, values: Evaluator) -> dict[int, str]:
         """Say, for each point at which a rule's times and lengths make no sense, why."""
         problems: dict[int, str] = {}
         for policy, numbers in zip(self.policies, self.numbers, strict=True):
-            columns = np.broadcast_arrays(np.zeros(1), *[values(x)[0] for x in numbers.values()])
+            first = first_of(policy.group, self.scope.strata)
+            if first and not any(x.is_grouped for x in numbers.values()):
+                continue  # it is as the first copy
+            own = [values(x)[first % len(values(x))] for x in numbers.values()]
+            columns = np.broadcast_arrays(np.zeros(1), *own)
             has_when, verdicts = policy.intervention.when is not None, {}
             for point, (_, *given) in enumerate(np.transpose(columns).tolist()):
                 if (key := tuple(given)) not in verdicts:
@@ -192,7 +267,7 @@ class Policies:
                     verdicts[key] = timing_problem(named, has_when, policy.added)
                 if problem := verdicts[key]:
                     for wrong in [point] if len(columns[0]) > 1 else range(values.points):
-                        problems.setdefault(wrong, f"{policy.title}: {problem}")
+                        problems.setdefault(wrong, f"{policy.full_title}: {problem}")
         return problems
 
 

@@ -21,7 +21,10 @@ class Observer:
     def needs_result(self) -> bool:
         """Whether they need more than the rows, so that only each run's own result can tell."""
         is_recorded = all(delay.key in self.delay_columns for delay in self.scope.delays)
-        return bool(self.scope.calls or self.scope.recents) or not is_recorded
+        scope = self.scope
+        return bool(
+            scope.calls or scope.recents or scope.rt or scope.logged_slots or not is_recorded
+        )
 
     def observe(self, values: Floats, output: BatchResult) -> None:
         """Fill `output.observed`, given each run's varied values."""

@@ -280,7 +280,7 @@ def _by_solver(outcome: Expression) -> Expression | None:
 def _default_steps(reference: Result) -> list[float]:
     history = history_of(reference)
     scope = history.new_scope()
-    flows = history.scenario.definition.flows
+    flows = history.scenario.definition.legs
     rates = [scope.pressure(name) for name, flow in flows.items() if flow.rate is not None]
     values = history.evaluator(scope)
     fastest = max([float(values(rate).max()) for rate in rates], default=0.0)

@@ -160,6 +160,10 @@ class Course(Record):
     has_traced: bool  # whether tracers have moved since they were last restarted
     is_stopped: bool
     shortfall: int  # what `Plan.shortfall` first gave
+    rt_before: float
+    rt_before_due: float
+    rt_after: float
+    rt_after_due: float
     overdraw: Overdraw
     random: Random
 
@@ -201,6 +205,7 @@ class Run(Record):
     carried: Array[float]  # by cell: who has a time to leave; or a variable's value at `drawn_at`
     # Scratch space.
     solving: Array[float]
+    verdicts_at: int  # the `Rule.verdict_slot` that is up to date
     moved: Array[float]
     now: Array[float]
     instant: Array[float]

@@ -1,7 +1,6 @@
 """A model as boxes and arrows."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +20,7 @@ _MOST_LETTERS = 18  # that fit between two boxes
 
 def draw_diagram(definition: Definition, ax: Axes | None) -> Axes:
     """Draw compartments in the order of the disease, from left to right."""
-    legs: Mapping[str, Flow] = getattr(definition, "legs", definition.flows)
+    legs = definition.legs
     arrows = [(subject(f.source)[0], subject(f.target)[0], _wording(n, f)) for n, f in legs.items()]
     places = _places(list(definition.compartments), [arrow[:2] for arrow in arrows])
     routes = find_routes(places, arrows)

@@ -79,8 +79,8 @@ def outcomes_by_group(history: History, breakdown: Breakdown) -> "pd.Series[floa
     if len(history.known) > len(history.scenario.policies):
         raise split.refusal("this run had actions given to apply()")
     again = _run_again(split.scenario, history)
-    found = again.table[: history.layout.cells, again.run.rows.reported - 1]
-    expected = history.last_row[: history.layout.cells]
+    found = again.table[: history.layout.people, again.run.rows.reported - 1]
+    expected = history.last_row[: history.layout.people]
     is_same = np.allclose(found, expected, rtol=1e-6, atol=1e-9 * expected.sum())
     if not (is_same and np.array_equal(again.log.events["identity"], history.events["identity"])):
         raise split.refusal("this run does not come out the same, as after add() or apply()")

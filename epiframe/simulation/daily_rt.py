@@ -58,8 +58,11 @@ class DailyRt:
             for x in self.program.scope.slots.controls
             for first in (x.factor, x.offset)
         ]
-        row = np.append(self.block["state"], controls)[:, None, None]
-        values = evaluate_rows(scope, np.array([run.time]), row, overrides)
+        delays = self.program.scope.delays
+        held = [slots[k] for x in delays for own in range(x.series) for k in x.slots_of(own)]
+        row = np.append(self.block["state"], controls + held)[:, None, None]
+        columns = self.program.delay_columns
+        values = evaluate_rows(scope, np.array([run.time]), row, overrides, columns)
         counts = {(x.block, own(x.days).item()): x.slot for x in self.program.scope.recents}
         for recent in scope.recents:
             first = counts[recent.block, values(recent.days).item()]

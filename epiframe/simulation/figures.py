@@ -87,7 +87,7 @@ def timeline_of(history: History) -> Timeline:
 
 def _own_group(history: History, identity: int) -> Labels:
     """Select the group that an intervention is one copy for, if it is."""
-    group = getattr(history.known[identity], "group", None)
+    group = history.known[identity].group
     return () if group is None else ((group[0], (group[1],)),)
 
 

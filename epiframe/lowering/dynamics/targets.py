@@ -96,6 +96,8 @@ def differs_by_group(
         for name, parameter in definition.parameters.items()
         if isinstance(parameter.value, ByGroup) or ("part", name) in selective
     }
+    if definition.strata.axes:
+        differing |= {name for name, x in definition.variables.items() if not x.shared}
     if not (differing and isinstance(amount, Expression)):
         return False
     inside = definition.reach_of(amount)

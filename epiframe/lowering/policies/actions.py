@@ -223,7 +223,7 @@ class Actions:
         mask = scope.strata.mask(change.labels)
         if variable.shared and not mask.all():
             raise ModelError(f"{variable.name} is shared, so it cannot be set for some groups.")
-        view = TOTAL if variable.shared else OWN_PARAMETERS
+        view = TOTAL if variable.shared else per_copy(self._each, OWN_PARAMETERS)
         amount, block = self._amount(change.amount, view), self.layout.variables[variable.name]
         entries = [Entry(OUTSIDE, self._cell(block, g), 1, _own(amount, g)) for g in _marked(mask)]
         self._add(Act.ASSIGN, [amount], entries)
@@ -260,7 +260,12 @@ class Actions:
                 kept = {axis.name for axis in strata.axes} - {axis for axis, _ in crossed}
                 pools = strata.places_on(kept)
                 self._take(kind, amount, (str(source.name), OUTSIDE), mask, pools)
-                self._place(entrance, mask, crossed, pools)
+                if source is target and any(
+                    x.block == entrance for x in self.layout.queues.values()
+                ):
+                    self._place_directly(move, entrance, strata.mask(crossed), pools)
+                else:
+                    self._place(entrance, mask, crossed, pools)
             else:
                 self._take(kind, amount, (str(source.name), entrance), mask)
 
@@ -317,6 +322,18 @@ class Actions:
         groups = sorted(_marked(mask), key=pools.__getitem__)
         entries = [Entry(OUTSIDE, self._cell(block, g), shares[g], 0, pools[g]) for g in groups]
         self._add(Act.ADD_MOVED, [ZERO], entries)
+
+    def _place_directly(self, move: Move, block: int, targets: Mask, pools: Places) -> None:
+        """Give those just taken one target each, so that the engine can keep their fixed stay."""
+        groups = np.flatnonzero(targets)
+        if len(set(pools[groups])) < len(groups):
+            raise ModelError(
+                f"{move!r} shares people among several labels during a fixed stay (after), which "
+                "would be lost. Write a Move for each target."
+            )
+        by_pool = dict(zip(pools[groups].tolist(), groups.tolist(), strict=True))
+        for entry in self.entries[self.records[-1].first_entry :]:
+            entry.target = self._cell(block, by_pool[entry.pool])
 
     def _take(
         self,

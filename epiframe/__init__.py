@@ -17,10 +17,11 @@ from epiframe.errors import (
     StepSizeWarning,
 )
 from epiframe.model import Model
-from epiframe.modeling.actions import Action, Move, Scale, Set, Stop, contacts
+from epiframe.modeling.actions import Action, Age, Move, Scale, Set, Stop, contacts
 from epiframe.modeling.allocation import allocate
 from epiframe.modeling.expressions.functions import (
     N,
+    active,
     ceil,
     cos,
     cumulative,
@@ -33,6 +34,7 @@ from epiframe.modeling.expressions.functions import (
     maximum,
     minimum,
     recent,
+    rt,
     sin,
     sqrt,
     t,
@@ -116,6 +118,7 @@ __all__ = [
     "Action",
     "Activations",
     "Adaptive",
+    "Age",
     "ChainBinomial",
     "Compartment",
     "DataError",
@@ -161,6 +164,7 @@ __all__ = [
     "Stop",
     "Total",
     "Variable",
+    "active",
     "allocate",
     "ceil",
     "contacts",
@@ -183,6 +187,7 @@ __all__ = [
     "read_contacts",
     "read_series",
     "recent",
+    "rt",
     "sample",
     "sensitivity",
     "simulate",

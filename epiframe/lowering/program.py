@@ -13,6 +13,7 @@ from epiframe.engine.memory import Block, Template
 from epiframe.engine.records import Family, Plan, Run, Stepper
 from epiframe.errors import ModelError
 from epiframe.lowering import templates
+from epiframe.lowering.activity import activity_targets, never_active
 from epiframe.lowering.checks import ambiguities, populations
 from epiframe.lowering.checks.bounds import number_problems
 from epiframe.lowering.code.playback import describe_delays
@@ -24,7 +25,6 @@ from epiframe.lowering.dynamics.signals import RT_IN_RATE
 from epiframe.lowering.dynamics.targets import targets_of
 from epiframe.lowering.functions.evaluating import evaluator, stacked
 from epiframe.lowering.memo import Memo
-from epiframe.lowering.policies.activity import activity_targets, never_active
 from epiframe.lowering.policies.outcomes import Measures
 from epiframe.lowering.policies.rules import Policies, Policy
 from epiframe.lowering.scenario import Scenario

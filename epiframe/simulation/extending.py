@@ -7,7 +7,7 @@ import numpy as np
 
 from epiframe.engine.times import is_same_instant
 from epiframe.errors import ModelError
-from epiframe.lowering.policies.activity import activity_targets
+from epiframe.lowering.activity import activity_targets
 from epiframe.lowering.policies.rules import Policy
 from epiframe.lowering.program import program_applying, program_for
 from epiframe.simulation.driver import Checkpoint, Driver

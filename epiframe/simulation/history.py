@@ -12,12 +12,12 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Records
 from epiframe.engine.times import is_same_instant, just_after, tidy_days
 from epiframe.errors import ModelError
+from epiframe.lowering.activity import axes_by_name
 from epiframe.lowering.dynamics.delays import Delay, DelayKey, Playback
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.dynamics.layout import Layout
 from epiframe.lowering.dynamics.slots import Target, TargetKey
 from epiframe.lowering.functions.evaluating import evaluator
-from epiframe.lowering.policies.activity import axes_by_name
 from epiframe.lowering.policies.rules import InterventionInfo
 from epiframe.lowering.scenario import Scenario
 from epiframe.pickling import stored

@@ -25,7 +25,7 @@ def test_intermittent_distancing():
         return [-new, new - E / 4.6, *ill, *care]
 
     def switch(_, y, is_on):
-        return y[2:5].sum() - (5 if is_on else 35)
+        return sum(y[2:5]) - (5 if is_on else 35)
 
     switch.terminal = True
     times, y, is_on = [0], [9999.9, 0.1, *[0] * 6], False

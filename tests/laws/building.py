@@ -85,7 +85,8 @@ class Builder:
         )
         # On a selection, a function cannot be seen to read only its source, and so warns.
         amount = self.expression(
-            flow.formula, may_be_function=not (flow.is_selected and flow.source)
+            flow.formula,
+            may_be_function=not (flow.is_selected and flow.source) and flow.kind != "after",
         )
         if flow.branches:
             shares = flow.branches.items()
@@ -107,6 +108,8 @@ class Builder:
         for name, value in case.parameters.items():
             parts[name] = ef.Parameter(1 if name in by_label else self.value(value))
         parts |= {name: self.text(text) for name, text in case.derived.items()}
+        for name, (change, is_shared) in case.variables.items():
+            parts[name] = ef.Variable(-0.1, change=self.expression(change), shared=is_shared)
         # A selection can be made only once there are groups.
         flows = {name: self.flow(flow) for name, flow in case.flows.items()}
         later = {

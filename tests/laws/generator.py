@@ -65,7 +65,7 @@ class Axis:
 class Flow:
     source: str | None
     target: str | None
-    kind: str  # "rate", "total" or "infection"
+    kind: str  # "rate", "total", "after" or "infection"
     formula: Formula
     stages: int = 1
     by: Formula | None = None
@@ -105,6 +105,7 @@ class Case:
     compartments: dict = field(default_factory=dict)  # name: (people, alive)
     parameters: dict = field(default_factory=dict)
     derived: dict = field(default_factory=dict)
+    variables: dict = field(default_factory=dict)  # name: (change, shared)
     flows: dict = field(default_factory=dict)
     axes: list = field(default_factory=list)
     rules: dict = field(default_factory=dict)
@@ -175,7 +176,34 @@ def draw(seed, *, axes=None, is_steady=False, rules=None):
     solvers = [ef.Adaptive(), ef.RK4(0.5), ef.Euler(0.25), ef.Heun(0.3), ef.ChainBinomial(0.7)]
     case.solver = chance.choice([*solvers, ef.Adaptive(), ef.Gillespie(), ef.LSODA()])
     _draw_routes(case, random.Random(f"routes {seed}"), is_steady)
+    if not is_steady:
+        _draw_delays(case, random.Random(f"delays {seed}"))
     return case
+
+
+def _draw_delays(case, chance):
+    """Add a fixed stay, and a variable that follows a lag and drives a flow."""
+    flows = case.flows
+    if chance.random() < 0.3:
+        case.compartments["Q"], case.parameters["stay"] = (0, True), chance.choice([3.0, 4.37])
+        if case.axes and chance.random() < 0.5:
+            axis = chance.choice(case.axes)
+            case.parameters["stay"] = ByLabel(
+                axis.name, {x: chance.uniform(2, 6) for x in axis.people}
+            )
+        flows["tracing"] = Flow("I", "Q", "rate", own("0.03"))
+        flows["release"] = Flow("Q", "R", "after", own("stay", "stay + 0"))
+        if chance.random() < 0.5:
+            flows["release"].branches = {"R": own("0.75"), "S": own("0.25")}
+        if chance.random() < 0.5:
+            flows["discharge"] = Flow("Q", "R", "rate", own("0.1"))
+    if chance.random() < 0.3:
+        case.derived["felt"] = chance.choice(["lag(I / N, 3.3)", "lag(recovery, 2) / N"])
+        is_shared = case.derived["felt"].endswith("3.3)") and chance.random() < 0.5
+        change = own("felt - fear / 9", "-fear / 9 + felt")
+        change.meaning = "lag(ALL[I] / ALL[N], 3.3) - fear / 9" if is_shared else change.meaning
+        case.variables["fear"] = change, is_shared
+        flows["hiding"] = Flow("S", "R", "rate", own("0.02 * fear ** 2", "fear * fear * 0.02"))
 
 
 def _draw_routes(case, chance, is_steady):

@@ -77,6 +77,8 @@ def test_groups_are_their_parts_written_out(seed):
     case = accurately(draw(seed, axes=1 + seed % 2))
     if "onset" in case.flows and any(axis.moves is not None for axis in case.axes):
         case.flows["onset"].stages = 1  # a flow between compartments would restart the wait
+    if "release" in case.flows and any(axis.moves is not None for axis in case.axes):
+        case.flows["release"].kind = "rate"
     grouped, plain = build(case).run(), WrittenOut(case).built().run()
     by_group = grouped.by()
     for name in case.compartments:

@@ -96,6 +96,8 @@ class WrittenOut:
             own = value.values[self.groups[g][value.axis]] if is_labelled else self.text(value, g)
             yield name, ef.Parameter(own)
         yield "travel", ef.Parameter(1)
+        for name, (change, _) in case.variables.items():
+            yield name, ef.Variable(-0.1, change=self.text(change, g))
         living = [name for name, (_, alive) in case.compartments.items() if alive]
         for name, text in (case.derived | {"N": " + ".join(living)}).items():
             yield name, self.text(text, g)

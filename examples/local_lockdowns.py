@@ -6,12 +6,12 @@ import numpy as np
 
 import epiframe as ef
 
-REGIONS = {f"region {number}": 100_000 for number in range(1, 21)}
+REGIONS = dict.fromkeys(range(1, 21), 100_000)
 RING = np.roll(np.eye(20), 1, axis=1) + np.roll(np.eye(20), -1, axis=1)
 
 model = ef.models.SEIR(beta=0.35, sigma=0.25, gamma=0.2)
 model = model.stratify("region", REGIONS, contacts=np.eye(20), moves=0.002 * RING)
-model = model.replace(S=2_000_000, E=0, I=0).replace(I={"region 1": 20})
+model = model.replace(S=2_000_000, E=0, I=0).replace(I={1: 20})
 
 rule = {"when": "recent(infection, 7) / N > 1e-3", "duration": 28, "repeat": True}
 national = ef.Intervention(ef.Scale("beta", 0.3), name="lockdown", **rule)

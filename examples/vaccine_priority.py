@@ -45,4 +45,4 @@ curves = pd.DataFrame(dead)
 deaths = curves.iloc[-1]
 print(deaths.round().to_string(), f"\nR0 is {model.r0():.2f}. Fewest deaths: {deaths.idxmin()}.")
 Path("figures").mkdir(exist_ok=True)
-curves.plot(ylabel="Deaths").figure.savefig("figures/vaccine_priority.png")
+curves.plot(ylabel="Deaths").figure.savefig("figures/vaccine_priority.png", bbox_inches="tight")

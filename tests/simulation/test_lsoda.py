@@ -125,7 +125,8 @@ def test_a_warning_from_the_users_function_reaches_the_user():
     assert len(caught) > 10
 
 
-def test_restarts_leave_nothing_behind():
+def test_restarts_leave_nothing_behind(monkeypatch):
+    monkeypatch.setattr("epiframe.engine.odepack._spare_arrays", {})  # of earlier tests
     model = BASE.stratify("age", dict.fromkeys(range(10), 1e5))
     daily = ef.Intervention(ef.Move("S", "R", fraction=0.01), start=0, period=1)
 

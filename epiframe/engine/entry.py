@@ -104,7 +104,7 @@ def _settle(*, must_build: bool) -> str | None:
 
 def _announce() -> None:
     with contextlib.suppress(AttributeError, OSError, ValueError):  # there may be no stderr
-        sys.stderr.write("epiframe: compiling its engine (once, about 15 seconds)...\n")
+        sys.stderr.write("epiframe: compiling its engine (once, about 20 seconds)...\n")
         sys.stderr.flush()
 
 

@@ -110,11 +110,28 @@ class Means:
 
     def _counter(self, per_day: Expression) -> Name:
         """Add a flow of some people per day, so that the solver does the counting."""
+        flows = self.definition.flows_and_branches
+        for name in [x.name for x in self.definition.reach_of(per_day) if isinstance(x, Name)]:
+            if name in flows and flows[name].after is not None and self._has_cohorts(flows[name]):
+                warn(
+                    f"{per_day} is counted from the rate of {name}, which leaves out any who were "
+                    "in its source on day 0 or were moved there. To count them too, observe the "
+                    "flow with a share reported that does not change.",
+                    FitWarning,
+                )
         count = len(self.definition.parts)  # no part of a user's has a space in its name
         counter = self._added(f"count {count}", Compartment(alive=False))
         return self._added(
             f"{per_day} ({count})", Flow(None, counter, total=Selection(per_day, ()))
         )
+
+    def _has_cohorts(self, flow: Flow) -> bool:
+        """Tell whether people may enter a fixed stay all at once."""
+        source = subject(flow.source)[0]
+        cells = self.program.layout.stages[source][0] * self.program.layout.groups
+        entries = self.program.policies.actions.entries
+        is_moved_to = any(0 <= x.target - cells < self.program.layout.groups for x in entries)
+        return is_moved_to or self.definition.numbers.get(source) != 0
 
     def _added(self, name: str, part: Part) -> Name:
         parts = {**self.definition.parts, name: changed(part, name=name)}

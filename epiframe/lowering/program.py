@@ -181,7 +181,7 @@ class Program:
     def initial_state(self, values: Evaluator) -> tuple[Floats, dict[int, str]]:
         """Return the cells on day 0 at each point, and why any point cannot be run."""
         cells, problems = stacked(self.scope.initial, values), {}
-        if self.is_stochastic:
+        if self.is_stochastic and self.layout.people:
             people = slice(self.layout.people)
             cells[people], is_fractional = round_initial(cells[people], self.layout)
             problems = dict.fromkeys(

@@ -8,6 +8,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
 from matplotlib.typing import ColorType
 
+from epiframe.errors import ModelError
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.parts import Compartment, Flow, Infection
 from epiframe.plots import style
@@ -20,6 +21,8 @@ _MOST_LETTERS = 18  # that fit between two boxes
 
 def draw_diagram(definition: Definition, ax: Axes | None) -> Axes:
     """Draw compartments in the order of the disease, from left to right."""
+    if not definition.compartments:
+        raise ModelError(f"{definition.title} has no compartments to draw.")
     legs = definition.legs
     arrows = [(subject(f.source)[0], subject(f.target)[0], _wording(n, f)) for n, f in legs.items()]
     places = _places(list(definition.compartments), [arrow[:2] for arrow in arrows])

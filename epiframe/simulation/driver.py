@@ -252,14 +252,17 @@ class Driver:
 def _widened(saved: Checkpoint, program: Program) -> Floats:
     """Give a table the columns of a program that has more interventions."""
     table, wanted = saved.table, program.delay_columns
-    if len(table) == program.columns and list(saved.delay_columns) == list(wanted):
+    if len(table) == program.columns and list(saved.delay_columns.items()) == list(wanted.items()):
         return table
     first = len(table) - sum(saved.delay_columns.values())
     ends = np.cumsum(list(saved.delay_columns.values()), dtype=int)
     kept = dict(zip(saved.delay_columns, np.split(table[first:], ends), strict=False))
     missing = program.columns - sum(wanted.values()) - first
     untouched = np.tile([[1.0], [0.0]], (missing // 2, table.shape[1]))
-    delays = [kept.get(key, np.zeros((count, table.shape[1]))) for key, count in wanted.items()]
+    delays = [
+        kept[key] if saved.delay_columns.get(key) == count else np.zeros((count, table.shape[1]))
+        for key, count in wanted.items()
+    ]
     return np.vstack([table[:first], untouched, *delays])
 
 

@@ -42,7 +42,7 @@ def extended(
         lasting_effects=int(is_ownerless.sum()),
     )
     driver = Driver((program_applying if is_applying else program_for)(scenario), old.record_every)
-    unkept = [key for key in driver.program.delay_columns if key not in saved.pasts]
+    unkept = [k for k, n in driver.program.delay_columns.items() if saved.delay_columns.get(k) != n]
     if unkept and saved.course["cursor"] > 0:
         raise ModelError(
             f"This needs lag({', '.join(unkept[0])}), whose past the run has not kept. Give the "

@@ -50,6 +50,7 @@ def over_time(  # noqa: PLR0913
     """Draw names or expressions, each panel with the interventions that concern it."""
     definition = history.scenario.definition
     wanted = [x for name in names for x in (name if isinstance(name, (list, tuple)) else [name])]
+    wanted = wanted or ([] if definition.compartments else list(definition.variables))
     if wanted:
         parts = [(result[[x]], as_expression(x)) for x in wanted]
         by_title = {part.columns.get_level_values(0)[0]: (part, x) for part, x in parts}

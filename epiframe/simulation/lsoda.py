@@ -82,6 +82,9 @@ class Lsoda:
         atol[others] = method.atol + 1e-6 * method.rtol * np.maximum(
             np.abs(self.state[others]), 1e-3
         )
+        for delay in [run.plan.delays[index] for index in range(run.plan.delay_count)]:
+            tracers, size = atol[delay.first_tracer :], delay.series * delay.width * delay.is_queue
+            tracers[:size], tracers[size : 2 * size] = method.rtol, atol[-1]
         # Running dry is a corner, which no purely relative tolerance can get round.
         is_drainable = [run.plan.drainable[cell] for cell in range(len(cells))]
         atol[np.flatnonzero(is_drainable)] = max(method.atol, _DRY * max(cells.sum(), 1.0))

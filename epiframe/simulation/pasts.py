@@ -57,6 +57,6 @@ class Pasts:
     def restore(self, saved: SavedPasts) -> None:
         """Go on from what was saved."""
         for index, key in enumerate(self.keys):
-            if key in saved:
+            if key in saved and saved[key][1].shape[1] == self.stretches[index].shape[1]:
                 self.records[index].roughness, stretches = saved[key]
                 self._keep(index, stretches, 2 * len(stretches) + _FIRST_STRETCHES)

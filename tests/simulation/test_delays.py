@@ -75,7 +75,7 @@ def test_variables_among_groups():
 
 @each(ACCURATE + STOCHASTIC)
 def test_the_textbook_delay_equation(solver):
-    model = ef.Model(A=C(10), x=ef.Variable(1, change="-lag(x, 1)"), before="lag(x, 1)")
+    model = ef.Model(x=ef.Variable(1, change="-lag(x, 1)"), before="lag(x, 1)")
     result = ef.simulate(model, 3, solver=solver, seed=1)
     assert_allclose(result["x"], [1, 0, -1 / 2, -1 / 6], atol=1e-7)
     assert_allclose(result["before"], [1, 1, 0, -1 / 2], atol=1e-7)
@@ -303,3 +303,19 @@ def test_an_action_that_changes_group_keeps_the_stay(solver, action):
     model = quarantine(entry=0, Q=10).stratify("age", {"a": 60, "b": 40})
     result = ef.simulate(model, 30, [ef.Intervention(action, start=4)], solver=solver, seed=1)
     assert list(result.by("age").flows["release"].iloc[13]) == approx([0, 100])
+
+
+def test_lags_begin_with_what_happens_on_day_0():
+    rules = {
+        "seeding": ef.Intervention(ef.Move("S", "I", count=99)),
+        "seen": ef.Intervention(ef.Scale("gamma", 1), when="lag(I, 2) > 50 and lag(rt, 2) > 2"),
+        "later": ef.Intervention(ef.Scale("gamma", 1), when="lag(active('seen'), 3) & (t > 1)"),
+    }
+    assert_allclose(ef.simulate(ef.models.SIR(), 5, rules).events["time"], [0, 0, 1], atol=1e-9)
+
+
+def test_a_fit_warns_of_a_cohort_that_a_rate_leaves_out():
+    model = quarantine(Q=5, seen=P("0.2 + t / 100"))
+    observe = {"n": ef.Normal("release", sd=10, period=7, reporting="seen")}
+    with pytest.warns(ef.ModelWarning, match="counted from the rate of release"):
+        ef.fit(model, pd.Series([0.0, 0, 170], [0, 7, 14]), observe, {"mu": (0, 0.1)}, starts=1)

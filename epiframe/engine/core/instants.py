@@ -42,6 +42,8 @@ def settle(run: Run) -> None:
     _look_ahead(run)
     run.next_planned = run.next_due
     if run.plan.delay_count > 0:
+        run.next_rough = min(_next_change(run), next_ramp_end(run))
+        run.next_rough = run.next_due if run.plan.delays_read_windows else run.next_rough
         close_instant(run)
     for cell in range(run.plan.people, run.plan.cells if run.time == run.course.drawn_at else 0):
         run.carried[cell] = run.state[cell]
@@ -53,12 +55,16 @@ def _apply_rules_among_delays(run: Run) -> None:
     if run.plan.delay_count == 0:
         apply_rules(run)
         return
-    before = _starts_and_ends(run)
-    apply_rules(run)
-    if _starts_and_ends(run) != before:
+    while run.status == Status.RUNNING:
+        if run.time == 0.0:  # what rules do on day 0 is part of what lags begin with
+            begin_lags(run)
+        before = _starts_and_ends(run)
+        apply_rules(run)
+        if _starts_and_ends(run) == before:
+            return
         note_jump(run)
-    if run.time == 0.0 and run.status == Status.RUNNING:
-        begin_lags(run)
+        if run.time > 0.0:
+            return
 
 
 def _starts_and_ends(run: Run) -> int:

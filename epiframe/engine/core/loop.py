@@ -153,7 +153,7 @@ def _close(run: Run) -> None:
         run.is_settled &= not (run.is_watching or run.plan.is_drifting)
     if run.plan.delay_count > 0:
         run.is_settled &= can_go_on_playing(run)
-        if piece.ends_in_event or is_due(run.next_planned, run.time):
+        if piece.ends_in_event or is_due(run.next_rough, run.time):
             note_jump(run)
 
 

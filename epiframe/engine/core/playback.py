@@ -12,6 +12,8 @@ from epiframe.engine.records.delays import TO
 
 # The doubt is two terms of a series whose next, the error, is far smaller.
 _DOUBT_PER_TOLERANCE = 30.0
+# LSODA starts each window with tiny steps. Were windows cut to those, they would multiply.
+_SHORTEST_WINDOW = 0.1  # days
 
 
 def hold(run: Run, time: float) -> None:
@@ -52,6 +54,8 @@ def play(run: Run, reach: float) -> float:
             if not is_due(stretch(run, index, place)[TO], run.time):
                 exact_until = min(exact_until, stretch(run, index, place)[TO])
                 break
+    if run.method.family == Family.FOREIGN:
+        exact_until = max(exact_until, run.time + _SHORTEST_WINDOW)
     while not _fit_all(run, reach) and run.method.family != Family.FIXED and reach > exact_until:
         reach = max(0.5 * (run.time + reach), exact_until)
     run.context.slots[plan.playback_slot] = 0.5 * (run.time + reach)

@@ -233,6 +233,7 @@ class Plan(Record):
     members: Array[int]  # the groups of each circuit
     reads_delay: Array[float]  # by pair of delays: 1 if the first records what the second plays
     playback_slot: int  # the middle of the time that is played back, and then 1 / its length
+    delays_read_windows: bool  # so that each midnight is a jump in what they record
     smooth_enough: float  # the roughness that a step can cross without losing its order
     measure_count: int
     measures: Array[Measure]

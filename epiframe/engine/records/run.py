@@ -188,6 +188,7 @@ class Run(Record):
     time: float  # of `state`: the start of the open piece
     next_due: float
     next_planned: float  # likewise, but for what delays play back
+    next_rough: float  # when a rate next jumps or turns a corner, rules apart
     longest_step: float
     next_change: int
     is_settled: bool

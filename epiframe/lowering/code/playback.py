@@ -18,7 +18,7 @@ from epiframe.lowering.dynamics.delays import Delay
 from epiframe.lowering.dynamics.tracers import entering
 
 _SMOOTH_ENOUGH = {Family.GILLESPIE: 1, Family.CHAIN_BINOMIAL: 1}
-_SMOOTH_ENOUGH_IF_ADAPTIVE = 6  # past that, the error control does better
+_SMOOTH_ENOUGH_IF_ADAPTIVE = 4  # past that, the error control does better
 
 
 def describe_delays(
@@ -48,6 +48,14 @@ def describe_delays(
         slots = {node.index for node in in_order([source]) if node.op == "slot"}
         reads[index] = [other.first_slot in slots for other in scope.delays]
         delays.append(record)
+    sources = [scope.source_of(delay) for delay in scope.delays if not delay.queue]
+    driving = in_order(
+        [*scope.rates, *scope.changes_of_variables.values(), *sources] if delays else []
+    )
+    daily = {recent.slot for recent in scope.recents} | {scope.rt.index if scope.rt else -1}
+    plan.delays_read_windows = any(
+        x.is_opaque or (x.op == "slot" and x.index in daily) for x in driving
+    )
     plan.delay_count, plan.playback_slot = len(delays), scope.playback_slot
     is_fixed = scheme.family == Family.FIXED and scheme.tableau is not None
     order = _SMOOTH_ENOUGH.get(scheme.family, _SMOOTH_ENOUGH_IF_ADAPTIVE)

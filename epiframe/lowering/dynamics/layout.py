@@ -48,7 +48,7 @@ class Layout:
     """The blocks of a model."""
 
     def __init__(self, definition: Definition) -> None:
-        if not definition.compartments:
+        if not (definition.compartments or definition.variables):
             raise ModelError(f"{definition.title} has no compartments. Add an ef.Compartment.")
         self.definition = definition
         self.groups = definition.strata.count

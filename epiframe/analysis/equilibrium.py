@@ -142,7 +142,10 @@ def _long_run(system: System) -> Floats:
         if is_end and system.is_at_rest(cells):
             return cells
     title = system.scope.definition.title
-    raise ModelError(f"{title} has no equilibrium that can be found: it grows, or cycles.")
+    raise ModelError(
+        f"{title} has no equilibrium that can be found: it grows, or cycles, or a whole group "
+        "empties. Simulate it to see."
+    )
 
 
 def _steps(

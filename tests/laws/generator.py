@@ -211,7 +211,9 @@ def _draw_routes(case, chance, is_steady):
     flows = case.flows
     if "onset" in flows and chance.random() < 0.5:
         flows["onset"].branches = {"I": own("1 - cover", "-cover + 1"), "R": own("cover")}
-    if case.axes and chance.random() < 0.4:
+    # With no way back the first group empties, and then `equilibrium` refuses.
+    can_settle = not is_steady or any(axis.moves is not None for axis in case.axes[:1])
+    if case.axes and chance.random() < 0.4 and can_settle:
         kind, formula = chance.choice([("rate", own("0.01")), ("total", own("0.01 * R"))])
         flows["passing"] = Flow("R", "R", kind, formula, is_selected=True, regroups=True)
     if case.axes and not is_steady and "doses" not in flows and chance.random() < 0.4:

@@ -319,3 +319,17 @@ def test_a_fit_warns_of_a_cohort_that_a_rate_leaves_out():
     observe = {"n": ef.Normal("release", sd=10, period=7, reporting="seen")}
     with pytest.warns(ef.ModelWarning, match="counted from the rate of release"):
         ef.fit(model, pd.Series([0.0, 0, 170], [0, 7, 14]), observe, {"mu": (0, 0.1)}, starts=1)
+
+
+def test_rt_with_a_fixed_stay_among_groups():
+    model = latent(Q=C(), tracing=F("E", "Q", rate=0.05), release=F("Q", "R", after=14))
+    grouped = model.stratify("age", {"a": 400, "b": 600})
+    assert_allclose(ef.simulate(grouped, 20).rt, ef.simulate(model, 20).rt, rtol=1e-6)
+
+
+@each(STOCHASTIC)
+def test_a_stochastic_stay_has_no_rate_to_read(solver):
+    with pytest.warns(ef.ModelWarning, match="recent.release, 1."):
+        ef.simulate(
+            quarantine(), 1, [ef.Intervention(ef.Stop(), when="release > 5")], solver=solver
+        )

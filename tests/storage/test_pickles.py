@@ -3,6 +3,7 @@
 import functools
 import io
 import pickle
+import sys
 
 import cloudpickle
 import numpy as np
@@ -97,6 +98,8 @@ def test_studies(source):
 
 @sources
 def test_a_class_from_a_notebook(source):
+    if source.startswith("format") and sys.version_info[:2] != (3, 11):
+        pytest.skip("cloudpickle stores bytecode, which only the Python that wrote it can run")
     old, new = stored(source, "notebook"), stored_cases.from_a_notebook()
     assert_same_run(old["result"], new["result"])
     assert_same_run(ef.simulate(old["class"](beta=0.6), DAYS), new["result"])

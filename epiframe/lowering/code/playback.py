@@ -53,9 +53,7 @@ def describe_delays(
         [*scope.rates, *scope.changes_of_variables.values(), *sources] if delays else []
     )
     daily = {recent.slot for recent in scope.recents} | {scope.rt.index if scope.rt else -1}
-    plan.delays_read_windows = any(
-        x.is_opaque or (x.op == "slot" and x.index in daily) for x in driving
-    )
+    plan.delays_read_windows = any(x.op == "slot" and x.index in daily for x in driving)
     plan.delay_count, plan.playback_slot = len(delays), scope.playback_slot
     is_fixed = scheme.family == Family.FIXED and scheme.tableau is not None
     order = _SMOOTH_ENOUGH.get(scheme.family, _SMOOTH_ENOUGH_IF_ADAPTIVE)

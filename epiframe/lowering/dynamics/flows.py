@@ -69,6 +69,7 @@ class ModelGraph(Delayed):
         for view in (TOTAL, EACH):
             for name in self.definition.quantities:
                 self.named(name, view)
+        _ = [self.steady_rate(passage) for passage in self.layout.passages if passage.is_timed]
         for delay in filter(lambda delay: not delay.queue, self.delays):
             self.source_of(delay)
 

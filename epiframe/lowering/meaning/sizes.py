@@ -62,9 +62,9 @@ class Sizes(Generic[V]):
             compartments=sum(x.compartments for x in operands) if is_sum else 0,
             degree=degree,
         )
+        result.ambiguities = distinct([x.ambiguities for x in operands])
         if not self.strata.axes:
             return result
-        result.ambiguities = distinct([x.ambiguities for x in operands])
         result.labelled_axes = frozenset().union(*[x.labelled_axes for x in operands])
         if op in _ALIKE or op in ("*", "/"):
             proportional = operands[:1] if op == "/" else branches(op, operands)

@@ -184,7 +184,8 @@ def test_infection_grows_from_a_tiny_seed_if_and_only_if_r0_is_above_1(seed):
     model = build(case).model.replace(**dict.fromkeys(seeded, 1e-150))
     r0 = model.r0(at="start")
     ill = ef.simulate(model, 400, record_every=100).states[seeded]
-    assert abs(r0 - 1) < 0.02 or (ill.iloc[-1] > ill.iloc[-2]).any() == (r0 > 1)
+    has_grown = (ill.iloc[-1] > ill.iloc[-2]).any() or (ill > 1e-20).any(axis=None)  # and ended
+    assert abs(r0 - 1) < 0.02 or has_grown == (r0 > 1)
 
 
 @seeds(20)

@@ -51,8 +51,10 @@ def test_batches_pauses_forks_and_pickles_agree(seed):
     simulator.run(5)
     simulator.run(7.3)
     expected = built.run().states.iloc[-1]
+    # An adaptive step ends at a pause, so the runs agree only as far as the solver's tolerance.
+    rtol = 1e-8 if isinstance(built.options["solver"], (ef.Adaptive, ef.LSODA)) else 1e-12
     for other in (simulator.fork(), cloudpickle.loads(cloudpickle.dumps(simulator)), simulator):
-        assert_allclose(other.run(DAYS).states.iloc[-1], expected, rtol=1e-12)
+        assert_allclose(other.run(DAYS).states.iloc[-1], expected, rtol=rtol)
 
 
 @seeds(5)

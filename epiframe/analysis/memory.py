@@ -42,7 +42,7 @@ def check_generations(scope: ModelGraph, roles: Roles) -> None:
 
 
 def _refuse_reservoirs(scope: ModelGraph, roles: Roles) -> None:
-    """Refuse a variable that infects by itself, and that the infected raise."""
+    """Refuse a variable that infects by itself, with nobody infected."""
     layout, ill = scope.layout, typical(scope).state
     well = ill.copy()
     well[cells_of(scope, roles.infected)] = 0
@@ -72,19 +72,16 @@ def warn_if_drifting(scope: ModelGraph, flows: list[str], cells: Floats, what: s
 
 def check_equilibrium(scope: ModelGraph) -> None:
     """Refuse a model whose equilibrium does not follow from its people alone."""
+    in_totals = set(in_order([scope.pressure(name) for name in scope.layout.totals]))
     if read := variables_in(scope, scope.rates):
         reason = f"its flows read the variable {read[0]}"
     elif found := [x for x in scope.delays if x.series > 1 or not (x.queue or x.source)]:
         reason = f"{found[0].key[0]} depends on a past that its state does not tell"
-    elif found := [x for x in scope.delays if x.node in set(in_order(_totals(scope)))]:
+    elif found := [x for x in scope.delays if x.node in in_totals]:
         reason = f"a total flow reads lag({', '.join(found[0].key)})"
     else:
         return
     refuse_equilibrium(scope, reason)
-
-
-def _totals(scope: ModelGraph) -> list[Node]:
-    return [scope.pressure(name) for name in scope.layout.totals]
 
 
 def refuse_equilibrium(scope: ModelGraph, reason: str) -> None:

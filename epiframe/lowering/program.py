@@ -113,7 +113,7 @@ class Program:
         plan = Plan(outcomes=routines.add(outcomes) if outcomes else 0, outcome_count=len(outcomes))
         routines.is_for_outcomes = False
         self.step_rates.describe(plan)
-        delays = describe_delays(plan, routines, scenario.scheme, self.step_rates.next_source)
+        delays = describe_delays(plan, routines, scenario.scheme, self.step_rates.recorded)
         is_fed_back = routines.reads_totals([*self.step_rates.rates, *self.step_rates.others])
         needs_flows = (
             routines.reads_flow_totals or is_fed_back or bool(scope.recents or scope.delays)

@@ -1,6 +1,6 @@
 """Describes a model's lags and fixed stays to the engine."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,9 @@ _SMOOTH_ENOUGH_IF_ADAPTIVE = 4  # past that, the error control does better
 
 
 def describe_delays(
-    plan: Plan, routines: Routines, scheme: Scheme, held: Callable[[Node], Node]
+    plan: Plan, routines: Routines, scheme: Scheme, recorded: Mapping[Delay, Node]
 ) -> dict[str, NDArray[Any]]:
-    """Fill in a plan's delays. `held` gives a node with its conditions held still along a step."""
+    """Fill in a plan's delays, given what each lag records along a step."""
     scope, groups = routines.scope, routines.groups
     delays, members = list[records.Delay](), list[int]()
     queue_of, reads = np.full(scope.layout.cells, -1), np.zeros((len(scope.delays),) * 2)
@@ -41,14 +41,14 @@ def describe_delays(
         else:
             source = scope.source_of(delay)
             record.days, record.circuits = routines.reading(delay.days), delay.width
-            record.source, record.now = routines.value(held(source)), routines.add([source])
+            record.source, record.now = routines.value(recorded[delay]), routines.add([source])
             if any(x.op == "time" for x in in_order([source], lambda x: x.op != "signed")):
                 plan.longest_step = min(plan.longest_step, record.source.span)
             members += range(delay.width)
         slots = {node.index for node in in_order([source]) if node.op == "slot"}
         reads[index] = [other.first_slot in slots for other in scope.delays]
         delays.append(record)
-    sources = [scope.source_of(delay) for delay in scope.delays if not delay.queue]
+    sources = [scope.source_of(delay) for delay in recorded]
     driving = in_order(
         [*scope.rates, *scope.changes_of_variables.values(), *sources] if delays else []
     )

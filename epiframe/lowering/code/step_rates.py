@@ -44,7 +44,8 @@ class StepRates:
     def __init__(self, routines: Routines, scheme: Scheme) -> None:
         self.routines, self.scope, self.scheme = routines, routines.scope, scheme
         scope, count = self.scope, len(self.scope.layout.passages)
-        sources = [scope.source_of(delay) for delay in scope.delays if not delay.queue]
+        lags = [delay for delay in scope.delays if not delay.queue]
+        sources = [scope.source_of(lag) for lag in lags]
         tracers = [
             x for own in scope.layout.queues.values() for x in changes_of_tracers(scope, own)
         ]
@@ -66,11 +67,8 @@ class StepRates:
         self._held = dict(zip(self.switches, self.positions, strict=True))
         held = rewrite(live, self._hold_still)
         self.rates, self.others = held[:count], held[count : len(held) - len(sources)]
-        self._sources = iter(held[len(held) - len(sources) :])
-
-    def next_source(self, _: Node) -> Node:
-        """Return what each lag in turn records, with its conditions held still."""
-        return next(self._sources)
+        # What each lag records, with its conditions held still along a step.
+        self.recorded = dict(zip(lags, held[len(held) - len(sources) :], strict=True))
 
     def _slot_for(self, node: Node) -> Node:
         slots = self.scope.slots

@@ -5,8 +5,10 @@ Nor are locks or hard links, which network and removable disks often lack.
 """
 
 import contextlib
+import errno
 import os
 import shutil
+import stat
 import time
 import uuid
 from collections.abc import Callable
@@ -24,8 +26,8 @@ def read(path: Path) -> bytes:
     return _patiently(path.read_bytes)
 
 
-def write(path: Path, content: bytes) -> None:
-    """Create or replace a file, and any folders above it."""
+def write(path: Path, content: bytes, mode: int | None = None) -> None:
+    """Create or replace a file, and any folders above it. `mode` gives its permissions."""
     draft = _draft_beside(path)
 
     def publish() -> None:
@@ -38,6 +40,9 @@ def write(path: Path, content: bytes) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("wb") as file:
+            if mode is not None:
+                with contextlib.suppress(OSError):  # some disks have no permissions
+                    draft.chmod(mode)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -45,6 +50,21 @@ def write(path: Path, content: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def overwrite(path: Path, content: bytes) -> None:
+    """Write a user's own file, with the effect that `open` would have if it never failed midway.
+
+    A link is followed, the permissions are kept and heeded, and no folder is made.
+    """
+    real = Path(os.path.realpath(path))
+    if not real.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "There is no such folder", str(path.parent))
+    if real.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "This is a folder", str(path))
+    if real.exists() and not os.access(real, os.W_OK):
+        raise PermissionError(errno.EACCES, "The file is read-only", str(path))
+    write(real, content, stat.S_IMODE(real.stat().st_mode) if real.exists() else None)
 
 
 def write_once(path: Path, content: bytes) -> None:

@@ -18,6 +18,7 @@ from epiframe.model import Model
 from epiframe.simulation import solvers
 from epiframe.simulation.simulator import simulate
 from epiframe.simulation.solvers import Solver
+from epiframe.storage.model_files.files import FORMATS, load
 
 _WITH_STEP = {
     "euler": solvers.Euler,
@@ -35,7 +36,8 @@ _UNFORGIVING = ("strict", "surrogateescape")
 _EXAMPLES = """examples:
   epiframe run SIRF --days 30 --set kappa=4 --start 2016-01-09 --plot outbreak.png
   epiframe run my_models.py:Hospital --solver rk4 --dt 0.5 --csv hospital.csv
-  epiframe steps FluSeason --days 200 --solver euler rk4 --dt 1 0.5 0.25"""
+  epiframe steps FluSeason --days 200 --solver euler rk4 --dt 1 0.5 0.25
+  epiframe explore hospital.json --days 365"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,6 +49,12 @@ def _solver_name(text: str) -> str:
     return text.lower().replace("-", "").replace("_", "")
 
 
+def _port(text: str) -> int:
+    if not (text.isdecimal() and int(text) < 2**16):
+        raise argparse.ArgumentTypeError(f"a port is a whole number up to 65535, not {text!r}")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="epiframe",
@@ -55,19 +63,26 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{models,run,steps}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{models,run,steps,explore}"
+    )
     summaries = {
         "models": "list the built-in models",
         "run": "simulate a model, and print its dated table",
         "steps": "measure the error and cost of solvers at several step sizes",
+        "explore": "open a model in the browser, with sliders",
     }
     made = {
         name: commands.add_parser(name, help=text, description=text)
         for name, text in summaries.items()
     }
-    for command in (made["run"], made["steps"]):
+    for command in (made["run"], made["steps"], made["explore"]):
         add = command.add_argument
-        add("model", help="a built-in name, or file.py:Class (the file is run as Python)")
+        add(
+            "model",
+            help="a built-in name, a model file (.json, .xml or .sbml), or file.py:Class (which is "
+            "run as Python)",
+        )
         add("--days", type=float, default=100, help="how long to run (default: 100)")
         add("--start", metavar="DATE", help="the date of day 0, as 2020-03-01")
         add(
@@ -79,13 +94,18 @@ def _parser() -> argparse.ArgumentParser:
             help="change a parameter or an initial value",
         )
         add("--seed", type=int, help="for a stochastic solver")
+    for command in (made["run"], made["steps"]):
+        add = command.add_argument
         add("--csv", metavar="FILE", help="write the table to a file, or for - to standard output")
         add("--plot", metavar="FILE", help="save a figure, as .png, .pdf or .svg")
     choice: dict[str, Any] = {"type": _solver_name, "choices": list(_SOLVERS)}
-    made["run"].add_argument(
-        "--solver", help="adaptive by default, or euler if --dt is given", **choice
-    )
-    made["run"].add_argument("--dt", type=float, help="the step of a fixed-step solver")
+    for command in (made["run"], made["explore"]):
+        add = command.add_argument
+        add("--solver", help="adaptive by default, or euler if --dt is given", **choice)
+        add("--dt", type=float, help="the step of a fixed-step solver")
+    add = made["explore"].add_argument
+    add("--port", type=_port, default=0, help="on this computer only (default: any that is free)")
+    add("--no-browser", action="store_true", help="print the address, and open nothing")
     add = made["steps"].add_argument
     add(
         "--solver",
@@ -106,6 +126,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _find_model(reference: str) -> Model:
+    if Path(reference).suffix.lower() in FORMATS:
+        return load(reference)
     path, _, name = reference.rpartition(":")
     if reference.endswith(".py"):
         raise ModelError(f"Name the class too, as {reference}:MyModel.")
@@ -210,17 +232,30 @@ def _steps(arguments: argparse.Namespace, model: Model, options: dict[str, Any])
     return study
 
 
+def _explore(arguments: argparse.Namespace, model: Model, options: dict[str, Any]) -> None:
+    if arguments.solver or arguments.dt is not None:
+        options["solver"] = _solver(arguments.solver, arguments.dt)
+    given = {name: value for name, value in options.items() if value is not None}
+    serve = importlib.import_module("epiframe.explorer").serve  # slow to import, and an extra
+    serve(
+        model, arguments.days, port=arguments.port, open_browser=not arguments.no_browser, **given
+    )
+
+
 def _execute(arguments: argparse.Namespace) -> None:
     if arguments.command == "models":
         _list_models()
         return
     model = _with_settings(_find_model(arguments.model), arguments.set)
+    options = {"start": arguments.start, "seed": arguments.seed}
+    if arguments.command == "explore":
+        _explore(arguments, model, options)
+        return
     for path in filter(None, (arguments.csv, arguments.plot)):
         if not Path(path).parent.is_dir():
             raise ModelError(
                 f"Cannot write {path!r}: there is no folder {str(Path(path).parent)!r}."
             )
-    options = {"start": arguments.start, "seed": arguments.seed}
     drawable = (_run if arguments.command == "run" else _steps)(arguments, model, options)
     if arguments.plot:
         import matplotlib.pyplot as plt  # noqa: PLC0415 (slow to import)

@@ -1,0 +1,1 @@
+"""Models as files: `save` and `load`, and epiframe's own JSON format."""

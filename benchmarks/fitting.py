@@ -10,6 +10,7 @@ from timing import race, show, use_one_core
 
 import epiframe as ef
 from epiframe.inference.likelihood import Likelihood
+from epiframe.inference.predictor import Prediction
 
 # "Influenza in a boarding school", BMJ 1978, as read by De Vries et al. 2006.
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
@@ -33,7 +34,7 @@ def predictions_by_scipy(likelihood, points):
     means = [
         solve_ivp(slope, (0, 14), [762, 1, 0], args=tuple(row), **options).y[1] for row in values
     ]
-    return [(np.array(means), np.ones((1, 1)))]
+    return [Prediction(likelihood.series[0], np.array(means), {})]
 
 
 def fit_school_by_scipy():

@@ -1,1 +1,1 @@
-"""From data to estimates: observations, the likelihood and fits."""
+"""From data to estimates: observations, the likelihood, fits and posteriors."""

@@ -11,12 +11,15 @@ from epiframe.dates import Calendar, looks_like_date, to_index
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import DataError, FitWarning, ModelError, listing, unknown, warn
 from epiframe.hints import Keyed
-from epiframe.inference.observations import Observation
+from epiframe.inference.delays import share_within
+from epiframe.inference.observations import Binomial, LogNormal, Observation
 from epiframe.inference.periods import ROWS, Period, ambiguity_of_rows, as_period, days_of, far_ends
 from epiframe.modeling.definition import Definition, subject
+from epiframe.modeling.expressions.trees import is_number
 from epiframe.pickling import stored
 
 _SAME_DAY = 1e-9
+_UNFILLED = 0.05  # the share of a datum's delays that may reach back before the run
 
 
 @stored("observed")
@@ -30,6 +33,16 @@ class Observed:
     days: Floats
     since: Floats | None  # None for a value at an instant
     until: Floats
+    columns: dict[str, Floats] = attrs.field(factory=dict)  # further data, such as trials
+
+    @property
+    def title(self) -> str:
+        """What a plot of `as_means` calls it."""
+        return f"{self.name}, as a share of trials" if "trials" in self.columns else str(self.name)
+
+    def as_means(self, values: Floats) -> Floats:
+        """Put data on the scale of the mean, which for a `Binomial` is a share."""
+        return values / self.columns.get("trials", 1.0)
 
 
 def as_table(data: pd.DataFrame | pd.Series, observe: object) -> pd.DataFrame:
@@ -38,6 +51,11 @@ def as_table(data: pd.DataFrame | pd.Series, observe: object) -> pd.DataFrame:
         isinstance(observation, Observation) for observation in observe.values()
     ):
         raise ModelError("observe says what each column is, as {'cases': ef.Poisson('infection')}.")
+    for observation in observe.values():
+        if "x" not in vars(observation):
+            raise ModelError(
+                f"{type(observation).__name__}.__init__ must call super().__init__(x)."
+            )
     if isinstance(data, pd.Series):
         data = data.to_frame(next(iter(observe)) if len(observe) == 1 else data.name)
     if not isinstance(data, pd.DataFrame) or data.empty:
@@ -48,7 +66,12 @@ def as_table(data: pd.DataFrame | pd.Series, observe: object) -> pd.DataFrame:
             raise DataError(
                 f"observe names an {unknown('column', name, data.columns, 'The table')}"
             )
-    table: pd.DataFrame = data[list(observe)].set_axis(_as_times(data.index))
+    trials = [x.trials for x in observe.values() if isinstance(x, Binomial)]
+    for name in [name for name in trials if not is_number(name) or name in data]:
+        if name not in data:
+            raise DataError(f"trials names an {unknown('column', name, data.columns, 'The table')}")
+    wanted = dict.fromkeys([*observe, *(name for name in trials if name in data)])
+    table: pd.DataFrame = data[list(wanted)].set_axis(_as_times(data.index))
     if table.index.hasnans or table.index.has_duplicates or table.columns.has_duplicates:
         repeated = table.index[table.index.duplicated() | table.index.isna()].unique()
         raise DataError(
@@ -113,11 +136,20 @@ def default_start(
 
 
 def line_up(
-    column: pd.Series, observation: Observation, period: Period | None, calendar: Calendar
+    table: pd.DataFrame,
+    name: Any,
+    observation: Observation,
+    period: Period | None,
+    calendar: Calendar,
 ) -> Observed:
-    """Give each value of a series its day, or its period."""
+    """Give each value of a column its day, or its period."""
+    column = table[name]
     index, values = column.index, _as_values(column, observation)
     days, is_used = days_of(index, calendar), ~np.isnan(values)
+    columns = {}
+    if isinstance(observation, Binomial):
+        columns["trials"] = _trials(table, name, values, observation)
+        is_used &= columns["trials"] > 0
     if (is_early := is_used & (days < -_SAME_DAY)).any():
         raise DataError(
             f"{column.name!r} has data from before the run starts: {_dates(index[is_early])}. "
@@ -147,9 +179,45 @@ def line_up(
         since = since[is_used].clip(min=0)
     if not is_used.any():
         raise DataError(f"{column.name!r} has no values to fit.")
-    return Observed(
-        column.name, observation, values[is_used], days[is_used], since, until[is_used].clip(min=0)
+    columns = {role: further[is_used] for role, further in columns.items()}
+    until = until[is_used].clip(min=0)
+    series = Observed(name, observation, values[is_used], days[is_used], since, until, columns)
+    _warn_if_unfilled(series, index[is_used])
+    return series
+
+
+def _warn_if_unfilled(series: Observed, index: "pd.Index[Any]") -> None:
+    """Warn if the first reports could well be of people who passed before the run began."""
+    delay, first = series.observation.delay, np.flatnonzero(series.values)[:1]
+    if delay is None or not len(first):
+        return
+    day = float(
+        (series.until + (series.until if series.since is None else series.since))[first[0]] / 2
     )
+    if (unfilled := 1 - float(share_within(delay, day))) > _UNFILLED:
+        days = np.arange(3653.0)
+        needed = (share_within(delay, days) < 1 - _UNFILLED).sum()
+        warn(
+            f"The run starts too soon before the data to fill the delay of {series.name!r}: for "
+            f"its value on {_dates(index[first])}, {unfilled:.0%} of the delays reach back before "
+            "day 0, where the model has no history. Unless the outbreak began on day 0, give a "
+            f"start at least {np.ceil(needed - day):g} days earlier, or leave out the first rows.",
+            FitWarning,
+        )
+
+
+def _trials(table: pd.DataFrame, name: Any, positives: Floats, observation: Binomial) -> Floats:
+    """Read how many were tested."""
+    given: Any = observation.trials
+    column = table[given] if given in table else pd.Series(given, table.index, name="trials")
+    trials = _as_values(column.where(~np.isnan(positives)), observation)
+    for found, fault in (
+        (np.isnan(trials) & ~np.isnan(positives), "has no number of trials"),
+        (positives > trials, "is more than its trials"),
+    ):
+        if found.any():
+            raise DataError(f"{name!r} {fault} on {_dates(table.index[found])}.")
+    return trials
 
 
 def _as_values(column: pd.Series, observation: Observation) -> Floats:
@@ -158,12 +226,23 @@ def _as_values(column: pd.Series, observation: Observation) -> Floats:
         raise DataError(
             f"{column.name!r} is not a finite number on {_dates(column.index[is_wrong])}."
         )
+    if isinstance(observation, LogNormal) and (values <= 0).any():
+        raise DataError(
+            f"{column.name!r} is not above 0 on {_dates(column.index[values <= 0])}, which "
+            "LogNormal cannot produce. Set those to NaN to leave them out, or observe with "
+            "ef.NegativeBinomial or ef.Normal."
+        )
     if not observation._is_for_counts:
         return values
     for fault, found in (
         ("negative", values < 0),
         ("fractional", np.abs(values - values.round()) > 1e-9),
     ):
+        if found.any() and isinstance(observation, Binomial):
+            raise DataError(
+                f"{column.name!r} has {fault} counts on {_dates(column.index[found])}. Binomial "
+                "observes the number of positives among a number of trials, not their share."
+            )
         if found.any():
             raise DataError(
                 f"{column.name!r} has {fault} counts on {_dates(column.index[found])}, which "

@@ -4,25 +4,23 @@ import statistics
 from collections.abc import Hashable, Mapping
 from typing import Any, Unpack, cast
 
-import attrs
 import numpy as np
 import pandas as pd
 
-from epiframe.batches.batch import Batch
 from epiframe.batches.runner import Runner, warn_once_of
-from epiframe.batches.varied import as_count, as_range, find_varied, name_of
+from epiframe.batches.varied import as_count, as_range, name_of
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import FitWarning, ModelError, SimulationError, warn
 from epiframe.hints import Keyed, Panels, Range, Whole
-from epiframe.inference.data import as_table, default_start, line_up, periods_of
 from epiframe.inference.likelihood import IMPOSSIBLE, Likelihood, LocalOptimum
 from epiframe.inference.observations import Observation
-from epiframe.model import Model, definition_of, with_definition
-from epiframe.modeling.definition import expressions_in
-from epiframe.modeling.expressions.trees import Name, is_number
-from epiframe.modeling.parts import Parameter, Reference
+from epiframe.inference.predictor import spreads_of
+from epiframe.inference.problem import problem_of
+from epiframe.model import Model, with_definition
+from epiframe.modeling.expressions.trees import is_number
+from epiframe.modeling.parts import Reference
 from epiframe.pickling import stored
-from epiframe.simulation.options import SearchOptions, as_seed, scenario_of
+from epiframe.simulation.options import SearchOptions, as_seed
 from epiframe.simulation.result import timeline_of
 from epiframe.simulation.simulator import start_from
 
@@ -85,7 +83,7 @@ class Fit:
         >>> fit.intervals().loc["beta"].round(2).tolist()
         [0.47, 0.52]
         """
-        from epiframe.inference.intervals import profile_limit  # noqa: PLC0415 (needs SciPy)
+        from epiframe.inference.searching.intervals import profile_limit  # noqa: PLC0415 (needs SciPy)
 
         if not (is_number(level) and 0 < level < 1):
             raise ModelError(f"level must be between 0 and 1, as 0.95, not {level!r}.")
@@ -101,7 +99,7 @@ class Fit:
         )
 
     def _points(self, count: int, seed: Whole | None) -> Floats:
-        from epiframe.inference.draws import draw_points  # noqa: PLC0415 (needs SciPy)
+        from epiframe.inference.searching.draws import draw_points  # noqa: PLC0415 (needs SciPy)
 
         random = np.random.default_rng(as_seed(seed, draw=False))
         return draw_points(self._likelihood, self._optimum, count, random)
@@ -141,12 +139,11 @@ class Fit:
 
         likelihood, random, fitted = self._likelihood, np.random.default_rng(0), {}
         points = np.vstack([self._optimum.point, self._points(_DRAWS_IN_BAND, 0)])
-        for series, (mean, spread) in zip(
-            likelihood.series, likelihood.predictions(points), strict=True
-        ):
-            made_up = series.observation._draw(mean, spread, random)
-            low, high = np.quantile(made_up, [0.025, 0.975], axis=0)
-            fitted[str(series.name)] = Band("fit", series.days, mean[0], low, high), series.values
+        for prediction in likelihood.predictions(points):
+            series, made_up = prediction.series, prediction.draw(random)
+            low, high = np.quantile(series.as_means(made_up), [0.025, 0.975], axis=0)
+            band = Band("fit", series.days, prediction.mean[0], low, high)
+            fitted[series.title] = band, series.as_means(series.values)
         return draw_fit(fitted, timeline_of(self.result), ax)
 
     def __repr__(self) -> str:
@@ -178,7 +175,7 @@ def fit(  # noqa: PLR0913
     data : DataFrame
         Indexed by date or by day number. Dates may be uneven, and NaN is a missing value.
     observe : dict
-        For each column, a `Poisson`, `NegativeBinomial` or `Normal`.
+        For each column, an `Observation` such as `Poisson` or `NegativeBinomial`.
     estimate : dict
         ``(low, high)`` for each parameter or initial value. To estimate a number in an
         intervention, make it a parameter.
@@ -201,20 +198,20 @@ def fit(  # noqa: PLR0913
     >>> round(float(fit.values["beta"]), 1)
     0.5
     """
-    from epiframe.inference.diagnostics import warnings_about  # noqa: PLC0415 (needs SciPy)
-    from epiframe.inference.global_search import GlobalSearch  # noqa: PLC0415
+    from epiframe.inference.searching.diagnostics import warnings_about  # noqa: PLC0415 (needs SciPy)
+    from epiframe.inference.searching.global_search import GlobalSearch  # noqa: PLC0415
 
     budget = None if evaluations is None else as_count(evaluations, "evaluations")
     likelihood = likelihood_of(model, data, observe, estimate, simulator_options)
     random = np.random.default_rng(as_seed(seed, draw=False))
     optimum = GlobalSearch(likelihood, as_count(starts, "starts"), budget, random).search(progress)
-    values = likelihood.box.values(optimum.point[None])[:, : likelihood.varied_count]
+    values = likelihood.box.values(optimum.point)
     if optimum.nll >= IMPOSSIBLE:
-        runner = Runner(attrs.evolve(likelihood.runner.batch, explains_failures=True))
-        reason = "The run stops before the data do, or what is observed is NaN."
-        reason = runner.run(values).failures.get(0, reason)
+        reason = likelihood.predictor.explain_failure(values)
         raise SimulationError(f"No values tried give the data a likelihood. {reason}")
-    warn_once_of(Runner(likelihood.shown).ambiguities(values), set())
+    warn_once_of(
+        Runner(likelihood.shown).ambiguities(values[None, : likelihood.varied_count]), set()
+    )
     for warning in warnings_about(likelihood, optimum):
         warn(warning, FitWarning)
     return Fit(likelihood, optimum)
@@ -228,27 +225,19 @@ def likelihood_of(
     options: SearchOptions,
 ) -> Likelihood:
     """Check the arguments of a fit, and make its likelihood."""
-    definition, table = definition_of(model), as_table(data, observe)
     if not isinstance(estimate, Mapping) or not estimate:
         raise ModelError("estimate gives a range for each name, as {'beta': (0.1, 5)}.")
-    periods = periods_of(data, observe, definition)
-    if options.get("start") is None:
-        options = options | {"start": default_start(table, observe, periods)}
-    # A share or a spread that only the observations use need not be declared in the model.
-    used = [x for o in observe.values() for x in expressions_in(o) if x is not o.x]
-    named = {x.name for x in used if isinstance(x, Name) and x.name in estimate}
-    if new := sorted(named - definition.parts.keys()):
-        model = model.replace(**{name: Parameter(1) for name in new})
-    scenario = scenario_of(model, **options)
-    if scenario.scheme.is_stochastic:
+    problem = problem_of(model, data, observe, estimate, options)
+    if problem.scenario.scheme.is_stochastic:
         raise ModelError(
             "fit needs a deterministic solver: one stochastic run has no likelihood. Fit with "
             "the default, then run fit.model stochastically."
         )
-    scenario.seed, calendar = None, scenario.calendar
-    series = [line_up(table[name], observe[name], periods[name], calendar) for name in observe]
-    ranges = {name_of(name): as_range(name, ends, calendar) for name, ends in estimate.items()}
-    varied = tuple(find_varied(name, scenario.definition) for name in estimate)
-    return Likelihood(
-        Batch(scenario, varied, max(float(x.until.max()) for x in series)), series, ranges
-    )
+    spreads, calendar = {x.name for x in spreads_of(problem.series)}, problem.scenario.calendar
+    varied = [name for name in estimate if name_of(name) not in spreads]
+    if not varied:
+        raise ModelError("estimate needs a parameter or an initial value of the model.")
+    ranges = {name_of(name): as_range(name, estimate[name], calendar) for name in varied}
+    for name in [name for name in estimate if name_of(name) in spreads]:
+        ranges[name] = as_range(name, estimate[name])
+    return Likelihood(problem.predictor(varied), ranges)

@@ -1,20 +1,14 @@
 """The likelihood as a function on the unit cube, with a coordinate for each unknown."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from epiframe.batches.batch import Batch, Keep
-from epiframe.batches.runner import Runner
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.times import just_after
-from epiframe.errors import ModelError
-from epiframe.inference.data import Observed
-from epiframe.inference.means import Means
-from epiframe.modeling.expressions.trees import Expression, Number
+from epiframe.inference.predictor import Prediction, Predictor, total_of
 from epiframe.pickling import Fields, stored
 from epiframe.quiet import quietly
 
@@ -73,114 +67,43 @@ class LocalOptimum:
     rivals: tuple["LocalOptimum", ...] = ()  # those that other starts led to
 
 
-@attrs.frozen(eq=False)
-class _Source:
-    """Where a series' mean and spread come from. A number is used as it is."""
-
-    series: Observed
-    rows: NDArray[np.intp]
-    rows_before: NDArray[np.intp] | None
-    mean: int  # a place among the observed expressions
-    spread: int | float  # likewise, if it is an integer
-    unknown: int | None  # the coordinate of the spread, if it is estimated
-
-    def prediction(self, observed: Floats, values: Floats) -> tuple[Floats, Floats]:
-        mean, spread = observed[self.mean][:, self.rows], self.spread
-        if self.rows_before is not None:
-            mean = mean - observed[self.mean][:, self.rows_before]
-        if self.unknown is not None:
-            return mean, values[:, [self.unknown]]
-        is_place = isinstance(spread, int)
-        return mean, observed[int(spread)][:, self.rows] if is_place else np.full((1, 1), spread)
-
-
 @stored("likelihood")
 class Likelihood:
     """The negative log-likelihood (nll), for many points at once."""
 
     on_nlls: Callable[[Floats, Floats], None] | None = None  # is told of every batch
 
-    def __init__(
-        self, shown: Batch, series: Sequence[Observed], ranges: Mapping[str, tuple[float, float]]
-    ) -> None:
-        self.shown, self.series, self._ranges, ranges = shown, series, ranges, dict(ranges)
-        edges = [days for one in series for days in (one.since, one.until) if days is not None]
-        days, varied = np.unique(np.concatenate([[0.0], *edges])), shown.varied
-        means = Means(shown.program(), shown.scenario.definition)
-        self.first_spreads: list[float] = []
-        self._expressions: list[Expression] = []
-        self._sources = [self._source(one, means.of(one), days, ranges) for one in series]
-        self.box = Box(list(ranges), *np.transpose(list(ranges.values())))
-        bare = attrs.evolve(
-            shown.scenario, definition=means.definition, outcomes={}, row_days=tuple(days)
-        )
-        self.runner = Runner(
-            Batch(bare, varied, float(days[-1]), Keep.ALL, tuple(self._expressions), False)
-        )
-        self.varied_count = len(varied)
+    def __init__(self, predictor: Predictor, ranges: Mapping[str, tuple[float, float]]) -> None:
+        self.predictor, self.shown, self.series = predictor, predictor.shown, predictor.series
+        self.runner, self.varied_count = predictor.runner, predictor.varied_count
+        self._ranges, self.first_spreads = ranges, list[float]()
+        in_order = dict(list(ranges.items())[: self.varied_count])
+        for spread in predictor.spreads:
+            is_dispersion, size = spread.role == "dispersion", spread.size
+            wide = _DISPERSIONS if is_dispersion else (1e-9 * size, 1e3 * size)
+            in_order[spread.name] = ranges.get(spread.name, wide)
+            self.first_spreads.append(_FIRST_DISPERSION if is_dispersion else size)
+        self.box = Box(list(in_order), *np.transpose(list(in_order.values())))
 
     def __getstate__(self) -> Fields:
         return {"shown": self.shown, "series": self.series, "ranges": self._ranges}
 
     def __setstate__(self, fields: Fields) -> None:
         with quietly():  # the fit gave its warnings when it was made
-            Likelihood.__init__(self, **fields)
+            Likelihood.__init__(
+                self, Predictor(fields["shown"], fields["series"]), fields["ranges"]
+            )
 
-    def _place(self, expression: Expression | None) -> int | float:
-        if expression is None or isinstance(expression, Number):
-            return 1.0 if expression is None else expression.value
-        return self._observe(expression)
-
-    def _observe(self, expression: Expression) -> int:
-        self._expressions.append(expression)
-        return len(self._expressions) - 1
-
-    def _source(
-        self,
-        series: Observed,
-        mean: Expression,
-        days: Floats,
-        ranges: dict[str, tuple[float, float]],
-    ) -> _Source:
-        observation, unknown = series.observation, None
-        role = observation._spread_name
-        given = None if role is None else getattr(observation, role)
-        if role is not None and given is None:
-            name, unknown = role if len(self.series) == 1 else f"{role}_{series.name}", len(ranges)
-            if name in ranges:
-                raise ModelError(
-                    f"To estimate {name!r} within a range, observe with {role}={name!r}."
-                )
-            size = float(np.std(series.values) or np.abs(series.values).max() or 1.0)
-            ranges[name] = _DISPERSIONS if role == "dispersion" else (1e-9 * size, 1e3 * size)
-            self.first_spreads.append(_FIRST_DISPERSION if role == "dispersion" else size)
-        return _Source(
-            series,
-            rows=np.searchsorted(days, series.until),
-            rows_before=None if series.since is None else np.searchsorted(days, series.since),
-            mean=self._observe(mean),
-            spread=self._place(given),
-            unknown=unknown,
-        )
-
-    def predictions(self, points: Floats) -> list[tuple[Floats, Floats]]:
-        """Return each series' mean and spread, by point and datum."""
-        values = self.box.values(points)
-        output = self.runner.run(values[:, : self.varied_count])
-        observed, days = output.observed, self.runner.days
-        if output.ends.min() < days[-1]:  # a Stop leaves the later data without a prediction
-            observed[:, days > just_after(output.ends[:, None])] = np.nan
-        return [source.prediction(observed, values) for source in self._sources]
+    def predictions(self, points: Floats) -> list[Prediction]:
+        """Predict each series at each point."""
+        return self.predictor.predictions(self.box.values(points))
 
     def nlls(self, points: Floats) -> Floats:
         """Return the nll at each point."""
         return self._nlls(points, self.predictions(points))
 
-    def _nlls(self, points: Floats, predictions: list[tuple[Floats, Floats]]) -> Floats:
-        total = np.zeros(len(points))
-        with np.errstate(all="ignore"):
-            for series, (mean, spread) in zip(self.series, predictions, strict=True):
-                total -= series.observation._log_density(series.values, mean, spread).sum(axis=1)
+    def _nlls(self, points: Floats, predictions: list[Prediction]) -> Floats:
+        total = -total_of(predictions)
         nlls = np.where(np.abs(total) < IMPOSSIBLE, total, IMPOSSIBLE)
         if self.on_nlls is not None:
             self.on_nlls(points, nlls)
@@ -205,12 +128,16 @@ class Likelihood:
         (stencils, widths), (count, size) = self._stencils(points, slice(None)), points.shape
         predictions, total = self.predictions(stencils), np.zeros((count, size, size))
         with np.errstate(all="ignore"):
-            for series, prediction in zip(self.series, predictions, strict=True):
-                mean, spread = (
-                    x.reshape(count, 2 * size + 1, -1) for x in np.broadcast_arrays(*prediction)
-                )
-                weights = series.observation._information(mean[:, 0], spread[:, 0])
-                for values, weight in zip((mean, spread), weights, strict=True):
+            for prediction in predictions:
+                shape = prediction.mean.shape
+                arguments = {
+                    name: np.broadcast_to(x, shape).reshape(count, 2 * size + 1, -1)
+                    for name, x in {"mean": prediction.mean, **prediction.further}.items()
+                }
+                middle = {name: x[:, 0] for name, x in arguments.items()}
+                weights = prediction.series.observation._information(middle.pop("mean"), middle)
+                for name in [name for name in weights if name in arguments]:
+                    values, weight = arguments[name], weights[name]
                     rises = values[:, 1 : size + 1] - values[:, size + 1 :]
                     slopes = np.nan_to_num(rises / widths[..., None])
                     total += (slopes * weight[:, None]) @ slopes.transpose(0, 2, 1)
@@ -224,9 +151,9 @@ class Likelihood:
     def deviances(self, point: Floats) -> list[float]:
         """Return how much likelier each series would be if its means were its data, doubled."""
         found = []
-        for series, (mean, spread) in zip(self.series, self.predictions(point[None]), strict=True):
-            density = functools.partial(series.observation._log_density, series.values)
-            found.append(float(2 * (density(series.values, spread) - density(mean, spread)).sum()))
+        for fitted in self.predictions(point[None]):
+            exact = attrs.evolve(fitted, mean=fitted.series.as_means(fitted.series.values)[None])
+            found.append(float(2 * (exact.log_densities() - fitted.log_densities()).sum()))
         return found
 
 

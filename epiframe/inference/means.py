@@ -4,6 +4,7 @@ import attrs
 
 from epiframe.errors import FitWarning, ModelError, warn
 from epiframe.inference.data import Observed
+from epiframe.inference.observations import Binomial
 from epiframe.lowering.checks import ambiguities
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.meaning.reading import Use
@@ -32,19 +33,60 @@ class Means:
     def __init__(self, program: Program, definition: Definition) -> None:
         self.program, self.definition = program, definition
 
-    def of(self, series: Observed) -> Expression:
-        """Return the expression whose value, or whose rise over a period, is a series' mean."""
-        x, reporting = self.definition.by_name(series.observation.x), series.observation.reporting
-        is_whole = isinstance(reporting, Number) and reporting.value == 1
-        reported = x if is_whole else self.definition.by_name(reporting) * x
+    def of(self, series: Observed) -> tuple[Expression, Expression | None]:
+        """Return the expression whose value, or whose rise over a period, is a series' mean.
+
+        With a delay, that is the mean before it. A share reported that changes must then be applied
+        after the delay, and is returned too.
+        """
+        observation = series.observation
+        x, reporting = map(self.definition.by_name, (observation.x, observation.reporting))
+        if observation.delay is None or self.is_steady(reporting):
+            return self._undelayed(series, x, reporting), None
+        problem = None
+        if self._scope().read(reporting, TOTAL).differing:
+            problem = "differs by group. Observe each group in a column, with its own share"
+        elif series.since is None and any(map(_is_count, self.definition.reach_of(x))):
+            problem = "the data are a running count. Observe the flow, and their differences"
+        if problem:
+            raise ModelError(
+                f"{series.name!r} has a delay and a share reported that changes, and {problem}. If "
+                "the share is settled as people pass, multiply the flow by it instead."
+            )
+        if any(isinstance(y, Operation) for y in walk(reporting)):
+            reporting = self._added(f"share {len(self.definition.parts)}", Derived(reporting))
+        return self._undelayed(series, x, Number(1.0)), reporting
+
+    def is_steady(self, expression: Expression) -> bool:
+        """Tell whether an expression is sure to keep its value of day 0."""
+        if isinstance(expression, Number):
+            return True
+        scope = self._scope()
+        with scope.about(f"Expression {str(expression)!r}"):
+            node = scope.read(self.definition.by_name(expression), TOTAL).value
+        # A callable could change any parameter, for all that can be told.
+        return not (scope.can_change(node) or self.program.policies.actions.callables)
+
+    def _scope(self) -> ModelGraph:
         scope = scope_for_rows(self.program.scenario, self.program.targets)
         scope.lower_everything()
+        return scope
+
+    def _undelayed(self, series: Observed, x: Expression, reporting: Expression) -> Expression:
+        is_whole = isinstance(reporting, Number) and reporting.value == 1
+        reported = x if is_whole else reporting * x
+        scope = self._scope()
         with scope.about(f"Expression {str(x)!r}"):
             scope.value(reported, TOTAL, Use.SHOWN)
         for message in ambiguities.of_expressions(scope):
             warn(message)
         if any(isinstance(y, Operation) and y.operator == "lag" for y in walk(reported)):
             self._added(f"lagged {len(self.definition.parts)}", Derived(reported))  # to record it
+        if isinstance(series.observation, Binomial) and scope.read(x, TOTAL).compartments:
+            raise ModelError(
+                f"{series.name!r} is observed as {x}, which is people, but Binomial takes a share. "
+                f"Write '({x}) / N'."
+            )
         if series.since is None:
             if series.observation.period is None and _is_per_day(x, scope):
                 warn(
@@ -53,7 +95,7 @@ class Means:
                     "period=7. If they are that rate, write period=0.",
                     FitWarning,
                 )
-            return self._at_instant(series, x, reported, scope)
+            return self._at_instant(series, x, reporting, reported, scope)
         if scope.read(x, TOTAL).compartments:
             raise ModelError(
                 f"{series.name!r} is observed as {x}, which is people and not people per day, so "
@@ -62,10 +104,15 @@ class Means:
         return self._running_count(reported, scope)
 
     def _at_instant(
-        self, series: Observed, x: Expression, reported: Expression, scope: ModelGraph
+        self,
+        series: Observed,
+        x: Expression,
+        reporting: Expression,
+        reported: Expression,
+        scope: ModelGraph,
     ) -> Expression:
         """Let `reporting` apply to those in a running count as each passed, not as it is now."""
-        reporting, definition = series.observation.reporting, self.definition
+        definition = self.definition
         counts = [inner for inner in definition.reach_of(x) if _is_count(inner)]
         if counts and scope.can_change(scope.read(reporting, TOTAL).value):
             count, labels = unselected(x)

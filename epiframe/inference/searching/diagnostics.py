@@ -5,7 +5,7 @@ import numpy as np
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import listing
 from epiframe.inference.likelihood import Likelihood, LocalOptimum
-from epiframe.inference.local_search import on_bounds
+from epiframe.inference.searching.local_search import on_bounds
 
 # Unknowns cannot be told apart if some blend of them is this much less certain than each alone.
 _ENTANGLED = 1e-6

@@ -4,7 +4,7 @@ import numpy as np
 
 from epiframe.engine.evaluation import Floats
 from epiframe.inference.likelihood import Likelihood, LocalOptimum
-from epiframe.inference.local_search import covariance_at
+from epiframe.inference.searching.local_search import covariance_at
 
 _PROPOSALS_PER_DRAW, _TAILS = 10, 5
 

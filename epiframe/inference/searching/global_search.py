@@ -11,10 +11,10 @@ from scipy import stats
 
 from epiframe.batches.progress import progress_bar
 from epiframe.engine.evaluation import Floats
-from epiframe.inference.diagnostics import misfit_at
 from epiframe.inference.likelihood import IMPOSSIBLE, Likelihood, LocalOptimum
-from epiframe.inference.local_search import make_sure
-from epiframe.inference.scoring import ascend
+from epiframe.inference.searching.diagnostics import misfit_at
+from epiframe.inference.searching.local_search import make_sure
+from epiframe.inference.searching.scoring import ascend
 from epiframe.modeling.parts import ByGroup
 
 _SURVEY_PER_UNKNOWN = 64
@@ -111,11 +111,9 @@ class GlobalSearch:
 
     def _has_pattern(self, point: Floats) -> bool:
         """Tell whether the data stay on one side of the fit for long, however wide the noise."""
-        likelihood = self.likelihood
-        for series, (mean, _) in zip(
-            likelihood.series, likelihood.predictions(point[None]), strict=True
-        ):
-            sides = np.sign(series.values - mean[0]) * (series.values != 0)
+        for prediction in self.likelihood.predictions(point[None]):
+            values = prediction.series.as_means(prediction.series.values)
+            sides = np.sign(values - prediction.mean[0]) * (values != 0)
             if sides[1:] @ sides[:-1] > _PATTERN * math.sqrt(len(sides)):
                 return True
         return False

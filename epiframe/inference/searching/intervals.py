@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from epiframe.inference.likelihood import Likelihood, LocalOptimum
-from epiframe.inference.local_search import covariance_at, local_search, scales_at
+from epiframe.inference.searching.local_search import covariance_at, local_search, scales_at
 
 
 def profile_limit(

@@ -1,0 +1,1 @@
+"""The maximum-likelihood estimate: finding it, and how far to trust it."""

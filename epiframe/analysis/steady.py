@@ -40,8 +40,10 @@ def warn_if_moving(scope: ModelGraph, flows: Iterable[str], what: str) -> None:
         and any(map(scope.is_scheduled, ambiguities.with_functions_opened(scope, [node])))
     ]
     names = parameters or list(dict.fromkeys(map(scope.definition.declared_name, moving)))
+    is_walk = any(walk.parameter == names[0] for walk in scope.definition.walks)
     warn(
         f"{what} is for {listing(names)} as on day 0, though it moves with time, and the model may "
         f"behave quite otherwise. For that day's value, or for its mean, give the number, as in "
-        f"model.replace({names[0]}=...). For what really happens, simulate it and read result.rt."
+        f"model.replace({names[0]}={'ef.Parameter(...)' if is_walk else '...'}). For what really "
+        "happens, simulate it and read result.rt."
     )

@@ -18,16 +18,31 @@ from epiframe.simulation.pasts import Pasts
 from epiframe.simulation.recording import EventLog, padded
 
 
+class Starts:
+    """What runs begin with, a row for each sample: some slots, the cells and the fixed steps."""
+
+    def __init__(self, slots: list[int], values: Floats, cells: Floats, steps: Floats) -> None:
+        self.slots = np.array(slots, dtype=np.int64)
+        self.values, self.cells, self.steps = np.ascontiguousarray(values), cells.copy("C"), steps
+
+    def give_to(self, queue: JobQueue) -> None:
+        """Point a queue at these, which the caller keeps alive."""
+        queue.varied_count, queue.step_count = len(self.slots), self.steps.shape[1]
+        point(queue, "varied_slots", address_of(self.slots))
+        point(queue, "values", address_of(self.values))
+        point(queue, "initial", address_of(self.cells))
+        point(queue, "steps", address_of(self.steps))
+
+
 class Lanes:
     """The engine's memory for a batch."""
 
-    def __init__(self, batch: Batch, program: Program, varied_slots: list[int]) -> None:
+    def __init__(self, batch: Batch, program: Program) -> None:
         row_days = batch.days if batch.keep else np.zeros(0)
         self.program = program
         self.stepper = Block(program.stepper_template)
         self.blocks = [Block(program.blank) for _ in range(program.width)]
         self.times = padded(row_days[:-1])  # the last row is the engine's report of the end
-        self.slots = np.array(varied_slots, dtype=np.int64)
         self.log = EventLog(is_kept=batch.keep > Keep.OUTCOMES)
         days = int(batch.until) + 3 if program.scope.recents else 0
         self.daily = np.zeros((program.width, days * program.layout.channels))
@@ -49,23 +64,20 @@ class Lanes:
             point(lane, "memory", block.address)
             point(lane, "fresh", address_of(fresh))
         self.queue = JobQueue(words=self.fresh.shape[1], seed=engine_seed(batch.scenario.seed))
-        self.queue.varied_count, self.queue.rows_per_job = len(self.slots), len(row_days)
+        self.queue.rows_per_job = len(row_days)
         point(self.queue, "lanes", ctypes.addressof(self.lanes))
         point(self.queue, "stepper", self.stepper.address)
-        point(self.queue, "varied_slots", address_of(self.slots))
 
     def run(
         self,
-        values: Floats,
-        initial: Floats,
+        starts: Starts,
         jobs: Records,
         output: BatchResult,
         cancelled: threading.Event | None,
     ) -> Records:
         """Run every job that has no status yet, and return the events."""
-        queue, values, initial = self.queue, np.ascontiguousarray(values), initial.copy(order="C")
-        for field, array in (("values", values), ("initial", initial), ("jobs", jobs)):
-            point(queue, field, address_of(array))
+        starts.give_to(queue := self.queue)
+        point(queue, "jobs", address_of(jobs))
         point(queue, "outcomes", address_of(output.outcomes))
         point(queue, "table", address_of(output.table[0]) if len(output.table) else 0)
         queue.stride = output.table.strides[0] // output.table.itemsize

@@ -12,10 +12,15 @@ class Observer:
     """The expressions that a batch observes."""
 
     def __init__(self, batch: Batch, program: Program) -> None:
-        self.varied, self.days = batch.varied, batch.days
+        self.days = batch.days
         self.delay_columns = program.delay_columns
         self.scope = scope_for_rows(program.scenario, program.targets)
         self.nodes = [self.scope.value(expression) for expression in batch.observed]
+        self._column_of_slot = {
+            slot: column
+            for column, parameter in enumerate(batch.varied)
+            for slot in self.scope.number_slots.get((parameter.name, parameter.label), ())
+        }
 
     @property
     def needs_result(self) -> bool:
@@ -29,9 +34,8 @@ class Observer:
     def observe(self, values: Floats, output: BatchResult) -> None:
         """Fill `output.observed`, given each run's varied values."""
         overrides = {
-            slot: column.repeat(len(self.days))
-            for parameter, column in zip(self.varied, values.T, strict=True)
-            for slot in self.scope.number_slots.get((parameter.name, parameter.label), ())
+            slot: values[:, column].repeat(len(self.days))
+            for slot, column in self._column_of_slot.items()
         }
         with np.errstate(all="ignore"):  # rows that were never written hold anything
             points = evaluate_rows(

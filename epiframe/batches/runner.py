@@ -7,8 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from epiframe.batches.batch import Batch, BatchResult, CancelledError, relabelled
-from epiframe.batches.lanes import Lanes
+from epiframe.batches.lanes import Lanes, Starts
 from epiframe.batches.observer import Observer
+from epiframe.batches.steps import VariedSteps
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.engine.memory import Records, dtype_of
@@ -34,13 +35,13 @@ class Runner:
         self.days = batch.days if batch.keep else np.zeros(0)
         program = self.program
         self.columns = (0, program.layout.cells, program.columns)[batch.keep]
-        self._varied_slots = [
-            program.scope.number_slots[parameter.name, parameter.label]
-            for parameter in batch.varied
-        ]
-        self._varied_of_slot = np.repeat(
-            np.arange(len(batch.varied)), [*map(len, self._varied_slots)] or 0
-        )
+        self._steps = VariedSteps(batch.varied, program.scenario.definition.walks)
+        self._column_of_slot = {
+            slot: column
+            for column, parameter in enumerate(batch.varied)
+            if column not in self._steps.names
+            for slot in program.scope.number_slots[parameter.name, parameter.label]
+        }
         self._observer = Observer(batch, program) if batch.observed else None
         needs_python = program.scope.calls or program.scope.rt or program.policies.actions.callables
         self.is_compiled = not (
@@ -51,7 +52,7 @@ class Runner:
 
     def problems(self, values: Floats) -> dict[int, str]:
         """Say why any of some samples cannot be run."""
-        return self._initial_state(values)[1]
+        return self.starts(values)[1]
 
     def ambiguities(self, values: Floats) -> list[str]:
         """Word the ambiguities that hold for any of some samples, or of a spread if many."""
@@ -60,8 +61,14 @@ class Runner:
 
     def overrides(self, values: Floats) -> dict[int, Floats]:
         """Say what each varied slot holds in each of some samples."""
-        pairs = zip(self._varied_slots, values.T, strict=True)
-        return {slot: column for slots, column in pairs for slot in slots}
+        return {slot: values[:, column] for slot, column in self._column_of_slot.items()}
+
+    def starts(self, values: Floats) -> tuple[Starts, dict[int, str]]:
+        """Return what the engine begins each sample with, and why any cannot be run."""
+        cells, problems = self._initial_state(values)
+        slots, varied = list(self._column_of_slot), values[:, list(self._column_of_slot.values())]
+        starts = Starts(slots, varied, cells.T, self._steps.table(values))
+        return starts, problems | self._steps.problems(values)
 
     def _initial_state(self, values: Floats) -> tuple[Floats, dict[int, str]]:
         scope = self.program.scope
@@ -74,7 +81,7 @@ class Runner:
     @functools.cached_property
     def _shared_start(self) -> tuple[Floats, list[Check]] | None:
         """The initial cells if all runs share them, and the only checks that runs can differ in."""
-        program, varied = self.program, {slot for slots in self._varied_slots for slot in slots}
+        program, varied = self.program, self._column_of_slot.keys()
 
         def is_varied(nodes: Iterable[Node]) -> bool:
             slots = [node for node in in_order(nodes) if node.op == "slot"]
@@ -124,7 +131,7 @@ class Runner:
 
     @functools.cached_property
     def _lanes(self) -> Lanes:
-        return Lanes(self.batch, self.program, [slot for own in self._varied_slots for slot in own])
+        return Lanes(self.batch, self.program)
 
     def _run_together(
         self,
@@ -134,11 +141,10 @@ class Runner:
         cancelled: threading.Event | None,
     ) -> list[int]:
         """Run jobs in compiled code. Return those that must be run again alone, to tell more."""
-        cells, problems = self._initial_state(values)
+        starts, problems = self.starts(values)
         if problems:
             jobs["status"][np.isin(jobs["values"], list(problems))] = Status.BAD_NUMBER
-        varied = values[:, self._varied_of_slot]
-        events = self._lanes.run(varied, cells.T, jobs, output, cancelled)
+        events = self._lanes.run(starts, jobs, output, cancelled)
         output.rows[:], output.ends[:] = jobs["rows"], jobs["end"]
         output.evaluations[:] = jobs["evaluations"]
         if self._observer is not None:
@@ -162,8 +168,8 @@ class Runner:
 
     def _run_alone(self, values: Floats, job: np.void, place: int, output: BatchResult) -> Records:
         """Run one job on a simulator, as functions, LSODA and the words of a failure need."""
-        scenario = self.batch.scenario_for(values, int(job["sample"]), int(job["replicate"]))
         try:
+            scenario = self.batch.scenario_for(values, int(job["sample"]), int(job["replicate"]))
             simulator = start_from(scenario, warns=False)
             result = simulator.run(self.batch.until)
             self._take_in(result, place, output)

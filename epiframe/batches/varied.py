@@ -11,6 +11,7 @@ from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import as_expression, is_number
 from epiframe.modeling.parts import Compartment, Parameter, Variable
+from epiframe.modeling.walks import find_step, is_step
 from epiframe.pickling import stored
 
 
@@ -39,15 +40,21 @@ def name_of(reference: object) -> str:
 @stored("varied parameter")
 @attrs.frozen
 class VariedParameter:
-    """A parameter or initial value that is varied: everywhere, or for the groups of one label."""
+    """A parameter or initial value that is varied: everywhere, or for the groups of one label.
+
+    A step of a walk goes by its own name, such as "beta.step[3]", and has no label.
+    """
 
     name: str
     label: Hashable = None
 
 
 def find_varied(reference: object, definition: Definition) -> VariedParameter:
-    """Look up a varied name, such as "beta" or "gamma.sel(age='65+')"."""
+    """Look up a varied name, such as "beta", "gamma.sel(age='65+')" or "beta.step[3]"."""
     with blaming(f"Cannot vary {reference!r}"):
+        if is_step(reference):
+            walk, number = find_step(str(reference), definition.walks)
+            return VariedParameter(walk.column(number))
         expression = as_expression(reference)
         part, labels = definition.find_subject(expression, Parameter, Compartment, Variable)
         definition.strata.mask(labels)
@@ -66,8 +73,10 @@ def revalued(
 ) -> Definition:
     """Return a definition with other values. Those for all groups go in before those for some."""
     pairs = list(zip(varied, map(float, values), strict=True))
-    definition = with_entries(definition, {k.name: value for k, value in pairs if k.label is None})
+    everywhere = {k.name: value for k, value in pairs if k.label is None}
+    definition = with_entries(definition, everywhere, is_varied=True)
     for parameter, value in pairs:
         if parameter.label is not None:
-            definition = with_entries(definition, {parameter.name: {parameter.label: value}})
+            by_label = {parameter.name: {parameter.label: value}}
+            definition = with_entries(definition, by_label, is_varied=True)
     return definition

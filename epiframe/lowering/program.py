@@ -100,6 +100,7 @@ class Program:
         scope.lower_everything()
         _refuse_rt_in_rates(scope)
         scope.ambiguities += never_active(scenario)
+        scope.ambiguities += scope.randomness.left_out_by(scenario.scheme.family)
         self.routines = routines = Routines(scope)
         self.policies = Policies(routines, scenario.policies)
         self.known = self.policies.known
@@ -208,9 +209,7 @@ class Program:
     def _run_template(self, cells: Floats) -> Template[Run]:
         run = Run(plan=self._plan.record, method=self._method.record, context=self._code.context)
         effects = self.policies.actions.effect_capacity + self.scenario.lasting_effects
-        run_template = templates.run_template(
-            run, self.measures, self.scope.slots.values, cells, effects
-        )
+        run_template = templates.run_template(run, self.measures, self.scope, cells, effects)
         added = [policy.added for policy in self.scenario.policies]
         run_template.view(run_template.words, "progress")["not_before"] = added
         return run_template

@@ -37,6 +37,11 @@ class Scenario:
     sample: int = 0
     replicate: int = 0
 
+    @property
+    def is_random(self) -> bool:
+        """Whether runs depend on the seed: by the solver, or by a random walk."""
+        return self.scheme.is_stochastic or bool(self.definition.walks)
+
     def key(self) -> tuple[object, ...]:
         """Return what is equal for two scenarios only if they are lowered alike, models apart."""
         policies = [

@@ -14,6 +14,7 @@ from epiframe.engine.records import FIRST_BEND, MAX_BENDS, Gauge, Plan, Run, Ste
 from epiframe.engine.schemes import sampling, ziggurat
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.dynamics.walks import first_steps, fixed_steps, stream_of
 from epiframe.lowering.policies.outcomes import Measures
 
 Arrays = dict[str, NDArray[Any]]
@@ -30,6 +31,7 @@ def plan_template(plan: Plan, measures: Measures, delays: Arrays) -> Template[Pl
     """Complete a plan. This may add routines and slots, so it comes before compiling."""
     scope, routines, policies = measures.scope, measures.routines, measures.policies
     arrays = _wiring(plan, scope) | _instants(plan, routines) | _measures(plan, measures)
+    arrays |= _randomness(plan, routines)
     plan.slot_count, plan.control_time_slot = len(scope.slots.values), scope.slots.control_time
     plan.rule_count, plan.control_count = len(policies.rules), len(scope.slots.controls)
     plan.first_mark, plan.last_mark = policies.marks.start, policies.marks.stop
@@ -81,6 +83,22 @@ def _instants(plan: Plan, routines: Routines) -> Arrays:
     return {"changes": in_order, "windows": array_of(records.Window, windows)}
 
 
+def _randomness(plan: Plan, routines: Routines) -> Arrays:
+    """List the walks, and which noise each channel has."""
+    scope, walks = routines.scope, routines.scope.definition.walks
+    plan.walk_count, noise_of = len(walks), np.full(len(scope.layout.passages), -1)
+    for place, flow in enumerate(scope.randomness.noises):
+        noise_of[scope.layout.blocks_of(flow)] = place
+    described = [
+        records.Walk(x.declared.every, routines.reading(sd), stream_of(x), k, len(x.declared.steps))
+        for x, sd, k in zip(walks, scope.randomness.sds, first_steps(walks), strict=True)
+    ]
+    return {
+        "walks": array_of(records.Walk, described),
+        "noise_of": noise_of.repeat(routines.groups),
+    }
+
+
 def _measures(plan: Plan, lowered: Measures) -> Arrays:
     measures, peak_of = lowered.measures, np.full(lowered.scope.layout.cells, -1)
     peaks = {
@@ -94,9 +112,9 @@ def _measures(plan: Plan, lowered: Measures) -> Arrays:
 
 
 def run_template(
-    run: Run, measures: Measures, slots: list[float], cells: Floats, effects: int
+    run: Run, measures: Measures, scope: ModelGraph, cells: Floats, effects: int
 ) -> Template[Run]:
-    """Lay out a run that starts from some slots and cells, with room for so many effects."""
+    """Lay out a run that starts from a scope's numbers and some cells, with room for effects."""
     run.course.next_length, run.course.jump_limit = _FIRST_STEP, _JUMPS_BEFORE_FORECAST
     run.course.retake_until = run.course.last_ideal = run.piece.reach = math.inf
     run.course.last_flip, run.piece.is_still = -math.inf, True
@@ -105,7 +123,8 @@ def run_template(
         for measure in measures.measures
     ]
     arrays = {
-        "context.slots": np.array(slots),
+        "context.slots": np.array(scope.slots.values),
+        "fixed_steps": fixed_steps(scope.definition.walks),
         "state": np.concatenate([cells, np.zeros(run.plan.channel_count)]),
         "progress": np.zeros(run.plan.rule_count, dtype_of(records.Progress)),
         "effects": np.zeros(effects, dtype_of(records.Effect)),

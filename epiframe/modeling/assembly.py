@@ -32,7 +32,9 @@ from epiframe.modeling.parts import (
     Variable,
     as_value,
 )
+from epiframe.modeling.random_walk import RandomWalk
 from epiframe.modeling.strata import Strata
+from epiframe.modeling.walks import is_step, still_walking, walks_of, with_steps
 
 RESERVED = {
     **dict.fromkeys(("t", "time", "date"), "time"),
@@ -83,6 +85,11 @@ def _refuse_lost_part(name: str, value: object, body: Mapping[str, object]) -> N
         raise ModelError(
             f"{name} is a class. Call it: {name} = ef.{getattr(value, '__name__', '')}(...)."
         )
+    if isinstance(value, RandomWalk):
+        raise ModelError(
+            f"{name}: a RandomWalk is the value of a parameter, and the model has none of that "
+            f"name. For a new one, write {name} = ef.Parameter(ef.RandomWalk(...))."
+        )
     for item in value if isinstance(value, (tuple, list)) else ():
         is_unnamed = isinstance(item, Intervention) or (
             isinstance(item, Part) and item.name is None
@@ -123,8 +130,17 @@ def _refuse_misspelling(name: str, inherited: Definition) -> None:
         )
 
 
-def with_entries(base: Definition, entries: Mapping[str, object]) -> Definition:
-    """Add, replace, revalue or remove parts by name."""
+def with_entries(
+    base: Definition, entries: Mapping[str, object], *, is_varied: bool = False
+) -> Definition:
+    """Add, replace, revalue or remove parts by name, and fix the steps of walks.
+
+    A number for a walk is its initial value, which goes without saying if it `is_varied`.
+    """
+    if steps := {name: value for name, value in entries.items() if is_step(name)}:
+        others = {name: value for name, value in entries.items() if name not in steps}
+        base = with_entries(base, others, is_varied=True)
+        return changed(base, parts={**base.parts, **with_steps(base.parameters, base.walks, steps)})
     parts = dict(base.parts)
     for name, value in entries.items():
         if isinstance(value, Method):
@@ -137,7 +153,7 @@ def with_entries(base: Definition, entries: Mapping[str, object]) -> Definition:
             del parts[name]
         else:
             with blaming(describe(parts[name])):
-                parts[name] = _revalued(parts[name], value, base.strata)
+                parts[name] = _revalued(parts[name], value, base.strata, is_varied)
     new = {name: value for name, value in entries.items() if name in parts}
     aliases = {**base.aliases, **_identities(new, base)}
     draft = Definition(base.title, parts, base.strata, aliases)
@@ -207,7 +223,7 @@ def _refuse_stray_value(
         _refuse_misspelling(str(part.name), base)
 
 
-def _revalued(part: Part | Intervention, value: object, strata: Strata) -> Part:
+def _revalued(part: Part | Intervention, value: object, strata: Strata, is_varied: bool) -> Part:
     if isinstance(part, Intervention):
         raise ModelError(f"replace it with another intervention or with None, not {value!r}.")
     if isinstance(part, Flow):
@@ -216,17 +232,26 @@ def _revalued(part: Part | Intervention, value: object, strata: Strata) -> Part:
     if isinstance(part, Derived):
         return changed(part, expression=as_expression(value))
     field = "value" if isinstance(part, Parameter) else "initial"
-    return changed(part, **{field: _by_group(as_value(value), getattr(part, field), strata, field)})
+    value = _labelled(as_value(value), strata, field)
+    if isinstance(part, Parameter) and (walks := walks_of(part, strata)):
+        value = still_walking(value, walks, warns=not is_varied)
+    return changed(part, **{field: _by_group(value, getattr(part, field), strata, field)})
 
 
-def _by_group(value: object, before: object, strata: Strata, field: str) -> object:
-    """Lay values by label over what was there before."""
+def _labelled(value: object, strata: Strata, field: str) -> object:
+    """Turn a Series by label into a dict."""
     if isinstance(value, pd.Series) and strata.axes:
         labels = {label for axis in strata.axes for label in axis.labels}
         is_numeric = pd.api.types.is_numeric_dtype(value.index)
         by_label = set(value.index) <= labels if is_numeric else bool(set(value.index) & labels)
         if by_label or field == "initial" or isinstance(value.index, pd.MultiIndex):
-            value = as_value(value.to_dict())
+            return as_value(value.to_dict())
+    return value
+
+
+def _by_group(value: object, before: object, strata: Strata, field: str) -> object:
+    """Lay values by label over what was there before."""
+    value = _labelled(value, strata, field)
     if not isinstance(value, dict):
         return value
     earlier = before if isinstance(before, ByGroup) else ByGroup(before, ())

@@ -35,7 +35,9 @@ from epiframe.modeling.parts import (
     Part,
     Variable,
 )
+from epiframe.modeling.random_walk import RandomWalk
 from epiframe.modeling.strata import Strata
+from epiframe.modeling.walks import Walk, walks_of
 from epiframe.pickling import stored
 
 Kind = TypeVar("Kind")
@@ -79,6 +81,11 @@ class Definition(Declared):
     def variables(self) -> dict[str, Variable]:
         """The variables, as declared."""
         return self._of_kind(Variable)
+
+    @functools.cached_property
+    def walks(self) -> list[Walk]:
+        """The random walks that parameters follow."""
+        return [walk for part in self.parameters.values() for walk in walks_of(part, self.strata)]
 
     @functools.cached_property
     def legs(self) -> dict[str, Flow]:
@@ -130,13 +137,13 @@ class Definition(Declared):
 
     @functools.cached_property
     def numbers(self) -> dict[str, float]:
-        """The parameters and initial values that are plain numbers."""
+        """The parameters and initial values that are plain numbers, or walk from one."""
         declared = {name: _declared(part) for name, part in self.parts.items()}
         return {name: value for name, value in declared.items() if isinstance(value, float)}
 
     @functools.cached_property
     def shape(self) -> str:
-        """A fingerprint of everything but the values of `numbers`."""
+        """A fingerprint of everything but the values of `numbers`, and of their fixed steps."""
         parts = [
             _without_number(part) if name in self.numbers else fingerprint(part)
             for name, part in self.parts.items()
@@ -221,13 +228,16 @@ class Definition(Declared):
 def _without_number(part: Part | Intervention) -> str:
     bounds, alive = getattr(part, "bounds", None), getattr(part, "alive", None)
     level = [part.change, part.shared] if isinstance(part, Variable) else []
+    if isinstance(walk := getattr(part, "value", None), RandomWalk):
+        level = [walk.sd, walk.every, len(walk.steps)]
     return fingerprint([part.name, type(part).__name__, bounds, alive, *level])
 
 
 def _declared(part: object) -> object:
     if isinstance(part, (Compartment, Variable)):
         return part.initial
-    return part.value if isinstance(part, Parameter) else None
+    value = part.value if isinstance(part, Parameter) else None
+    return value.initial if isinstance(value, RandomWalk) else value
 
 
 def unselected(reference: Expression | None) -> tuple[Expression | None, Labels]:
@@ -269,7 +279,7 @@ def expressions_in(value: attrs.AttrsInstance) -> Iterator[Expression]:
 def _expressions_among(value: object) -> Iterator[Expression]:
     if isinstance(value, Expression):
         yield value
-    elif isinstance(value, (Action, ByGroup)):
+    elif isinstance(value, (Action, ByGroup, RandomWalk)):
         yield from expressions_in(value)
     elif isinstance(value, (tuple, dict)):
         for item in value.values() if isinstance(value, dict) else value:
@@ -285,7 +295,7 @@ def map_expressions(holder: _Holder, convert: Callable[[Expression], Expression]
     def mapped(value: object) -> object:
         if isinstance(value, Expression):
             return convert(value)
-        if isinstance(value, (Action, ByGroup)):
+        if isinstance(value, (Action, ByGroup, RandomWalk)):
             return map_expressions(value, convert)
         if isinstance(value, dict):
             return {key: mapped(item) for key, item in value.items()}

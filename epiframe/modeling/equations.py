@@ -9,7 +9,7 @@ from epiframe.modeling.crossing import crossing_of, keeps_stage
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.expressions.notation import LATEX, TEXT, Notation, write
 from epiframe.modeling.expressions.syntax import Syntax
-from epiframe.modeling.expressions.trees import Expression, Name
+from epiframe.modeling.expressions.trees import Expression, Name, as_expression
 from epiframe.modeling.parts import Flow, Infection
 from epiframe.pickling import stored
 
@@ -180,6 +180,15 @@ def _notes(definition: Definition) -> Iterator[str]:
         yield "into(x).sel(...) is x arriving in those groups, with its other labels kept"
     if strata.move_matrix() is not None:
         yield "moved(x) is arrivals less departures by moves[i, j]"
+    for walk in definition.walks:
+        given = walk.declared
+        yield (
+            f"{walk.name} starts at {as_expression(given.initial)}, and every {given.every:g} days "
+            f"its logarithm takes a normal step with sd {given.sd}"
+        )
+    for name, flow in definition.flows.items():
+        if isinstance(flow, Infection) and flow.noise is not None:
+            yield f"in chain binomial steps, {name} has gamma noise of intensity {flow.noise}"
 
 
 def summary(definition: Definition) -> str:

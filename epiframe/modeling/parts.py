@@ -27,13 +27,14 @@ from epiframe.modeling.expressions.trees import (
     is_number,
     to_expression,
 )
+from epiframe.modeling.random_walk import RandomWalk
 from epiframe.pickling import stored
 
 MAX_STAGES = 100
 
 Reference: TypeAlias = Expression | str
 Branches: TypeAlias = Mapping[Any, ExpressionLike]  # shares, by reference or None
-Ungrouped: TypeAlias = ExpressionLike | Moment | pd.Series
+Ungrouped: TypeAlias = ExpressionLike | Moment | pd.Series | RandomWalk
 Value: TypeAlias = Ungrouped | Keyed[Hashable, Ungrouped]
 
 
@@ -104,7 +105,7 @@ def as_value(value: object) -> Any:
         return to_timestamp(value, "A value")
     if isinstance(value, LENGTH_TYPES):
         return to_days(value, "A value")
-    if isinstance(value, ByGroup):
+    if isinstance(value, (ByGroup, RandomWalk)):
         return value
     if isinstance(value, Mapping):
         return {label: as_value(entry) for label, entry in value.items()}
@@ -192,7 +193,7 @@ class Parameter(Part):
 
     Parameters
     ----------
-    value : number, expression or pandas.Series
+    value : number, expression, pandas.Series or RandomWalk
         An expression may use time and other parameters. A Series is indexed by date or by day,
         and each of its values holds until the next. A date stands for its day number.
     bounds : (float, float), optional
@@ -350,6 +351,9 @@ class Infection(Flow):
         Who is infectious, such as ``I + 0.5 * A``. The sum of the targets, by default.
     population : number or expression
         Whom contacts are drawn from; 1 gives mass action. Where it is 0, nobody is infected.
+    noise : number or expression, optional
+        In each step of `ChainBinomial`, the rate is multiplied by a gamma draw with mean 1 and
+        variance ``noise**2 / dt``. Its unit is the square root of a day. All groups share the draw.
 
     Examples
     --------
@@ -361,8 +365,11 @@ class Infection(Flow):
 
     by: Expression = attrs.field(kw_only=True, converter=to_expression)
     population: Expression = attrs.field(kw_only=True, converter=to_expression)
+    noise: Expression | None = attrs.field(
+        default=None, kw_only=True, converter=as_optional_expression, metadata=ADDED_LATER
+    )
 
-    def __init__(
+    def __init__(  # noqa: PLR0913
         self,
         source: Reference,
         target: Reference | Branches,
@@ -370,10 +377,11 @@ class Infection(Flow):
         rate: ExpressionLike,
         by: ExpressionLike | None = None,
         population: ExpressionLike = Name("N"),  # noqa: B008 (immutable)
+        noise: ExpressionLike | None = None,
     ) -> None:
         ends = target if isinstance(target, Mapping) else [target]
         targets = [as_expression(end) for end in ends if end is not None]
         if source is None or not targets:
             raise ModelError("An Infection needs a source and a target; for imports use a Flow.")
         by = functools.reduce(operator.add, targets) if by is None else by
-        self.__attrs_init__(source, target, rate=rate, by=by, population=population)
+        self.__attrs_init__(source, target, rate=rate, by=by, population=population, noise=noise)

@@ -90,7 +90,7 @@ def outcomes_by_group(history: History, breakdown: Breakdown) -> "pd.Series[floa
 def _run_again(scenario: Scenario, history: History) -> Driver:
     """Run a scenario as far as a history goes, with the same random stream."""
     driver = Driver(program_for(scenario), max(history.end, 1.0))
-    if scenario.scheme.is_stochastic:
+    if scenario.is_random:
         engine().seed_run(driver.run, engine_seed(history.seed), *history.stream)
     driver.make_room(history.end)
     while driver.advance(history.end) == Status.NEEDS_FORECAST:

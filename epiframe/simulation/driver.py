@@ -52,6 +52,7 @@ class Checkpoint:
     carried: Floats | None = None
     pasts: SavedPasts = attrs.field(factory=dict)
     delay_columns: dict[DelayKey, int] = attrs.field(factory=dict)
+    walks: Floats | None = None  # the level of each, and the steps that it has taken
 
 
 class Driver:
@@ -223,6 +224,7 @@ class Driver:
             carried=block["carried"].copy(),
             pasts=self.pasts.saved(),
             delay_columns=self.program.delay_columns,
+            walks=block["context.slots"][self.program.scope.slots.of_walks],
         )
 
     def restore(self, saved: Checkpoint, log: EventLog | None = None) -> None:
@@ -240,6 +242,8 @@ class Driver:
         block["tallies"]["value"][len(saved.tallies) :] *= np.nan if saved.time else 1.0
         if saved.carried is not None:
             block["carried"][:] = saved.carried
+        if saved.walks is not None:
+            block["context.slots"][self.program.scope.slots.of_walks] = saved.walks
         self.pasts.restore(saved.pasts)
         if saved.table.size:
             self._record_into(_widened(saved, self.program))

@@ -30,6 +30,7 @@ def jumps_to_come(stochastic: Driver, until: float) -> float:
             absent=absent,
         )
         driver = Driver(program_for(smooth), until / _ROWS)
+        driver.run.course.walk_key = stochastic.run.course.walk_key
         driver.make_room(until)
         if driver.advance(until) != Status.STALLED:
             break

@@ -70,7 +70,7 @@ def scenario_of(  # noqa: PLR0913
     seed: object = None,
     **unexpected: object,
 ) -> Scenario:
-    """Check a model and the keywords of `Simulator`. A stochastic solver is given a seed."""
+    """Check a model and the keywords of `Simulator`. A run that is random is given a seed."""
     for name in unexpected:
         known = ["interventions", "solver", "start", "record_every", "outcomes", "seed"]
         advice = f"A model's values are changed with model.replace({name}=...)."
@@ -93,7 +93,7 @@ def scenario_of(  # noqa: PLR0913
         Calendar.starting(start),
         model=model,
         record_every=to_positive_days(record_every, "record_every"),
-        seed=as_seed(seed, draw=scheme.is_stochastic),
+        seed=as_seed(seed, draw=scheme.is_stochastic or bool(definition.walks)),
     )
 
 

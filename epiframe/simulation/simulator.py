@@ -60,7 +60,7 @@ class Simulator:
     outcomes : dict, optional
         Outcomes to measure, by name.
     seed : int, optional
-        For a stochastic solver. Without one, a seed is drawn and kept as ``result.seed``.
+        For a stochastic solver or a `RandomWalk`. By default one is drawn: see ``result.seed``.
 
     Examples
     --------
@@ -105,7 +105,7 @@ class Simulator:
         self._applied: frozenset[int] = frozenset()
         self._has_warned = self._has_begun = self._is_in_action = False
         note_uncompiled_work(runs=1)
-        if driver.program.is_stochastic:
+        if scenario.is_random:
             engine().seed_run(
                 driver.run, engine_seed(scenario.seed), scenario.sample, scenario.replicate
             )

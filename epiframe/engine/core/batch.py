@@ -59,6 +59,7 @@ def _begin(batch: JobQueue, lane: Lane) -> None:
         run.context.slots[batch.varied_slots[place]] = value
     for cell in range(run.plan.cells):
         run.state[cell] = batch.initial[job.values * run.plan.cells + cell]
+    run.fixed_steps = at(batch.steps, job.values * batch.step_count)
     # Each midnight clears the counts of the day that it begins, and the first day has none.
     for channel in range(run.plan.channel_count if run.plan.window_count > 0 else 0):
         run.daily[channel] = 0.0

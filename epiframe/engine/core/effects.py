@@ -90,7 +90,7 @@ def recompute_controls(run: Run) -> None:
     """Work out every value in force afresh: the base or the latest SET, times every SCALE."""
     slots = run.context.slots
     slots[run.plan.control_time_slot] = run.course.controlled_at
-    for index in range(run.plan.control_count):
+    for index in range(run.plan.walk_count, run.plan.control_count):
         control = run.plan.controls[index]
         for power in range(control.degree + 1):
             slots[control.factor + power * control.stride] = 1.0 if power == 0 else 0.0

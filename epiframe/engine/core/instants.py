@@ -10,6 +10,7 @@ from epiframe.engine.core.pasts import note_jump
 from epiframe.engine.core.pieces import NEVER, evaluate, fail, fail_on_rate, holds, is_due, read
 from epiframe.engine.core.rows import reopen_last_row
 from epiframe.engine.core.rules import RAPID_LIMIT, apply_rules, first_trigger, is_rapid, watches
+from epiframe.engine.core.walks import next_walk_step, take_walk_steps
 from epiframe.engine.primitives import at, call
 from epiframe.engine.records import Run, Status
 
@@ -20,6 +21,7 @@ def settle(run: Run) -> None:
     """Let everything that is due at `run.time` happen. Doing so twice changes nothing."""
     reopen_last_row(run)
     _update_series(run)
+    take_walk_steps(run)
     if run.plan.delay_count > 0:
         open_instant(run)
     _update_windows(run)
@@ -42,7 +44,7 @@ def settle(run: Run) -> None:
     _look_ahead(run)
     run.next_planned = run.next_due
     if run.plan.delay_count > 0:
-        run.next_rough = min(_next_change(run), next_ramp_end(run))
+        run.next_rough = min(_next_change(run), next_ramp_end(run), next_walk_step(run))
         run.next_rough = run.next_due if run.plan.delays_read_windows else run.next_rough
         close_instant(run)
     for cell in range(run.plan.people, run.plan.cells if run.time == run.course.drawn_at else 0):
@@ -134,7 +136,7 @@ def _evaluate_into_slots(run: Run, routine: int, first: int) -> None:
 
 def _look_ahead(run: Run) -> None:
     run.next_due = min(_next_change(run), _next_midnight(run), next_ramp_end(run))
-    run.next_due = min(run.next_due, next_rt(run))
+    run.next_due = min(run.next_due, next_rt(run), next_walk_step(run))
     run.is_watching = run.plan.guard.gaps > 0 or run.plan.switch_moved.gaps > 0
     run.longest_step = run.plan.longest_step
     for index in range(run.plan.rule_count):

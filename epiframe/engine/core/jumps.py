@@ -17,7 +17,7 @@ from epiframe.engine.core.pieces import (
 )
 from epiframe.engine.core.playback import hold
 from epiframe.engine.core.polynomials import LAST, mean_and_doubt
-from epiframe.engine.core.random import binomial, exponential, leavers, poisson, uniform
+from epiframe.engine.core.random import binomial, exponential, gamma, leavers, poisson, uniform
 from epiframe.engine.core.runge_kutta import next_grid_stop
 from epiframe.engine.primitives import call, smaller
 from epiframe.engine.records import OUTSIDE, Channel, Family, PieceIs, Run, Status
@@ -25,6 +25,7 @@ from epiframe.engine.records import OUTSIDE, Channel, Family, PieceIs, Run, Stat
 # A piece ends after this many days even if nothing happens, so that searching it stays quick.
 _LONGEST_WAIT = 64.0
 _SMOOTH_ENOUGH = 1e-8
+_FAINTEST_NOISE = 1e-30  # a variance; any less is lost in rounding
 
 
 def count_passage(run: Run, channel: int, people: float) -> None:
@@ -268,6 +269,8 @@ def _draw_chain_binomial(run: Run, began: float) -> None:
     if not rates[plan.channel_count] < NEVER:
         fail_on_rate(run, run.now[0])
         return
+    if plan.noise_count > 0:
+        _add_noise(run, length)
     for cell in range(plan.cells):
         exit_rate[cell] = 0.0
     for index in range(plan.channel_count):
@@ -292,6 +295,18 @@ def _draw_chain_binomial(run: Run, began: float) -> None:
             transfer(run, index, people)
     if plan.has_totals:
         _draw_totals(run, length)
+
+
+def _add_noise(run: Run, length: float) -> None:
+    """Multiply each noisy flow's rates by one gamma draw of mean 1, for a step of some length."""
+    plan, rates, first = run.plan, run.out, run.plan.channel_count + 1
+    for place in range(first, first + plan.noise_count):
+        variance = rates[place] * rates[place] / length if length > 0.0 else 0.0
+        is_felt = _FAINTEST_NOISE < variance < NEVER
+        rates[place] = variance * gamma(run.course.random, 1.0 / variance) if is_felt else 1.0
+    for index in range(plan.channel_count):
+        if plan.noise_of[index] >= 0:
+            rates[index] *= rates[first + plan.noise_of[index]]
 
 
 def _draw_totals(run: Run, length: float) -> None:

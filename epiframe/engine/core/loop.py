@@ -46,6 +46,7 @@ def advance(run: Run, stepper: Stepper) -> None:
 def seed_run(run: Run, seed: int, sample: int, replicate: int) -> None:
     """Give a fresh run its random stream."""
     seed_stream(run.course.random, seed, sample, replicate)
+    run.course.walk_key = run.course.random.a
     run.course.hazard_left = exponential(run.course.random, run.plan.ziggurat)
     run.course.next_mark = uniform(run.course.random)
 

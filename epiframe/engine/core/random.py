@@ -64,6 +64,36 @@ def uniform(random: Random) -> float:
     return _as_share(_next_bits(random))
 
 
+def normal_at(key: int, stream: int, place: int) -> float:
+    """Return the standard normal draw at a place in a sequence, whatever else has been drawn."""
+    bits = _mix(_mix(key ^ stream) ^ place)
+    return _normal(_as_share(bits), _as_share(_mix(bits)))
+
+
+def _normal(radius: float, turn: float) -> float:
+    """Turn two uniform draws into a normal one, as Box and Muller do."""
+    return math.sqrt(-2.0 * math.log(radius)) * math.cos(math.tau * turn)
+
+
+def gamma(random: Random, shape: float) -> float:
+    """Draw from the gamma distribution of scale 1, as Marsaglia and Tsang do (2000)."""
+    boost = 1.0
+    if shape < 1.0:
+        boost, shape = math.exp(math.log(uniform(random)) / shape), shape + 1.0
+    d = shape - 1 / 3
+    c = 1.0 / math.sqrt(9.0 * d)
+    while True:
+        radius = uniform(random)
+        x = _normal(radius, uniform(random))
+        root, height = 1.0 + c * x, uniform(random)
+        v, square = root * root * root, x * x
+        if v > 0.0 and (
+            height < 1.0 - 0.0331 * square * square
+            or math.log(height) < 0.5 * square + d * (1.0 - v + math.log(v))
+        ):
+            return d * v * boost
+
+
 def exponential(random: Random, edges: Floats) -> float:
     """Draw a waiting time of mean 1, by Marsaglia and Tsang's ziggurat: mostly without a log."""
     bits = _next_bits(random)

@@ -34,6 +34,7 @@ from epiframe.engine.records.plan import (
     Reading,
     Route,
     Rule,
+    Walk,
     Window,
 )
 from epiframe.engine.records.run import (

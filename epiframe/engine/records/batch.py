@@ -20,7 +20,7 @@ class Lane(Record):
 class Job(Record):
     """One run of a batch: which it is, and how it ended."""
 
-    values: int  # its row of `JobQueue.values` and `JobQueue.initial`
+    values: int  # its row of `JobQueue.values`, `initial` and `steps`
     sample: int
     replicate: int
     status: int
@@ -46,6 +46,8 @@ class JobQueue(Record):
     varied_slots: Array[int]
     values: Array[float]
     initial: Array[float]
+    step_count: int
+    steps: Array[float]
     table: Array[float]
     stride: int
     rows_per_job: int

@@ -138,6 +138,17 @@ class Change(Record):
 
 
 @record
+class Walk(Record):
+    """A random walk. The walks have the first controls, in their order."""
+
+    every: float
+    sd: Reading
+    stream: int
+    first_fixed: int  # among `Run.fixed_steps`
+    fixed: int
+
+
+@record
 class Window(Record):
     """Slots that hold who passed along some channels in the last whole days."""
 
@@ -224,6 +235,10 @@ class Plan(Record):
     control_time_slot: int
     change_count: int
     changes: Array[Change]
+    walk_count: int
+    walks: Array[Walk]
+    noise_count: int  # `rates` gives each noise's intensity, after the sum
+    noise_of: Array[int]  # by channel, or -1
     window_count: int
     windows: Array[Window]
     first_midnight: float

@@ -166,6 +166,7 @@ class Course(Record):
     rt_after_due: float
     overdraw: Overdraw
     random: Random
+    walk_key: int
 
 
 @record
@@ -204,6 +205,7 @@ class Run(Record):
     outcomes: Array[float]
     pasts: Array[Past]  # by delay
     carried: Array[float]  # by cell: who has a time to leave; or a variable's value at `drawn_at`
+    fixed_steps: Array[float]  # of the walks; NaN for one that is drawn
     # Scratch space.
     solving: Array[float]
     verdicts_at: int  # the `Rule.verdict_slot` that is up to date

@@ -187,7 +187,9 @@ class StepRates:
         if self.scheme.is_stochastic:
             rates = self._by_group(self.rates)
             total = over_groups(fold("+", rates))
-            plan.rates = routines.add([*rates, total])
+            is_noisy = self.scheme.family == Family.CHAIN_BINOMIAL
+            noises = list(self.scope.randomness.noises.values()) if is_noisy else []
+            plan.rates, plan.noise_count = routines.add([*rates, total, *noises]), len(noises)
             plan.is_drifting = self.is_drifting
             if (total.uses_time or self.is_drifting) and self.scheme.family == Family.GILLESPIE:
                 plan.total_rate = routines.value(total)

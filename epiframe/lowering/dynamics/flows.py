@@ -24,6 +24,7 @@ from epiframe.lowering.dynamics.delays import Delayed, Playback
 from epiframe.lowering.dynamics.draining import Draining, Place
 from epiframe.lowering.dynamics.empty_sources import Source, Supply, supplies
 from epiframe.lowering.dynamics.layout import Ends, Passage
+from epiframe.lowering.dynamics.randomness import Randomness
 from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.dynamics.sharing import Sharing
 from epiframe.lowering.dynamics.slots import Target, TargetKey
@@ -65,13 +66,18 @@ class ModelGraph(Delayed):
 
     def lower_everything(self) -> None:
         """Lower every part, so that its faults come out and Python functions can read it."""
-        _ = self.initial, self.rates, self.changes_of_variables
+        _ = self.initial, self.rates, self.changes_of_variables, self.randomness
         for view in (TOTAL, EACH):
             for name in self.definition.quantities:
                 self.named(name, view)
         _ = [self.steady_rate(passage) for passage in self.layout.passages if passage.is_timed]
         for delay in filter(lambda delay: not delay.queue, self.delays):
             self.source_of(delay)
+
+    @functools.cached_property
+    def randomness(self) -> Randomness:
+        """The sizes of the walks' steps, and of the infections' noise."""
+        return Randomness(self, self.sharing)
 
     @functools.cached_property
     def state_read_by_names(self) -> set[int]:

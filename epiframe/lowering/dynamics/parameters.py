@@ -19,6 +19,7 @@ from epiframe.lowering.dynamics.series import Steps, read_steps
 from epiframe.lowering.dynamics.signals import Signals
 from epiframe.lowering.dynamics.slots import FollowedTarget, Target, TargetKey
 from epiframe.lowering.dynamics.targets import differs_by_group
+from epiframe.lowering.dynamics.walks import level_of
 from epiframe.lowering.meaning.quantities import Ambiguity, Labelled, Quantity
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View, per_copy
@@ -29,6 +30,7 @@ from epiframe.modeling.expressions.built_in import is_clock
 from epiframe.modeling.expressions.trees import Expression, Name
 from epiframe.modeling.parts import ByGroup, Compartment, Parameter, Variable
 from epiframe.modeling.strata import Floats, Mask
+from epiframe.modeling.walks import initial_of
 
 
 def _without_state(initial: Node) -> Node:
@@ -48,6 +50,7 @@ class Values(Signals):
         self.series: dict[int, Steps] = {}
         # The slots that each declared number went into, by name and label (or None).
         self.number_slots: dict[tuple[str, Hashable], list[int]] = {}
+        self._bases: dict[str, Node] = {}
         self._followers: dict[TargetKey, list[tuple[TargetKey, FollowedTarget]]] = {}
         for key, how in targets.items():
             if isinstance(how, FollowedTarget):
@@ -64,7 +67,7 @@ class Values(Signals):
         return other
 
     def is_scheduled(self, node: Node) -> bool:
-        """Tell whether a value reads the clock, a Series or rt, outside any Python function."""
+        """Tell whether a value reads the clock, a Series, a walk or rt, outside any function."""
         return any(x.op == "time" or x is self.rt or self._is_series(x) for x in in_order([node]))
 
     def is_on_a_clock(self, name: str, node: Node) -> bool:
@@ -76,7 +79,7 @@ class Values(Signals):
 
     def _is_series(self, node: Node) -> bool:
         steps = self.series.get(int(node.index)) if node.op == "slot" else None
-        return steps is not None and len(steps.days) > 1
+        return (steps is not None and len(steps.days) > 1) or node in self.slots.walk_levels
 
     def can_change(self, node: Node) -> bool:
         """Tell whether a value could come to differ from what it is on day 0."""
@@ -156,16 +159,29 @@ class Values(Signals):
         """Return a parameter's value in force, by group if groups can differ."""
         name, declared = str(parameter.name), parameter.value
         low, high = parameter.bounds or (-math.inf, math.inf)
+        level = level_of(name, self.definition.walks, self.slots)
+        declared = initial_of(declared) if name in self.definition.parameters else declared
         if isinstance(declared, ByGroup):
-            base = self._by_group(parameter, declared)
+            base = self._by_group(parameter, declared, level)
         else:
             base = self._declared(parameter, declared)
             if isinstance(declared, (float, pd.Timestamp)):
                 self.number_slots[name, None] = [int(base.value.index)]
+            base = self._walking(base, level, name)
         if not base.value.uses_state:
             self.checks.append(Check(describe(parameter), base.value, low, high))
-        base = attrs.evolve(base, literal=None)
+        base, self._bases[name] = attrs.evolve(base, literal=None), base.value
         return self._controlled(name, base) if ("part", name) in self.slots.targets else base
+
+    def before_actions(self, name: str) -> Node:
+        """Return a parameter's value as declared, whatever interventions do to it."""
+        self.named(name, EACH)
+        return self._bases[name]
+
+    def _walking(self, initial: Quantity[Node], level: Node, name: str) -> Quantity[Node]:
+        return (
+            initial if level is ONE else self.combine("*", [initial, Quantity(level)], EACH, name)
+        )
 
     def _controlled(self, name: str, base: Quantity[Node]) -> Quantity[Node]:
         """Apply the actions in force. A value that `Set` gives by label is that group's own."""
@@ -256,7 +272,7 @@ class Values(Signals):
         for slot in self.number_slots[key]:
             self.slots.values[slot] = number
 
-    def _by_group(self, parameter: Parameter, declared: ByGroup) -> Quantity[Node]:
+    def _by_group(self, parameter: Parameter, declared: ByGroup, level: Node) -> Quantity[Node]:
         """Put all plain numbers in one block of slots, so that the code does not grow with them."""
         owners, name = self._owners(declared), str(parameter.name)
         named = [frozenset(dict(labels)) for _, labels, _ in declared.entries]
@@ -275,6 +291,7 @@ class Values(Signals):
                     found,
                 ]
                 found = self.combine("where", choice, EACH, name)
+        found = self._walking(found, level, name)
         found.labelled = (Labelled(name, found.value, self.slots.weights(owners > 0), axes),)
         return found
 

@@ -82,7 +82,7 @@ class Scope(Reading[Node]):
 
     def __init__(self, definition: Definition, targets: Mapping[TargetKey, Target]) -> None:
         self.layout, strata = Layout(definition), definition.strata
-        self.slots = Slots(self.layout.groups, bool(strata.axes), targets)
+        self.slots = Slots(self.layout.groups, bool(strata.axes), targets, len(definition.walks))
         super().__init__(definition, OnGraphs(self.slots, strata))
         self.calls: list[Call] = []
         self.recents: list[Recent] = []

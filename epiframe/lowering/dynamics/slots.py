@@ -50,15 +50,18 @@ class Slots:
     """Allots slots, and makes the nodes that read them."""
 
     def __init__(
-        self, groups: int, is_stratified: bool, targets: Mapping[TargetKey, Target]
+        self, groups: int, is_stratified: bool, targets: Mapping[TargetKey, Target], walks: int
     ) -> None:
         self.groups, self.is_stratified, self.targets = groups, is_stratified, targets
         self.values: list[float] = []
         self.never_negative: set[Node] = set()
         self.moving: set[Node] = set()  # those that interventions and midnights change
         self.control_time = self.reserve(1)
-        # One control for each target and group, in the order of `targets`.
-        self.controls: list[Control] = []
+        # One control for each walk, and then for each target and group, in their order.
+        self.walk_levels = [self.variable(1.0) for _ in range(walks)]
+        self.never_negative.update(self.walk_levels)
+        self.controls = [Control(int(x.index), self.reserve(1), 1, 0) for x in self.walk_levels]
+        self.of_walks = [slot for x in self.controls for slot in (x.factor, x.offset)]
         self.first_control: dict[TargetKey, int] = {}
         for target, how in targets.items():
             self.first_control[target] = len(self.controls)

@@ -194,9 +194,9 @@ def test_a_store_resumes_only_the_same_walk(tmp_path):
         return ef.Experiment(model, replicates=3, **seed).run(9, "all", store=tmp_path)
 
     assert_same(run(seed=1), run())
-    with pytest.raises(ef.ModelError, match="seed"):
+    with pytest.raises(ef.DataError, match="seed"):
         run(seed=2)
-    with pytest.raises(ef.ModelError, match="model"):
+    with pytest.raises(ef.DataError, match="model"):
         run(AGED.replace(**{"beta.step[1]": 0.1}), seed=1)
 
 

@@ -24,10 +24,14 @@ _WITH_STEP = {
     "euler": solvers.Euler,
     "heun": solvers.Heun,
     "rk4": solvers.RK4,
+    "backwardeuler": solvers.BackwardEuler,
+    "trapezoid": solvers.Trapezoid,
+    "patankar": solvers.Patankar,
     "chainbinomial": solvers.ChainBinomial,
 }
 _WITHOUT_STEP = {
     "adaptive": solvers.Adaptive,
+    "stiff": solvers.Stiff,
     "lsoda": solvers.LSODA,
     "gillespie": solvers.Gillespie,
 }

@@ -11,7 +11,7 @@ from epiframe.batches.varied import VariedParameter, revalued
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Records, dtype_of
 from epiframe.engine.primitives import PACK
-from epiframe.engine.records import Event, Family
+from epiframe.engine.records import Event, Family, Stepping
 from epiframe.engine.times import just_after
 from epiframe.lowering.program import Program, program_for
 from epiframe.lowering.scenario import Scenario
@@ -60,6 +60,7 @@ class Batch:
         scenario = self.scenario_for(np.ones(len(self.varied))) if self.varied else self.scenario
         size = len(scenario.definition.compartments) * scenario.definition.strata.count
         in_lanes = scenario.scheme.family <= Family.FIXED and size <= _MOST_CELLS_IN_LANES
+        in_lanes &= scenario.scheme.stepping == Stepping.EXPLICIT
         return program_for(
             scenario, width=PACK if in_lanes else 1, keeps_flows=self.keep == Keep.ALL
         )

@@ -92,6 +92,8 @@ class Lanes:
                 return self.log.events
             if cancelled is not None and cancelled.is_set():
                 raise CancelledError
+            if queue.status == Status.NEEDS_EQUATIONS:
+                self._equations = self.program.equations.equip(self.stepper.record)
             has_grown = sum(past.grow() for past in self.pasts)
             if queue.status == Status.NEEDS_ROOM and not (has_grown or self.log.grow()):
                 raise SimulationError('The events do not fit in memory. Use keep="outcomes".')

@@ -47,6 +47,16 @@ def shift_in(value: float, pack: Pack) -> Pack:
     return np.concatenate(([value], pack[:-1]))
 
 
+def low_halves(first: Pack, second: Pack) -> Pack:
+    """Join the first four floats of two packs."""
+    return np.concatenate((first[: PACK // 2], second[: PACK // 2]))
+
+
+def high_halves(first: Pack, second: Pack) -> Pack:
+    """Join the last four floats of two packs."""
+    return np.concatenate((first[PACK // 2 :], second[PACK // 2 :]))
+
+
 def larger(left: FloatOrPack, right: FloatOrPack | float) -> FloatOrPack:
     """Return `right` where it is above `left`, and otherwise `left`, even if that is NaN."""
     if isinstance(left, np.ndarray):

@@ -13,7 +13,15 @@ from numpy.typing import NDArray
 from epiframe.engine import dop853
 from epiframe.engine.memory import Block, Template, array_of
 from epiframe.engine.primitives import PACK
-from epiframe.engine.records import MAX_BENDS, ZIGGURAT_LAYERS, Family, Method, Negatives, Term
+from epiframe.engine.records import (
+    MAX_BENDS,
+    ZIGGURAT_LAYERS,
+    Family,
+    Method,
+    Negatives,
+    Stepping,
+    Term,
+)
 from epiframe.pickling import stored
 
 Floats = NDArray[np.float64]
@@ -46,6 +54,14 @@ class Scheme:
     rtol: float = 0.0
     atol: float = 0.0
     negatives: Negatives = Negatives.LIMIT
+    stepping: Stepping = Stepping.EXPLICIT  # if not, a fixed step's tableau says where it looks
+
+    @property
+    def explicit_share(self) -> float:
+        """How much of a fixed step's outflows goes by what a cell held before it."""
+        if self.stepping == Stepping.IMPLICIT and self.tableau:
+            return float(self.tableau.b[0])
+        return float(self.stepping == Stepping.EXPLICIT)
 
     @property
     def is_stochastic(self) -> bool:
@@ -59,6 +75,7 @@ class Scheme:
     def method(self, size: int) -> Block[Method]:
         """Lay the scheme out for a stepper whose states are `size` floats long."""
         method = Method(self.family, self.dt, self.rtol, self.atol, self.negatives)
+        method.stepping, method.explicit_share = self.stepping, self.explicit_share
         tableau = self.tableau or fixed_tableau(np.zeros((1, 1)), np.ones(1), np.zeros(1))
         method.stages, method.bends = len(tableau.b), len(tableau.bends)
         method.end_stage = int((tableau.a == tableau.b).all(axis=1).argmax())

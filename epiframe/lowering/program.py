@@ -10,12 +10,13 @@ import numpy as np
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import in_order
 from epiframe.engine.memory import Block, Template
-from epiframe.engine.records import Family, Plan, Run, Stepper
+from epiframe.engine.records import Family, Plan, Run, Stepper, Stepping
 from epiframe.errors import ModelError
 from epiframe.lowering import templates
 from epiframe.lowering.activity import activity_targets, never_active
 from epiframe.lowering.checks import ambiguities, populations
 from epiframe.lowering.checks.bounds import number_problems
+from epiframe.lowering.code.equations import EquationsOf
 from epiframe.lowering.code.playback import describe_delays
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.code.step_rates import StepRates
@@ -125,7 +126,9 @@ class Program:
         stepper = Stepper(width=width, size=templates.whole_packs(self.tracked * width))
         if not self.is_stochastic or plan.is_drifting:
             blocks = self.step_rates.derivative[: self.tracked // self.layout.groups]
-            stepper.derivative = routines.add(blocks, width, is_for_stepper=True)
+            if scenario.scheme.stepping == Stepping.EXPLICIT:
+                stepper.derivative = routines.add(blocks, width, is_for_stepper=True)
+        self.equations = EquationsOf(self.step_rates, self.tracked)
         self._plan = Block(templates.plan_template(plan, self.measures, delays))
         scheme = scenario.scheme.drifting() if plan.is_drifting else scenario.scheme
         self._code, self._method = routines.compile(), scheme.method(stepper.size)

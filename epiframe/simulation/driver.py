@@ -171,6 +171,9 @@ class Driver:
             return True
         if status in (Status.BAD_RATE, Status.FUNCTION_RAISED):
             return self._retake_up_to_pause()
+        if status == Status.NEEDS_EQUATIONS:
+            self._equations = self.program.equations.equip(self.stepper.record)
+            return True
         if status == Status.NEEDS_ROOM:
             return self.pasts.grow() or self.log.grow()
         return status == Status.OUT_OF_BUDGET

@@ -1,11 +1,10 @@
 """Foresees how many events a Gillespie run has ahead of it."""
 
-from epiframe.engine.records import Status
 from epiframe.lowering.program import program_for
 from epiframe.lowering.scenario import Scenario
 from epiframe.modeling.actions import Action
 from epiframe.simulation.driver import Driver
-from epiframe.simulation.solvers import LSODA, Adaptive
+from epiframe.simulation.solvers import Adaptive, scheme_of
 
 _ROWS = 100
 
@@ -20,20 +19,14 @@ def jumps_to_come(stochastic: Driver, until: float) -> float:
         p for p in scenario.policies if all(isinstance(a, Action) for a in p.intervention.actions)
     ]
     absent = scenario.absent | {policy.name for policy in scenario.policies}
-    for solver in (Adaptive(1e-5), LSODA(1e-5)):
-        smooth = Scenario(
-            scenario.definition,
-            tuple(policies),
-            {},
-            solver._scheme,
-            scenario.calendar,
-            absent=absent,
-        )
-        driver = Driver(program_for(smooth), until / _ROWS)
-        driver.run.course.walk_key = stochastic.run.course.walk_key
-        driver.make_room(until)
-        if driver.advance(until) != Status.STALLED:
-            break
+    scheme = scheme_of(Adaptive(1e-5))
+    smooth = Scenario(
+        scenario.definition, tuple(policies), {}, scheme, scenario.calendar, absent=absent
+    )
+    driver = Driver(program_for(smooth), until / _ROWS)
+    driver.run.course.walk_key = stochastic.run.course.walk_key
+    driver.make_room(until)
+    driver.advance(until)
     count = driver.run.rows.reported
     passed = driver.table[layout.cells : layout.cells + layout.channels, :count]
     return float(passed[:, driver.times[:count] > stochastic.run.course.cursor].sum())

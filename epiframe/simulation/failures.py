@@ -6,7 +6,7 @@ import numpy as np
 
 from epiframe.engine.evaluation import Evaluator
 from epiframe.engine.graph import in_order
-from epiframe.engine.records import Family, Overdraw, Status
+from epiframe.engine.records import Overdraw, Status
 from epiframe.lowering.checks.bounds import number_problems
 from epiframe.lowering.program import Program
 from epiframe.simulation.driver import Driver
@@ -83,8 +83,6 @@ def _rate_problem(driver: Driver, values: Evaluator, day: str) -> str:
             " If a Python function jumps at a threshold there, it may be switching endlessly: make "
             "it smooth, or use an intervention with a gap between its thresholds."
         )
-    if program.scenario.scheme.family == Family.ADAPTIVE:
-        return f"{stuck} The model may be stiff, or grow without bound. Try solver=ef.LSODA()."
     return f"{stuck} The model may grow without bound there."
 
 

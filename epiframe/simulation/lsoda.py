@@ -6,7 +6,7 @@ import numpy as np
 
 from epiframe.engine import odepack
 from epiframe.engine.core.pieces import fail, is_due, slack
-from epiframe.engine.core.runge_kutta import count_step
+from epiframe.engine.core.step_lengths import count_step
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Block, address_of, point
 from epiframe.engine.primitives import call

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 
 from epiframe.dates import to_positive_days
-from epiframe.engine.records import Family, Negatives
+from epiframe.engine.records import Family, Negatives, Stepping
 from epiframe.engine.schemes import Scheme, Tableau, adaptive_tableau, fixed_tableau
 from epiframe.errors import ModelError
 from epiframe.hints import Length, Real
@@ -18,6 +18,7 @@ from epiframe.pickling import stored
 # So far below any trough that the tolerance is in effect purely relative, in people or proportions.
 _DEFAULT_ATOL = 1e-200
 _SMALLEST_RTOL = 1e-14
+_SMALLEST_STIFF_RTOL = 1e-13  # its error estimate has more rounding
 _SMALLEST_DT = 1e-9
 _MOST_STAGES = 64
 
@@ -81,6 +82,8 @@ class _WithTolerance(Solver):
 class Adaptive(_WithTolerance):
     """The default solver: the Runge-Kutta pair DOP853, which chooses its own steps.
 
+    If its steps get nowhere, as in a very stiff model, the run goes on as with `Stiff`.
+
     Parameters
     ----------
     rtol : float
@@ -103,8 +106,27 @@ class Adaptive(_WithTolerance):
         return Scheme(Family.ADAPTIVE, adaptive_tableau(), rtol=self.rtol, atol=atol)
 
 
+class Stiff(_WithTolerance):
+    """For models with very fast rates: Radau IIA, which is implicit and chooses its own steps.
+
+    It is compiled, with the model's own Jacobian, and takes `rtol` and `atol` as `Adaptive` does.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> result = ef.simulate(ef.models.SEIRS(sigma=5000), 730, solver=ef.Stiff())
+    >>> round(result["I"].iloc[-1])
+    31935
+    """
+
+    @functools.cached_property
+    def _scheme(self) -> Scheme:  # type: ignore[override]
+        explicit = Adaptive(max(self.rtol, _SMALLEST_STIFF_RTOL), self.atol)
+        return attrs.evolve(scheme_of(explicit), stepping=Stepping.IMPLICIT)
+
+
 class LSODA(_WithTolerance):
-    """SciPy's LSODA, for stiff models. It takes `rtol` and `atol` as `Adaptive` does.
+    """SciPy's LSODA, which steps in Python. It takes `rtol` and `atol` as `Adaptive` does.
 
     Examples
     --------
@@ -266,6 +288,86 @@ class RK4(_Named):
         [1 / 6, 1 / 3, 1 / 3, 1 / 6],
         [0, 1 / 2, 1 / 2, 1],
     )
+
+
+@functools.cache
+def _between_ends(start: float, order: int) -> Tableau:
+    """Return the tableau that weighs the slopes at both ends. Its path is straight."""
+    weights, none = np.array([start, 1 - start]), np.zeros((0, 2))
+    return Tableau(np.array([[0, 0], weights]), weights, np.array([0.0, 1.0]), none, none, order)
+
+
+@attrs.frozen(slots=False)
+class _SolvingStep(Solver):
+    dt: float = attrs.field(converter=_as_dt)
+    order: ClassVar[int]
+    _weight_of_start: ClassVar[float]
+    _stepping: ClassVar[Stepping] = Stepping.IMPLICIT
+
+    @functools.cached_property
+    def _scheme(self) -> Scheme:  # type: ignore[override]
+        tableau = _between_ends(self._weight_of_start, self.order)
+        return Scheme(Family.FIXED, tableau, self.dt, stepping=self._stepping)
+
+
+class BackwardEuler(_SolvingStep):
+    """A fixed implicit step of order 1, which no rate is too fast for.
+
+    Parameters
+    ----------
+    dt : float or timedelta
+        The step, in days.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> decay = ef.Model(X=ef.Compartment(100), loss=ef.Flow("X", None, rate=9))
+    >>> round(ef.simulate(decay, 1, solver=ef.BackwardEuler(dt=1))["X"].iloc[-1], 6)
+    10.0
+    """
+
+    order, _weight_of_start = 1, 0.0
+
+
+class Trapezoid(_SolvingStep):
+    """A fixed implicit step of order 2. It is stable, but can overdraw past `2 / rate` days.
+
+    Parameters
+    ----------
+    dt : float or timedelta
+        The step, in days.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> decay = ef.Model(X=ef.Compartment(90), loss=ef.Flow("X", None, rate=1))
+    >>> round(ef.simulate(decay, 1, solver=ef.Trapezoid(dt=1))["X"].iloc[-1], 6)
+    30.0
+    """
+
+    order, _weight_of_start = 2, 0.5
+
+
+class Patankar(_SolvingStep):
+    """A fixed step of order 2 that keeps every compartment positive, however long it is.
+
+    This is the modified Patankar-Runge-Kutta method. Transfers conserve people exactly, and births
+    and deaths balance to its order.
+
+    Parameters
+    ----------
+    dt : float or timedelta
+        The step, in days.
+
+    Examples
+    --------
+    >>> import epiframe as ef
+    >>> states = ef.simulate(ef.models.SIR(), 90, solver=ef.Patankar(dt=30)).states
+    >>> bool((states >= 0).all(axis=None)), round(states.iloc[-1].sum())
+    (True, 1000)
+    """
+
+    order, _weight_of_start, _stepping = 2, 0.5, Stepping.PATANKAR
 
 
 @attrs.frozen(slots=False)

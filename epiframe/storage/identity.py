@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.batches.batch import Batch
-from epiframe.engine.records import Family
+from epiframe.engine.records import Family, Stepping
 from epiframe.modeling import parts
 from epiframe.modeling.declared import ADDED_LATER, Declared
 from epiframe.modeling.definition import Definition, map_expressions
@@ -49,6 +49,7 @@ def facets(batch: Batch) -> dict[str, Any]:
         "solver": [
             *(scheme.family.name, scheme.dt, scheme.rtol, scheme.atol, scheme.negatives.name),
             tableau and [tableau.a, tableau.b],
+            *[scheme.stepping.name] * (scheme.stepping != Stepping.EXPLICIT),
         ],
         "start": [str(calendar.wall_start), str(calendar.zone)],
         "varied names": [[parameter.name, parameter.label] for parameter in batch.varied],

@@ -9,9 +9,11 @@ bits, so it must also stay clear of what only Python raises for, such as a divis
 ALWAYS_INLINED = frozenset(
     {"movement", "level", "fraction_at", "extent", "transform", "first_time", "_combine", "_put"}
     | {"_next_bits", "uniform", "exponential", "_jump", "_total_rate", "transfer"}
+    | {"_times", "_less", "choose_reach", "is_implicit"}
 )
 # Hot loops that want the registers to themselves, and rare paths that would crowd those loops.
 NEVER_INLINED = frozenset(
     {"_jump_quietly", "_draw_chain_binomial", "_past_the_edge", "_draw_target", "withdraw"}
     | {"record_piece", "open_instant", "close_instant", "play", "begin_lags", "_write_delays"}
+    | {"take_implicit_step", "factorise", "solve", "linearise", "find_correction"}
 )

@@ -1,5 +1,6 @@
 """Many runs of one plan, a pack at a time. A lane takes the next job as soon as it is free."""
 
+from epiframe.engine.core.implicit import is_implicit, take_implicit_step
 from epiframe.engine.core.loop import needs_step, report, seed_run
 from epiframe.engine.core.runge_kutta import finish_step, load_lane, take_step
 from epiframe.engine.primitives import at, copy_words
@@ -39,10 +40,14 @@ def _bring_to_a_step(batch: JobQueue, lane: Lane) -> bool:
             _begin(batch, lane)
         run.budget = batch.budget
         is_stepping = needs_step(run)
+        while is_stepping and is_implicit(run):
+            take_implicit_step(run, batch.stepper[0])
+            is_stepping = needs_step(run)
         batch.budget = run.budget - 1
         if is_stepping:
             return True
-        if run.status == Status.OUT_OF_BUDGET or run.status == Status.NEEDS_ROOM:  # noqa: PLR1714
+        is_waiting = run.status == Status.OUT_OF_BUDGET or run.status == Status.NEEDS_ROOM  # noqa: PLR1714
+        if is_waiting or run.status == Status.NEEDS_EQUATIONS:
             batch.status, run.status = run.status, Status.RUNNING
         else:
             _finish(batch, lane)

@@ -18,7 +18,7 @@ from epiframe.engine.core.pieces import (
 from epiframe.engine.core.playback import hold
 from epiframe.engine.core.polynomials import LAST, mean_and_doubt
 from epiframe.engine.core.random import binomial, exponential, gamma, leavers, poisson, uniform
-from epiframe.engine.core.runge_kutta import next_grid_stop
+from epiframe.engine.core.step_lengths import next_grid_stop
 from epiframe.engine.primitives import call, smaller
 from epiframe.engine.records import OUTSIDE, Channel, Family, PieceIs, Run, Status
 

@@ -6,6 +6,7 @@ searched for the first event and cut there; rows and outcomes are then read off 
 """
 
 from epiframe.engine.core.delays import can_go_on_playing, record_piece
+from epiframe.engine.core.implicit import is_implicit, take_implicit_step
 from epiframe.engine.core.instants import first_event, note_shortfall, settle
 from epiframe.engine.core.jumps import (
     count_passage,
@@ -37,9 +38,12 @@ _RETAKE_MARGIN = 1e-4
 def advance(run: Run, stepper: Stepper) -> None:
     """Go on until `run.pause`, or until `run.status` says what the caller must do first."""
     while needs_step(run):
-        load_lane(run, stepper, 0)
-        take_step(stepper)
-        finish_step(run, stepper, 0)
+        if is_implicit(run):
+            take_implicit_step(run, stepper)
+        else:
+            load_lane(run, stepper, 0)
+            take_step(stepper)
+            finish_step(run, stepper, 0)
     report(run)
 
 

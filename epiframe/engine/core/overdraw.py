@@ -110,7 +110,9 @@ def _find_exit_rates(run: Run, stepper: Stepper, lane: int) -> None:
             fall = first - _stage_rate(run, stepper, lane, index, stage)
             does_count |= (fall if channel.is_share else abs(fall)) > 0.5 * first > 0.0
         if does_count:
-            run.exit_rates[channel.source] += first / run.state[channel.source]
+            run.exit_rates[channel.source] += (
+                run.method.explicit_share * first / run.state[channel.source]
+            )
 
 
 def _time_of_running_dry(run: Run) -> float:

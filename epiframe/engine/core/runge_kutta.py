@@ -6,16 +6,16 @@ Each run's arithmetic is the same, bit for bit, whichever runs are beside it.
 import math
 
 from epiframe.engine.core.overdraw import prevent_overdraw
-from epiframe.engine.core.pieces import (
-    NEVER,
-    evaluate,
-    fail,
-    is_due,
-    is_stochastic,
-    next_multiple,
-    slack,
+from epiframe.engine.core.pieces import evaluate
+from epiframe.engine.core.step_lengths import (
+    SAFETY,
+    SHORT_STEP,
+    TIMING,
+    choose_reach,
+    control_length,
+    growth_for,
+    tolerance_of,
 )
-from epiframe.engine.core.playback import play
 from epiframe.engine.primitives import (
     PACK,
     Floats,
@@ -32,36 +32,13 @@ from epiframe.engine.primitives import (
 )
 from epiframe.engine.records import FIRST_BEND, MAX_BENDS, Family, PieceIs, Run, Status, Stepper
 
-# An error that amounts to being this many days early or late is always accepted. Without it, a
-# purely relative tolerance could never be met by a cell that has just begun to fill.
-_TIMING = 1e-10
-_SHORT_STEP = 0.05  # days
 _HUGE = 1e100  # stands for any error too large to square, and for NaN
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.88, 5.0, 0.2
-# A model is stiff if this many steps in a row cover fewer days than this.
-STRETCH_STEPS, STRETCH_DAYS = 50_000, 50.0
-# Python functions make steps slow, so one that switches endlessly must be noticed sooner.
-_SLOW_STEPS, _SLOW_DAYS = 2_000, 0.01
-
-
-def next_grid_stop(run: Run) -> float:
-    """Return where a fixed step ends: on the grid, unless something is due before."""
-    grid = next_multiple(run.method.dt, run.time)
-    return run.next_due if is_due(run.next_due, grid) else grid
 
 
 def load_lane(run: Run, stepper: Stepper, lane: int) -> None:
     """Choose a run's next step, and put the run in a lane of the stepper."""
-    if run.method.family == Family.FIXED:
-        reach = min(next_grid_stop(run), run.course.retake_until)
-    else:
-        stop = run.next_due if is_due(run.next_due, run.pause) else run.pause
-        if is_stochastic(run):  # where a pause must change no draw
-            stop = next_grid_stop(run) if run.method.dt > 0.0 else run.next_due
-        reach = run.time + min(run.course.next_length, run.longest_step)
-        reach = min(stop if is_due(stop, reach) else reach, run.course.retake_until)
-    run.piece.reach = reach = play(run, reach) if run.plan.delay_count > 0 else reach
-    width = stepper.width
+    choose_reach(run)
+    reach, width = run.piece.reach, stepper.width
     if width == 1:
         stepper.first_stage = 1 if _reuse_last_slopes(run, stepper) else 0
         store(stepper.time, 0, splat(run.time))
@@ -146,7 +123,7 @@ def _estimate_errors(stepper: Stepper) -> None:
     _combine(stepper, method.stages + method.bends + 1, stepper.zeros, fifth_order, size)
     _combine(stepper, method.stages + method.bends + 2, stepper.zeros, third_order, size)
     fine = coarse = broken = splat(0.0)
-    timing = _TIMING / load(stepper.length, 0)
+    timing = TIMING / load(stepper.length, 0)
     for first in range(0, size, PACK):
         before, change = load(stepper.state, first), load(stepper.curves, first)
         people = larger(magnitude(before), magnitude(before + change))
@@ -159,7 +136,7 @@ def _estimate_errors(stepper: Stepper) -> None:
     coarse = _largest_in_run(stepper, smaller(splat(_HUGE), coarse))
     error = fine * fine / root(fine * fine + 0.01 * coarse * coarse + 1e-300)
     store(stepper.errors, 0, error)
-    store(stepper.growths, 0, _SAFETY / root(root(root(error + 1e-80))))
+    store(stepper.growths, 0, SAFETY / root(root(root(error + 1e-80))))
 
 
 def _largest_in_run(stepper: Stepper, values: Pack) -> Pack:
@@ -188,9 +165,9 @@ def finish_step(run: Run, stepper: Stepper, lane: int) -> None:
     if run.method.family == Family.FIXED:
         is_good = prevent_overdraw(run, stepper, lane)
     else:
-        if run.plan.rounding != 0 and piece.reach - run.time < _SHORT_STEP:
+        if run.plan.rounding != 0 and piece.reach - run.time < SHORT_STEP:
             _allow_for_rounding(run, stepper, lane)
-        is_good = _control_length(run, stepper.errors[lane] <= 1.0, stepper.growths[lane])
+        is_good = control_length(run, stepper.errors[lane] <= 1.0, stepper.growths[lane])
     if is_good:
         piece.phase = PieceIs.PROPOSED
 
@@ -201,13 +178,13 @@ def _allow_for_rounding(run: Run, stepper: Stepper, lane: int) -> None:
     A rate such as `1 - 1 / (1 + x)` is all rounding while x is tiny, and no step is short enough
     to fill an empty cell from it to a relative tolerance.
     """
-    method, length = run.method, run.piece.reach - run.time
+    length = run.piece.reach - run.time
     evaluate(run, run.plan.rounding)
     fine, coarse, matters = 0.0, 0.0, False
     for cell in range(run.plan.cells):
         change, place = run.piece.change[cell], cell * stepper.width + lane
         people = max(abs(run.state[cell]), abs(run.state[cell] + change))
-        tolerance = method.atol + method.rtol * people + _TIMING / length * abs(change)
+        tolerance = tolerance_of(run, cell)
         noise = length * run.out[cell]
         if not noise + people + run.piece.bending[cell] < _HUGE:
             return
@@ -220,47 +197,4 @@ def _allow_for_rounding(run: Run, stepper: Stepper, lane: int) -> None:
         stepper.errors[lane] = (
             fine * fine / math.sqrt(fine * fine + 0.01 * coarse * coarse + 1e-300)
         )
-        halved = math.sqrt(math.sqrt(stepper.errors[lane] + 1e-80))
-        stepper.growths[lane] = _SAFETY / math.sqrt(halved)
-
-
-def _control_length(run: Run, is_accurate: bool, growth: float) -> bool:
-    """Choose the next step's length, and return whether this one stands."""
-    course, length = run.course, run.piece.reach - run.time
-    if is_accurate and _goes_negative(run):
-        is_accurate, growth = False, 0.5
-    if growth >= 1.0 and length < 0.99 * course.next_length:
-        return True  # it was cut short to meet a stop, which says nothing against longer ones
-    # The estimate passes through zero now and then, so one small error is not yet believed.
-    ideal = length * max(growth, _MOST_SHRINKING)
-    course.next_length = min(ideal, course.last_ideal, _MOST_GROWTH * length)
-    course.last_ideal = ideal if is_accurate else NEVER
-    count_step(run)
-    if not is_accurate and ideal < 0.01 * slack(run.time):
-        fail(run, Status.STALLED, -1)
-    return is_accurate
-
-
-def count_step(run: Run) -> None:
-    """Give up on a run whose steps stay too short to get anywhere."""
-    course = run.course
-    course.stretch_steps += 1
-    if run.plan.has_functions and course.stretch_steps % _SLOW_STEPS == 0:
-        if run.time - course.slow_stretch_began < _SLOW_DAYS:
-            fail(run, Status.STALLED, -1)
-        course.slow_stretch_began = run.time
-    if course.stretch_steps >= STRETCH_STEPS:
-        if run.time - course.stretch_began < STRETCH_DAYS:
-            fail(run, Status.STALLED, -1)
-        course.stretch_began, course.stretch_steps = run.time, 0
-
-
-def _goes_negative(run: Run) -> bool:
-    """Catch what a loose tolerance lets through. Running dry is an event, found later."""
-    state, change = run.state, run.piece.change
-    people, lowest = 0.0, 0.0
-    for cell in range(run.plan.people):
-        people += state[cell]
-        if not run.plan.drainable[cell]:
-            lowest = min(lowest, state[cell] + change[cell])
-    return lowest < -1e-14 * people - 1e-200
+        stepper.growths[lane] = growth_for(stepper.errors[lane])

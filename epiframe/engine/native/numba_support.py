@@ -257,6 +257,21 @@ def _shift_in(builder: ir.IRBuilder, value: ir.Value, rest: ir.Value) -> ir.Valu
     return builder.shuffle_vector(rest, _spread(builder, value), order)
 
 
+def _halves(builder: ir.IRBuilder, first: ir.Value, second: ir.Value, start: int) -> ir.Value:
+    places = [start + offset + place for offset in (0, PACK) for place in range(PACK // 2)]
+    return builder.shuffle_vector(first, second, ir.VectorType(_LANE, PACK)(places))
+
+
+@_fixed(pack, pack, pack)
+def _low_halves(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
+    return _halves(builder, first, second, 0)
+
+
+@_fixed(pack, pack, pack)
+def _high_halves(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir.Value:
+    return _halves(builder, first, second, PACK // 2)
+
+
 def _like_left(left: types.Type, right: types.Type) -> templates.Signature:
     left, right = (pack if kind == pack else types.float64 for kind in (left, right))
     return left(left, right)

@@ -19,8 +19,10 @@ from epiframe.engine.records.codes import (
     Negatives,
     PieceIs,
     Status,
+    Stepping,
 )
 from epiframe.engine.records.delays import Past
+from epiframe.engine.records.implicit import Collocation, Matrix, Partial
 from epiframe.engine.records.plan import (
     Action,
     Change,
@@ -50,4 +52,4 @@ from epiframe.engine.records.run import (
     Run,
     Tally,
 )
-from epiframe.engine.records.stepping import Context, Method, Stepper, Term
+from epiframe.engine.records.stepping import Context, Equations, Method, Stepper, Term

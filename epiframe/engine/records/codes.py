@@ -20,6 +20,14 @@ class Family(IntEnum):
     CHAIN_BINOMIAL = 4
 
 
+class Stepping(IntEnum):
+    """How an adaptive or fixed step finds its end."""
+
+    EXPLICIT = 0
+    IMPLICIT = 1
+    PATANKAR = 2
+
+
 class Negatives(IntEnum):
     """What a fixed step does about an overdrawn cell."""
 
@@ -38,13 +46,14 @@ class Status(IntEnum):
     NEEDS_STEP = 4
     NEEDS_CALL = 5
     NEEDS_FORECAST = 6  # of how many jumps are still to come
-    BAD_RATE = 7
-    BAD_NUMBER = 8  # in an intervention
-    STALLED = 9
-    OVERDRAWN = 10
-    ENDLESS_INTERVENTION = 11
-    ENDLESS_SWITCH = 12
-    FUNCTION_RAISED = 13
+    NEEDS_EQUATIONS = 7  # for the stepper
+    BAD_RATE = 10
+    BAD_NUMBER = 11  # in an intervention
+    STALLED = 12
+    OVERDRAWN = 13
+    ENDLESS_INTERVENTION = 14
+    ENDLESS_SWITCH = 15
+    FUNCTION_RAISED = 16
     BAD_DELAY = 20
 
 

@@ -159,6 +159,7 @@ class Course(Record):
     drawn_at: float  # where the chain binomial step under way began
     has_traced: bool  # whether tracers have moved since they were last restarted
     is_stopped: bool
+    is_stiff: bool  # explicit steps got nowhere, so the rest are implicit
     shortfall: int  # what `Plan.shortfall` first gave
     rt_before: float
     rt_before_due: float

@@ -1,6 +1,7 @@
 """How a run is stepped."""
 
 from epiframe.engine.memory import Array, Record, record
+from epiframe.engine.records.implicit import Collocation, Matrix
 
 
 @record
@@ -20,6 +21,8 @@ class Method(Record):
     rtol: float
     atol: float
     negatives: int
+    stepping: int
+    explicit_share: float  # of a step's outflows, which go by what a cell held before
     stages: int
     end_stage: int  # the stage that lies exactly at the end of the step, or 0 if none does
     bends: int
@@ -41,12 +44,40 @@ class Context(Record):
 
 
 @record
+class Equations(Record):
+    """A model as a solver that is not explicit takes it, and room for one run's step."""
+
+    context: Context
+    collocation: Collocation
+    matrix: Matrix
+    work: int  # of a step, in units of the budget
+    rates: int  # the routine for the slopes at a pack of stages, or for what Patankar weighs
+    jacobian: int  # the routine for the matrix's first sources
+    functions: int  # the routine for the values of Python functions, whose slopes follow those
+    function_count: int
+    first_difference: int  # among the sources
+    input_count: int  # the entries of the state that functions can read
+    inputs: Array[int]
+    is_weighted: Array[int]  # by channel: 1 if its rate vanishes with its source
+    can_run_dry: Array[int]  # by cell: 1 if an exit does not
+    times: Array[float]
+    point: Array[float]  # one state
+    tolerances: Array[float]  # by cell
+    moved: Array[float]  # by entry, a pack: how far it has moved at each stage
+    states: Array[float]  # likewise
+    slopes: Array[float]
+    nudged: Array[float]  # three values of each function
+
+
+@record
 class Stepper(Record):
     """Room for one Runge-Kutta step of `width` runs. The run is the fastest-varying index."""
 
     method: Method
     context: Context
     derivative: int
+    has_equations: bool
+    equations: Array[Equations]
     width: int
     first_stage: int  # 1 if the slopes at the start are known already
     size: int  # of a state, in whole packs

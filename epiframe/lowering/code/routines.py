@@ -75,7 +75,7 @@ class Routines:
 
     def reads_totals(self, nodes: Sequence[Node]) -> bool:
         """Tell whether some nodes may read the running totals of flows."""
-        return any(entry >= self.scope.layout.cells for entry in self._entries(in_order(nodes)))
+        return any(entry >= self.scope.layout.cells for entry in self.entries_read(nodes))
 
     def reading(self, node: Node, group: int = 0) -> Reading:
         """Describe a number that the engine reads now and then: one group's, if they differ."""
@@ -123,7 +123,7 @@ class Routines:
 
     def _probe(self, scalar: Node, wide: list[Node], gaps: int) -> Probe:
         first = len(self.inputs)
-        self.inputs += self._entries(in_order([scalar, *wide]))
+        self.inputs += self.entries_read([scalar, *wide])
         sampled = in_order(wide[: len(wide) // 2] if gaps else wide)
         span = _PULSE_SPAN if can_pulse(sampled, or_wave=True) else math.inf
         return Probe(
@@ -137,8 +137,9 @@ class Routines:
             span=_FUNCTION_SPAN if any(node.is_opaque for node in wide) else span,
         )
 
-    def _entries(self, nodes: list[Node]) -> list[int]:
+    def entries_read(self, roots: Sequence[Node]) -> list[int]:
         """List the entries of the state that some nodes read."""
+        nodes = in_order(roots)
         firsts = {int(node.index) for node in nodes if node.op == "state"}
         if any(node.is_opaque for node in nodes):
             firsts |= self.scope.state_read_by_names

@@ -17,7 +17,7 @@ from epiframe.engine.graph import (
     ratio,
     rewrite,
 )
-from epiframe.engine.records import OUTSIDE, Family, Plan
+from epiframe.engine.records import OUTSIDE, Family, Plan, Stepping
 from epiframe.engine.schemes import Scheme
 from epiframe.lowering.code.graph_properties import (
     CORNERS,
@@ -29,6 +29,7 @@ from epiframe.lowering.code.graph_properties import (
     size_of,
 )
 from epiframe.lowering.code.routines import Routines
+from epiframe.lowering.dynamics.per_person import is_per_person, rate_per_person
 from epiframe.lowering.dynamics.tracers import changes_of_tracers
 from epiframe.lowering.meaning.views import EACH
 
@@ -49,7 +50,10 @@ class StepRates:
         tracers = [
             x for own in scope.layout.queues.values() for x in changes_of_tracers(scope, own)
         ]
+        weighted = scope.layout.passages if scheme.stepping == Stepping.PATANKAR else []
+        weights = {x: rate_per_person(scope, x) for x in weighted if is_per_person(scope, x)}
         live = [*self._live_rates(), *scope.changes_of_variables.values(), *tracers, *sources]
+        live += weights.values()
         live = scope.sharing.for_scheme(live, scheme)
         self.is_drifting = scheme.is_stochastic and bool(scope.layout.variables or sources)
         self._positive = never_negative_among(in_order(live), self.scope.slots.never_negative)
@@ -66,6 +70,7 @@ class StepRates:
             self._per_head = self._slot_for(self._population)
         self._held = dict(zip(self.switches, self.positions, strict=True))
         held = rewrite(live, self._hold_still)
+        self.per_person = {passage: held.pop() for passage in reversed(weights)}  # for Patankar
         self.rates, self.others = held[:count], held[count : len(held) - len(sources)]
         # What each lag records, with its conditions held still along a step.
         self.recorded = dict(zip(lags, held[len(held) - len(sources) :], strict=True))
@@ -130,11 +135,13 @@ class StepRates:
     def _is_switch(self, node: Node) -> bool:
         """Tell whether a condition is located in time, or just read whenever the rates are.
 
-        A fixed step reads conditions on the state as the textbook loop does.
+        An explicit fixed step reads conditions on the state as the textbook loop does.
         """
         if node.op not in TRUTHS or node.is_steady:
             return False
         if self.scheme.family in (Family.ADAPTIVE, Family.FOREIGN) or node.op == "latch":
+            return True
+        if self.scheme.stepping == Stepping.IMPLICIT:  # or a step might have no solution
             return True
         if self.is_drifting and any(x.op == "signed" for x in in_order([node])):
             return True
@@ -142,7 +149,7 @@ class StepRates:
             return node.uses_time
         return not node.uses_state
 
-    def _by_group(self, nodes: list[Node]) -> list[Node]:
+    def by_group(self, nodes: list[Node]) -> list[Node]:
         """Give each block a value for every group, even if they are all the same."""
         if not self.scope.is_stratified:
             return nodes
@@ -153,7 +160,7 @@ class StepRates:
     def derivative(self) -> list[Node]:
         """The change per day in each block of the state, the running totals of flows included."""
         rates = [ZERO] * len(self.rates) if self.scheme.is_stochastic else self.rates
-        return self._by_group(self.scope.net_changes(rates) + self.others + rates)
+        return self.by_group(self.scope.net_changes(rates) + self.others + rates)
 
     def describe(self, plan: Plan) -> None:
         """Fill in a plan's switches, its guard and what jumps need."""
@@ -181,11 +188,11 @@ class StepRates:
         if (self.scheme.family == Family.ADAPTIVE or self.is_drifting) and (
             rounding := self._rounding()
         ):
-            plan.rounding = routines.add(self._by_group(rounding))
+            plan.rounding = routines.add(self.by_group(rounding))
         if (shortfall := self.scope.shortfall) is not ZERO:
             plan.shortfall = routines.add([shortfall])
         if self.scheme.is_stochastic:
-            rates = self._by_group(self.rates)
+            rates = self.by_group(self.rates)
             total = over_groups(fold("+", rates))
             is_noisy = self.scheme.family == Family.CHAIN_BINOMIAL
             noises = list(self.scope.randomness.noises.values()) if is_noisy else []

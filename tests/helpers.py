@@ -26,8 +26,15 @@ THREE_EIGHTHS = (
     [1 / 8, 3 / 8, 3 / 8, 1 / 8],
     [0, 1 / 3, 2 / 3, 1],
 )
-ACCURATE = [ef.Adaptive(), ef.LSODA(), ef.RK4(0.05), ef.RungeKutta(*THREE_EIGHTHS, 0.05)]
-DETERMINISTIC = [*ACCURATE, ef.Euler(0.3), ef.Heun(0.7)]
+ACCURATE = [
+    ef.Adaptive(),
+    ef.LSODA(),
+    ef.Stiff(),
+    ef.RK4(0.05),
+    ef.RungeKutta(*THREE_EIGHTHS, 0.05),
+]
+DETERMINISTIC = [*ACCURATE, ef.Euler(0.3), ef.Heun(0.7), ef.BackwardEuler(0.3)]
+DETERMINISTIC += [ef.Trapezoid(0.7), ef.Patankar(0.7)]
 STOCHASTIC = [ef.Gillespie(), ef.ChainBinomial(0.3)]
 
 

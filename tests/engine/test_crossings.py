@@ -190,7 +190,7 @@ def test_an_event_splits_one_step_and_the_grid_goes_on():
     np.testing.assert_allclose(result["X"], [1000, 900, 855 * 0.9, 855 * 0.9 * 0.8])
 
 
-@each([ef.Adaptive(), ef.LSODA(), ef.Euler(0.1), ef.Heun(0.7), ef.RK4(1), ef.RK4(0.5)])
+@each([ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.Euler(0.1), ef.Heun(0.7), ef.RK4(1), ef.RK4(0.5)])
 def test_rounding_does_not_decide_a_threshold_that_is_met_exactly(solver):
     assert days(GROWTH, 20, solver, when="X >= 5", review_every=1) == [5]
     assert days(GROWTH, 20, solver, when="X > 5", review_every=1) == [6]
@@ -216,7 +216,7 @@ def test_a_function_finds_the_narrow_windows_that_a_string_does(text, function):
     assert days(BASE, 70, when=function, repeat=True) == approx(expected, abs=1e-6)
 
 
-@each([ef.Adaptive(), ef.LSODA()])
+@each([ef.Adaptive(), ef.LSODA(), ef.Stiff()])
 def test_a_narrow_spike_made_of_corners(solver):
     spike = "maximum(0, 1 - 100 * abs(t - 100.3))"
     assert ef.simulate(DECAY.replace(k=spike), 365, solver=solver)["X"].iloc[-1] == approx(

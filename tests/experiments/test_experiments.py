@@ -111,7 +111,7 @@ def test_stopped_runs_end_on_their_own_dates():
     assert list(runs.quantiles(0.5)["X"]) == approx([0, 2, 4, 5, 5, 5])
 
 
-@pytest.mark.parametrize(("bad", "reason"), [(-1, "negative"), (np.nan, "NaN"), (1e9, "LSODA")])
+@pytest.mark.parametrize(("bad", "reason"), [(-1, "negative"), (np.nan, "NaN")])
 def test_one_failing_run_costs_that_run_only(bad, reason):
     model = DECAY.replace(more=ef.Flow(None, "X", total=1))
     rates = np.linspace(0.1, 1, 10_000)
@@ -275,7 +275,9 @@ def test_an_outcome_that_one_scenario_lacks_names_that_scenario():
         ef.Experiment(SIRS(), {"waning": [], "plain": SIR()}, outcomes=[ef.Total("waning")])
 
 
-@pytest.mark.parametrize("solver", [ef.Adaptive(), ef.LSODA(), ef.RK4(1), ef.Euler(1)], ids=repr)
+@pytest.mark.parametrize(
+    "solver", [ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.RK4(1), ef.Euler(1)], ids=repr
+)
 def test_a_difference_that_is_only_the_solvers_error(solver):
     def policy(factor=0.5, **timing):
         return ef.Intervention(ef.Scale("beta", factor), cost_per_day=10, **timing)

@@ -135,7 +135,7 @@ def test_an_empty_tier_takes_its_arrivals_and_nothing_is_lost(solver, order):
     )
 
 
-@each([ef.Adaptive(), ef.LSODA(), ef.RK4(0.1)])
+@each([ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.RK4(0.1)])
 def test_a_tier_fills_again_once_arrivals_outrun_the_supply(solver):
     model = dosed(100, order=["old", "mid"])
     model = model.replace(

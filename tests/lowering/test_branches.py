@@ -125,7 +125,7 @@ def test_bad_branches_are_named(make, message):
         make()
 
 
-@each([ef.Adaptive(), ef.LSODA(), ef.Euler(0.5), *STOCHASTIC])
+@each([ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.Euler(0.5), *STOCHASTIC])
 def test_shares_that_break_during_a_run_stop_it(solver):
     model = Ward(ending=ef.Flow("I", {"R": 0.7, "D": "cfr"}, rate=0.1))
     cure = ef.Intervention(ef.Scale("cfr", 0.5), start=5)

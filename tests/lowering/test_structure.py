@@ -310,7 +310,7 @@ def test_a_layer_can_be_named_in_a_string():
     assert by_string.equals(by_object)
 
 
-@each([ef.Adaptive(), ef.LSODA(), ef.RK4(0.1), ef.Gillespie(), ef.ChainBinomial(0.5)])
+@each([ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.RK4(0.1), ef.Gillespie(), ef.ChainBinomial(0.5)])
 def test_an_empty_group_changes_nothing(solver):
     contacts = np.pad(CONTACTS, (0, 1), constant_values=3)
     with_empty = SIR(beta=0.05, I=20).stratify("age", PEOPLE | {"none": 0}, contacts)

@@ -97,7 +97,7 @@ def test_a_loop_that_fills_from_nothing_and_one_that_drains_to_nothing(solver):
     assert list(ef.simulate(draining, 100, solver=solver).states.iloc[-1]) == [0, 0, 0]
 
 
-@each([ef.Adaptive(), ef.LSODA(), ef.Euler(0.3), ef.RK4(0.3), ef.RK4(0.5)])
+@each([ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.Euler(0.3), ef.RK4(0.3), ef.RK4(0.5)])
 def test_doses_shared_among_sources_that_run_dry(solver):
     parts = {name: ef.Compartment(people) for name, people in (("A", 300), ("B", 100), ("V", 0))}
     doses = {f"to_{x}": ef.Flow(x, "V", total=f"50 * {x} / (A + B)") for x in "AB"}

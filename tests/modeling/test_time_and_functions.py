@@ -16,7 +16,7 @@ from epiframe.modeling.expressions.syntax import ELEMENTARY
 from epiframe.modeling.expressions.trees import as_expression
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-EXACT = [ef.Adaptive(), ef.RK4(0.7), ef.Heun(0.7), ef.LSODA()]
+EXACT = [ef.Adaptive(), ef.RK4(0.7), ef.Heun(0.7), ef.LSODA(), ef.Stiff()]
 
 
 def counter(total, **parts):

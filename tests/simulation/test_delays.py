@@ -16,7 +16,7 @@ import epiframe as ef
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 C, F, P = ef.Compartment, ef.Flow, ef.Parameter
-ACCURATE = [ef.Adaptive(), ef.LSODA(), ef.RK4(0.05)]
+ACCURATE = [ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.RK4(0.05)]
 STOCHASTIC = [ef.Gillespie(), ef.ChainBinomial(1)]
 SMOOTH = [*ACCURATE, ef.Euler(1), ef.Heun(0.3)]
 
@@ -201,7 +201,7 @@ def test_a_solver_keeps_its_order_with_a_fixed_stay(kind, order):
         lambda t, y, then: slope(t, y, then if t > 3.37 else start), start := [990, 10], 3.37, 20
     )
     model = latent(beta=0.5, gamma=0.2, cure=F("E", "R", rate=0.1))
-    solvers = [kind(0.2), kind(0.025)] if kind else [ef.Adaptive(), ef.LSODA()]
+    solvers = [kind(0.2), kind(0.025)] if kind else [ef.Adaptive(), ef.LSODA(), ef.Stiff()]
     found = [ef.simulate(model, 20, solver=solver)["I"].iloc[-1] for solver in solvers]
     errors = np.abs(np.array(found) / exact(20)[1] - 1)
     assert math.log(errors[0] / errors[1], 8) > order - 0.35 if kind else errors.max() < 1e-6

@@ -21,7 +21,14 @@ MODEL = (
     .replace(I={"a": 20, "b": 2, "c": 0}, limit={"a": 40, "b": 90, "c": 300})
 )
 BY_AGE = MODEL.replace(I=10).stratify("age", {"young": 6000, "old": 4000})
-SOLVERS = [ef.Adaptive(1e-10), ef.RK4(0.5), ef.LSODA(1e-10), ef.Gillespie(), ef.ChainBinomial(0.5)]
+SOLVERS = [
+    ef.Adaptive(1e-10),
+    ef.RK4(0.5),
+    ef.LSODA(1e-10),
+    ef.Stiff(1e-10),
+    ef.Gillespie(),
+    ef.ChainBinomial(0.5),
+]
 LOCAL = ef.Intervention(
     ef.Scale("beta", 0.1),
     name="local",

@@ -11,7 +11,14 @@ from pytest import approx
 import epiframe as ef
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-SOLVERS = [ef.Adaptive(), ef.RK4(0.5), ef.LSODA(), ef.Gillespie(), ef.ChainBinomial(0.5)]
+SOLVERS = [
+    ef.Adaptive(),
+    ef.RK4(0.5),
+    ef.LSODA(),
+    ef.Stiff(),
+    ef.Gillespie(),
+    ef.ChainBinomial(0.5),
+]
 solvers = pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 SIR = ef.models.SIR(I=10, S=990)
 AGES = SIR.replace(I=0).stratify("age", {"a": 100, "b": 200, "c": 300})

@@ -31,7 +31,7 @@ def simulator(solver, rules=RULES, model=MODEL, outcomes=OUTCOMES):
 
 
 def assert_same(one, other, solver, *, exactly=True):
-    is_exact = exactly and not isinstance(solver, (ef.Adaptive, ef.LSODA))
+    is_exact = exactly and not isinstance(solver, (ef.Adaptive, ef.LSODA, ef.Stiff))
     tolerance = (
         {"rtol": 0, "atol": 0} if is_exact else {"rtol": 2e-5 if exactly else 1e-5, "atol": 1e-6}
     )
@@ -62,7 +62,11 @@ def test_adding_later_is_declaring_from_the_start(solver, day):
     late = ef.Intervention(
         ef.Set("gamma", 0.3), when="recent(recovery, 3) > 50", start=11, name="late"
     )
-    model = MODEL.replace(weekly=None) if isinstance(solver, (ef.Adaptive, ef.LSODA)) else MODEL
+    model = (
+        MODEL.replace(weekly=None)
+        if isinstance(solver, (ef.Adaptive, ef.LSODA, ef.Stiff))
+        else MODEL
+    )
     branch = simulator(solver, model=model)
     branch.run(day)
     branch.add(late)

@@ -170,12 +170,10 @@ def stiff():
     )
 
 
-def test_a_stiff_model_is_sent_to_lsoda():
-    with pytest.raises(ef.SimulationError, match="LSODA"):
-        ef.simulate(stiff(), 100)
-    assert ef.simulate(stiff(), 100, solver=ef.LSODA())["N"].iloc[-1] == approx(
-        100 * math.exp(-10), rel=1e-5
-    )
+@each([ef.Adaptive(), ef.Stiff(), ef.LSODA()])
+def test_a_stiff_model_is_solved(solver):
+    people = ef.simulate(stiff(), 100, solver=solver)["N"].iloc[-1]
+    assert people == approx(100 * math.exp(-10), rel=1e-5)
 
 
 def test_a_loose_tolerance_still_conserves_people():

@@ -11,7 +11,14 @@ from scipy import stats
 import epiframe as ef
 from epiframe.model import definition_of
 
-SOLVERS = [ef.Adaptive(), ef.LSODA(), ef.RK4(0.4), ef.Gillespie(), ef.ChainBinomial(0.3)]
+SOLVERS = [
+    ef.Adaptive(),
+    ef.LSODA(),
+    ef.Stiff(),
+    ef.RK4(0.4),
+    ef.Gillespie(),
+    ef.ChainBinomial(0.3),
+]
 WALK = ef.RandomWalk(0.4, sd="volatility", every=3)
 MODEL = ef.models.SIR(S=990, I=10, beta=WALK, volatility=ef.Parameter(0.2))
 AGED = MODEL.stratify("age", {"young": 400, "old": 600})
@@ -36,7 +43,7 @@ def test_the_spread_over_replicates_grows_with_the_root_of_the_steps():
     assert stats.kstest(np.log(runs.outcomes["x"] / 0.4), "norm", (0, 0.2 * 2)).pvalue > 0.01
 
 
-@each([ef.Adaptive(), ef.LSODA(), ef.RK4(0.11)])
+@each([ef.Adaptive(), ef.LSODA(), ef.Stiff(), ef.RK4(0.11)])
 def test_a_decay_follows_the_closed_form(solver):
     result = ef.simulate(DECAY.replace(k=ef.RandomWalk(0.1, 0.5, 2)), 12, solver=solver, seed=3)
     rates = result["k"].to_numpy()

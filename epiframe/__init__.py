@@ -61,6 +61,7 @@ from epiframe.modeling.outcomes import (
     Total,
 )
 from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter, Variable
+from epiframe.modeling.random_walk import RandomWalk
 from epiframe.pickling import restore as _restore  # noqa: F401 (pickles name it)
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import Simulator, simulate
@@ -89,29 +90,43 @@ if TYPE_CHECKING:
     from epiframe.experiments.samples import grid, sample
     from epiframe.experiments.sensitivity import sensitivity
     from epiframe.inference.fit import Fit, fit
-    from epiframe.inference.observations import NegativeBinomial, Normal, Observation, Poisson
+    from epiframe.inference.log_likelihood import log_likelihood
+    from epiframe.inference.observations import (
+        Binomial,
+        LogNormal,
+        NegativeBinomial,
+        Normal,
+        Observation,
+        Poisson,
+    )
     from epiframe.readers.contacts import read_contacts
     from epiframe.readers.series import read_series
+    from epiframe.storage.model_files.files import load, save
 
 # These are imported on first use, which a plain simulation need not wait for.
 _ON_FIRST_USE = {
-    "read_contacts": "epiframe.readers.contacts",
-    "read_series": "epiframe.readers.series",
-    "Experiment": "epiframe.experiments.experiment",
-    "Fit": "epiframe.inference.fit",
-    "Observation": "epiframe.inference.observations",
-    "Optimum": "epiframe.experiments.optimization",
     "StepSizeStudy": "epiframe.convergence.study",
-    "fit": "epiframe.inference.fit",
-    "NegativeBinomial": "epiframe.inference.observations",
-    "Normal": "epiframe.inference.observations",
-    "Poisson": "epiframe.inference.observations",
+    "step_size_study": "epiframe.convergence.study",
+    "Experiment": "epiframe.experiments.experiment",
+    "Optimum": "epiframe.experiments.optimization",
     "optimize": "epiframe.experiments.optimization",
     "Runs": "epiframe.experiments.runs",
     "grid": "epiframe.experiments.samples",
     "sample": "epiframe.experiments.samples",
     "sensitivity": "epiframe.experiments.sensitivity",
-    "step_size_study": "epiframe.convergence.study",
+    "Fit": "epiframe.inference.fit",
+    "fit": "epiframe.inference.fit",
+    "log_likelihood": "epiframe.inference.log_likelihood",
+    "Binomial": "epiframe.inference.observations",
+    "LogNormal": "epiframe.inference.observations",
+    "NegativeBinomial": "epiframe.inference.observations",
+    "Normal": "epiframe.inference.observations",
+    "Observation": "epiframe.inference.observations",
+    "Poisson": "epiframe.inference.observations",
+    "read_contacts": "epiframe.readers.contacts",
+    "read_series": "epiframe.readers.series",
+    "load": "epiframe.storage.model_files.files",
+    "save": "epiframe.storage.model_files.files",
 }
 
 __version__ = "0.1.0"
@@ -124,6 +139,7 @@ __all__ = [
     "Adaptive",
     "Age",
     "BackwardEuler",
+    "Binomial",
     "ChainBinomial",
     "Compartment",
     "DataError",
@@ -141,6 +157,7 @@ __all__ = [
     "Infection",
     "Integral",
     "Intervention",
+    "LogNormal",
     "Model",
     "ModelError",
     "ModelWarning",
@@ -156,6 +173,7 @@ __all__ = [
     "Peak",
     "PeakTime",
     "Poisson",
+    "RandomWalk",
     "Result",
     "RungeKutta",
     "Runs",
@@ -186,7 +204,9 @@ __all__ = [
     "grid",
     "interpolate",
     "lag",
+    "load",
     "log",
+    "log_likelihood",
     "maximum",
     "minimum",
     "models",
@@ -197,6 +217,7 @@ __all__ = [
     "recent",
     "rt",
     "sample",
+    "save",
     "sensitivity",
     "simulate",
     "sin",

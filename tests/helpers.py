@@ -35,6 +35,8 @@ ACCURATE = [
 ]
 DETERMINISTIC = [*ACCURATE, ef.Euler(0.3), ef.Heun(0.7), ef.BackwardEuler(0.3)]
 DETERMINISTIC += [ef.Trapezoid(0.7), ef.Patankar(0.7)]
+ORDERS = [(ef.Euler, 1), (ef.Heun, 2), (ef.RK4, 4)]
+ORDERS += [(ef.BackwardEuler, 1), (ef.Trapezoid, 2), (ef.Patankar, 2)]
 STOCHASTIC = [ef.Gillespie(), ef.ChainBinomial(0.3)]
 
 

@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import ORDERS
 from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
 from scipy.integrate import solve_ivp
@@ -91,7 +92,7 @@ def fearful(delay):
     return model, by_steps(slope, [990, 10], delay, 40)
 
 
-@pytest.mark.parametrize(("kind", "order"), [(ef.Euler, 1), (ef.Heun, 2), (ef.RK4, 4)])
+@pytest.mark.parametrize(("kind", "order"), ORDERS)
 def test_a_solver_keeps_its_order_across_the_kinks_of_a_lag(kind, order):
     model, exact = fearful(3.37)
     found = [ef.simulate(model, 20, solver=kind(dt))["I"].iloc[-1] for dt in (0.2, 0.025)]
@@ -191,7 +192,7 @@ def latent(**parts):
     return ef.models.SEIR(S=990, E=0, I=10, onset=F("E", "I", after=3.37), **parts)
 
 
-@pytest.mark.parametrize(("kind", "order"), [(ef.Euler, 1), (ef.Heun, 2), (ef.RK4, 4), (None, 0)])
+@pytest.mark.parametrize(("kind", "order"), [*ORDERS, (None, 0)])
 def test_a_solver_keeps_its_order_with_a_fixed_stay(kind, order):
     def slope(t, y, then):
         onset = 0.5 * then[0] * then[1] / 1000 * math.exp(-0.1 * 3.37) * (then is not start)

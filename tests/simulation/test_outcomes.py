@@ -4,7 +4,18 @@ import math
 
 import numpy as np
 import pytest
-from helpers import ACCURATE, BASE, DECAY, DETERMINISTIC, GROWTH, STOCHASTIC, each, exact, sir
+from helpers import (
+    ACCURATE,
+    BASE,
+    DECAY,
+    DETERMINISTIC,
+    GROWTH,
+    ORDERS,
+    STOCHASTIC,
+    each,
+    exact,
+    sir,
+)
 from pytest import approx
 from scipy.integrate import quad
 from scipy.optimize import brentq
@@ -61,7 +72,7 @@ def test_totals_durations_and_integrals_with_corners(solver):
         assert measure(outcome, solver=solver) == approx(expected, rel=2e-6)
 
 
-@pytest.mark.parametrize(("method", "order"), [(ef.Euler, 1), (ef.Heun, 2), (ef.RK4, 4)])
+@pytest.mark.parametrize(("method", "order"), ORDERS)
 def test_integrals_have_the_solvers_order(method, order):
     true = quad(lambda t: (1000 * math.exp(-0.1 * t)) ** 2 * 1.5 ** (-t / 365.25), 0, 20)[0]
     errors = [

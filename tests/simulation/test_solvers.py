@@ -26,6 +26,9 @@ from epiframe.models import SIR, Pertussis
 METHODS = [
     (ef.Euler, 1, 0.02),
     (ef.Heun, 2, 0.1),
+    (ef.BackwardEuler, 1, 0.02),
+    (ef.Trapezoid, 2, 0.1),
+    (ef.Patankar, 2, 0.1),
     (ef.RK4, 4, 0.4),
     (lambda dt: ef.RungeKutta(*THREE_EIGHTHS, dt), 4, 0.4),
     (lambda dt: ef.RungeKutta(RK45.A, RK45.B, RK45.C, dt), 5, 0.4),
@@ -52,7 +55,7 @@ def test_order_of_accuracy(method, order, dt, has_event):
     assert method(dt).order == order
 
 
-@pytest.mark.parametrize(("method", "order", "dt"), METHODS[:4])
+@pytest.mark.parametrize(("method", "order", "dt"), METHODS[:-1])
 def test_rows_between_steps_keep_the_order(method, order, dt):
     errors = []
     for step in (dt, dt / 2):

@@ -1,9 +1,10 @@
 """The step-size study: what each solver and step costs, and how wrong it is."""
 
-import copy
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias, Unpack
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any, Unpack
 
 import attrs
 import numpy as np
@@ -11,32 +12,20 @@ import pandas as pd
 
 from epiframe.batches.progress import progress_bar
 from epiframe.batches.varied import as_count
+from epiframe.convergence.candidates import SolverLike, as_list, candidates, makers_for, with_step
+from epiframe.convergence.longest import MOST_STEPS, StepSearch
 from epiframe.convergence.trials import Trial, Trials
 from epiframe.errors import ModelError, SimulationError, listing, warn
-from epiframe.hints import Length, Moment, Panels
+from epiframe.hints import FloatSeries, Length, Moment, Panels, Real
 from epiframe.lowering.program import program_for
 from epiframe.model import Model
 from epiframe.modeling.declared import changed
 from epiframe.modeling.expressions.trees import Expression, is_number, substitute
-from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.outcomes import Integral
 from epiframe.pickling import stored
 from epiframe.simulation.options import SimulatorOptions, as_seed, as_solver, scenario_of
 from epiframe.simulation.result import Result, history_of
-from epiframe.simulation.solvers import (
-    LSODA,
-    RK4,
-    Adaptive,
-    ChainBinomial,
-    Euler,
-    Gillespie,
-    Heun,
-    RungeKutta,
-    Solver,
-    scheme_of,
-)
-
-SolverLike: TypeAlias = Solver | type[Solver] | Callable[[float], Solver]
+from epiframe.simulation.solvers import LSODA, Adaptive, ChainBinomial, Gillespie, Solver, scheme_of
 
 _COLUMNS = ("error", "order", "event_error", "evaluations", "seconds", "overdrawn", "failed")
 _REFERENCE_RTOL, _CHECK_RTOL = 1e-12, 1e-11
@@ -56,7 +45,8 @@ class StepSizeStudy:
         By (solver, dt): `error`, the largest difference from the reference as a share of the
         initial population; the observed `order`; `event_error` in days; `evaluations` of the
         rates; `seconds`; whether the step was `overdrawn`, or `failed`; and each outcome. A
-        stochastic study compares means, and adds `monte_carlo_error`.
+        stochastic study compares means, and adds `monte_carlo_error`. With `tolerances`, the
+        rows of adaptive solvers are named as ``Adaptive(rtol=0.001)``, and have a `tolerance`.
     reference : Result
         What they are judged against. In a stochastic study, the mean of Gillespie's runs.
     reference_error : float
@@ -77,6 +67,7 @@ class StepSizeStudy:
     reference_error: float
     failures: Mapping[tuple[str, float], str]
     _solvers: list[Solver]
+    _trials: Trials | None = None  # to try further steps with
 
     def recommend(self, tolerance: float = 1e-3) -> Solver:
         """Return the solver with the fewest evaluations whose error is within a tolerance.
@@ -88,8 +79,7 @@ class StepSizeStudy:
         >>> study.recommend(tolerance=1e-3)
         RK4(dt=1.0)
         """
-        if not (is_number(tolerance) and tolerance > 0):
-            raise ModelError(f"The tolerance must be a number above 0, not {tolerance!r}.")
+        _check_tolerance(tolerance)
         table = self.table.reset_index()
         sound = table[~table["overdrawn"] & ~table["failed"]]
         if (good := sound[sound["error"] <= tolerance]).empty:
@@ -115,6 +105,66 @@ class StepSizeStudy:
             if abs(row[str(name)] - true) > _FAR_SHARE * abs(true) > 0:
                 faults.append(f"{name!r} is {row[str(name)] / true - 1:+.0%} off")
         return faults
+
+    def longest_step(self, tolerance: float = 1e-3) -> FloatSeries:
+        """Search for each fixed-step solver's longest step within a tolerance, without overdrawing.
+
+        It runs the model again, at longer and shorter steps than the study's. The step returned
+        was itself tried, and so were shorter ones, all of which passed. It is at most the run's
+        length, and NaN, with a warning, if it would take over 100 million steps.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Heun, ef.RK4], [1, 0.5])
+        >>> study.longest_step(1e-3).round(1).to_dict()
+        {'Heun': 0.2, 'RK4': 1.3}
+        """
+        _check_tolerance(tolerance)
+        trials = self._trials_for(tolerance)
+        is_sound = ~(self.table["overdrawn"] | self.table["failed"])
+        errors = self.table["error"].where(is_sound, math.inf)
+        tolerance = min(tolerance, sys.float_info.max)  # so that an overdraw never passes
+        fixed = {
+            name: solver
+            for (name, _), solver in zip(errors.index, self._solvers, strict=True)
+            if hasattr(solver, "dt")
+        }
+        if not fixed:
+            raise ModelError("The study has no solver with a fixed step. Add one, such as ef.RK4.")
+        found, span = {}, (trials.until, trials.replicates or 1)
+        for name, solver in fixed.items():
+            error_at = functools.partial(self._error_at, trials, solver)
+            known, order = errors.loc[name].to_dict(), getattr(solver, "order", 2)
+            found[name] = StepSearch(error_at, known, tolerance, order, span).longest()
+        if hopeless := [name for name, dt in found.items() if math.isnan(dt)]:
+            warn(
+                f"To be within {tolerance:g} without overdrawing, {listing(hopeless)} would take "
+                f"over {MOST_STEPS:,.0f} steps, so the step is NaN. Use a solver of higher order, "
+                "or an adaptive one."
+            )
+        return pd.Series(found, name="dt", dtype=float).rename_axis("solver")
+
+    def _trials_for(self, tolerance: float) -> Trials:
+        if self._trials is None:
+            raise ModelError(
+                "This study was saved by an earlier epiframe, without all that it takes to run "
+                "its model again. Repeat the study."
+            )
+        if not self._trials.until > 0:
+            raise ModelError("The study's run has no length, so any step will do.")
+        is_stochastic = self._trials.replicates is not None
+        # The difference of two means has about 1.4 times the standard error of one.
+        if tolerance < (floor := (5 if is_stochastic else 3) * self.reference_error):
+            raise ModelError(
+                f"The reference is uncertain by {self.reference_error:.2g}, so it cannot judge a "
+                f"tolerance under {floor:.2g}.{' Raise replicates.' * is_stochastic}"
+            )
+        return self._trials
+
+    def _error_at(self, trials: Trials, solver: Solver, dt: float) -> float:
+        trial = trials.run(with_step(solver, dt))
+        return math.inf if trial.overdrawn else trial.error_from(Trial(self.reference))
 
     def plot(self, ax: "Panels | None" = None) -> Any:
         """Draw error against dt, and against work. Return the two Axes.
@@ -142,6 +192,7 @@ def step_size_study(  # noqa: PLR0913
     solvers: "SolverLike | Iterable[SolverLike] | None" = None,
     steps: "Length | Iterable[Length] | None" = None,
     *,
+    tolerances: Real | Iterable[Real] | None = None,
     replicates: int | None = None,
     progress: bool | None = None,
     **simulator_options: Unpack[SimulatorOptions],
@@ -157,6 +208,9 @@ def step_size_study(  # noqa: PLR0913
         by default. With `ChainBinomial`, means are compared with Gillespie's.
     steps : list of float, optional
         By default five halvings, from a day or from what the model's fastest rate allows.
+    tolerances : list of float, optional
+        Each adaptive class in `solvers` is tried at each, as its `rtol`. If there is none there,
+        all of them are.
     replicates : int, optional
         Runs behind each mean of a stochastic study: 1,000 by default.
     progress : bool, optional
@@ -171,18 +225,20 @@ def step_size_study(  # noqa: PLR0913
     'RK4'
     """
     scenario = scenario_of(model, **simulator_options)
-    if clashes := scenario.outcomes.keys() & {*_COLUMNS, "monte_carlo_error"}:
+    has_tolerances = tolerances is not None
+    own = {*_COLUMNS, "monte_carlo_error", *["tolerance"] * has_tolerances}
+    if clashes := scenario.outcomes.keys() & own:
         raise ModelError(
             f"The study has columns of its own named {listing(clashes)}. Rename those."
         )
-    makers = [_maker(given) for given in _as_list(solvers, [Euler, Heun, RK4], "solvers")]
+    makers = makers_for(solvers, tolerances)
     kinds = {scheme_of(maker(1.0)).is_stochastic for maker in makers}
     if len(kinds) > 1:
         raise ModelError(
             "Study stochastic and deterministic solvers apart: their references differ."
         )
     is_stochastic = kinds.pop()
-    lengths = [ChainBinomial(dt).dt for dt in _as_list(steps, [], "steps")]
+    lengths = [ChainBinomial(dt).dt for dt in as_list(steps, [], "steps")]
     scenario.seed = as_seed(scenario.seed, draw=is_stochastic)
     runs = as_count(_REPLICATES if replicates is None else replicates, "replicates")
     trials = Trials(scenario, scenario.calendar.end_of_run(until), runs if is_stochastic else None)
@@ -192,7 +248,7 @@ def step_size_study(  # noqa: PLR0913
     for message in program_for(history_of(reference.result).scenario).ambiguities:
         warn(message)
     lengths = sorted(set(lengths or _default_steps(reference.result)), reverse=True)
-    tried = _candidates(makers, lengths)
+    tried = candidates(makers, lengths, names_tolerance=has_tolerances)
     rows = {}
     with progress_bar(len(tried), progress, "solver") as bar:
         for key, solver in tried.items():
@@ -200,51 +256,18 @@ def step_size_study(  # noqa: PLR0913
             bar.update(1)
     table = _tabulate(rows, reference, uncertainty, list(scenario.outcomes))
     failures = {key: trial.failure for key, trial in rows.items() if trial.failure}
-    return StepSizeStudy(table, reference.result, uncertainty, failures, list(tried.values()))
+    made = list(tried.values())
+    if has_tolerances:
+        table.insert(0, "tolerance", [getattr(solver, "rtol", math.nan) for solver in made])
+    # Without the user's own class, which might not pickle.
+    bare = attrs.evolve(scenario, outcomes={}, model=None)
+    further = attrs.evolve(trials, scenario=bare, is_timed=False)
+    return StepSizeStudy(table, reference.result, uncertainty, failures, made, further)
 
 
-def _as_list(given: object, default: list[Any], role: str) -> list[Any]:
-    if given is None:
-        return default
-    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-    if not items:
-        raise ModelError(f"{role} is empty. Leave it out for the default.")
-    return items
-
-
-def _maker(given: Any) -> Callable[[float], Solver]:
-    """Turn an entry of `solvers` into a function of the step."""
-    if given in (Adaptive, LSODA, Gillespie):
-        given = given()
-    if isinstance(given, (RungeKutta, ChainBinomial)):
-        return lambda dt: _with_step(given, dt)
-    if isinstance(given, Intervention):
-        raise ModelError("The third argument is solvers. Give interventions=[...] by keyword.")
-    if given is RungeKutta:
-        raise ModelError("RungeKutta needs its tableau: give ef.RungeKutta(a, b, c, dt=1).")
-    if callable(given):
-        return lambda dt: as_solver(given(dt))
-    return lambda _: as_solver(given)
-
-
-def _with_step(solver: Solver, dt: float) -> Solver:
-    other = copy.copy(solver)
-    vars(other).pop("_scheme", None)
-    vars(other)["dt"] = dt
-    return other
-
-
-def _candidates(
-    makers: list[Callable[[float], Solver]], steps: list[float]
-) -> dict[tuple[str, float], Solver]:
-    tried: dict[tuple[str, float], Solver] = {}
-    for place, maker in enumerate(makers, start=1):
-        solvers = list(dict.fromkeys(maker(dt) for dt in steps))
-        name = type(solvers[0]).__name__
-        if any(name == taken for taken, _ in tried):
-            name = f"{name} #{place}"
-        tried |= {(name, getattr(solver, "dt", math.nan)): solver for solver in solvers}
-    return tried
+def _check_tolerance(tolerance: object) -> None:
+    if not (is_number(tolerance) and tolerance > 0):
+        raise ModelError(f"The tolerance must be a number above 0, not {tolerance!r}.")
 
 
 def _reference(trials: Trials, chosen: Solver | None) -> tuple[Trial, float]:

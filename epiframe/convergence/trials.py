@@ -13,6 +13,7 @@ from epiframe.engine.entry import engine
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import SimulationError
 from epiframe.lowering.scenario import Scenario
+from epiframe.pickling import stored
 from epiframe.simulation.result import Result, history_of
 from epiframe.simulation.simulator import start_from, work_done
 from epiframe.simulation.solvers import Solver, scheme_of
@@ -20,6 +21,7 @@ from epiframe.simulation.tables import Breakdown, event_table
 
 _TIMINGS, _SECONDS_FOR_TIMINGS = 5, 0.05
 _FLOATS_AT_ONCE = 8_000_000
+_NO_EVENTS = pd.Series(np.zeros(0, dtype=np.float64))
 
 
 @attrs.frozen(eq=False)
@@ -27,9 +29,9 @@ class Trial:
     """What one solver gave."""
 
     result: Result
-    event_days: "pd.Series[float]"  # by intervention, kind and count
-    evaluations: float
-    seconds: float
+    event_days: "pd.Series[float]" = _NO_EVENTS  # by intervention, kind and count
+    evaluations: float = 0.0
+    seconds: float = 0.0
     overdrawn: bool = False
     failure: str = ""
     variance_of_mean: Floats = attrs.field(factory=lambda: np.zeros((0, 0)))
@@ -68,13 +70,15 @@ class Trial:
         return math.nan if gaps.empty or self.failure else float(gaps.max())
 
 
-@attrs.frozen
+@stored("trials")
+@attrs.frozen(eq=False)
 class Trials:
     """Runs one model with one solver after another."""
 
     scenario: Scenario
     until: float
     replicates: int | None  # None for deterministic solvers
+    is_timed: bool = True  # if not, a deterministic trial is one run, whose events are left out
 
     def run(self, solver: Solver) -> Trial:
         """Try a solver. Nothing is timed until all is compiled."""
@@ -89,7 +93,8 @@ class Trials:
     def _once(self, scenario: Scenario) -> Trial:
         timings: list[float] = []
         failure = ""
-        while len(timings) < _TIMINGS and sum(timings) < _SECONDS_FOR_TIMINGS and not failure:
+        most = _TIMINGS if self.is_timed else 1
+        while len(timings) < most and sum(timings) < _SECONDS_FOR_TIMINGS and not failure:
             simulator = start_from(scenario, warns=False)
             began = time.perf_counter()
             try:
@@ -102,7 +107,7 @@ class Trials:
                 result, failure = simulator.result, f"{type(error).__name__}: {error}"
             timings.append(time.perf_counter() - began)
         evaluations, overdraw, _ = work_done(simulator)
-        events = _numbered(result.events.assign(job=0))
+        events = _numbered(result.events.assign(job=0)) if self.is_timed else _NO_EVENTS
         return Trial(result, events, evaluations, min(timings), bool(overdraw), failure)
 
     def _mean(self, scenario: Scenario, replicates: int) -> Trial:

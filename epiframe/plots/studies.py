@@ -93,10 +93,12 @@ def _panels(
 def draw_convergence(table: pd.DataFrame, given: Panels | None) -> NDArray[np.object_]:
     """Draw error against the step, and against the work."""
     panels = _panels(given, 2, (10.0, 4.2))
-    solvers = list(table.index.get_level_values(0).unique())
+    # A class's tolerances are one curve, as a solver's steps are.
+    names = table.index.get_level_values(0).str.replace(r"\(rtol=.*\)", "", regex=True)
+    solvers = list(names.unique())
     entries = []
     for name, looks in zip(solvers, style.line_styles(len(solvers)), strict=True):
-        rows = table.loc[name]
+        rows = table[names == name].droplevel(0)
         rows = rows[np.isfinite(rows["error"]) & (rows["error"] > 0)]
         orders, overdrawn = rows["order"].dropna(), rows[rows["overdrawn"]]
         for ax, x in zip(panels, (rows.index, rows["evaluations"]), strict=True):
@@ -106,7 +108,11 @@ def draw_convergence(table: pd.DataFrame, given: Panels | None) -> NDArray[np.ob
             ax.scatter(
                 np.asarray(x)[rows["overdrawn"]], overdrawn["error"], marker="x", s=70, c="k"
             )
-        entries.append((line, f"{name}, order {orders.median():.1f}" if len(orders) else name))
+        wording = f"{name}, order {orders.median():.1f}" if len(orders) else name
+        if "tolerance" in rows and rows["tolerance"].notna().any():
+            wording += ", by rtol"
+            _name_tolerances(panels[1], rows, looks["color"])
+        entries.append((line, wording))
     if "monte_carlo_error" in table:
         entries.append((noise, "Monte Carlo error"))
     if table["overdrawn"].any():
@@ -127,6 +133,12 @@ def draw_convergence(table: pd.DataFrame, given: Panels | None) -> NDArray[np.ob
         work.set_major_formatter(FuncFormatter(style.plain_number))
     style.legend(panels[1], entries)
     return panels
+
+
+def _name_tolerances(ax: Axes, rows: pd.DataFrame, colour: object) -> None:
+    looks = {"xytext": (4, 3), "textcoords": "offset points", "fontsize": "x-small"}
+    for rtol, work, error in rows[["tolerance", "evaluations", "error"]].to_numpy():
+        ax.annotate(f"{rtol:g}", (work, error), color=colour, **looks)  # type: ignore[arg-type]
 
 
 def draw_fit(

@@ -1,6 +1,6 @@
 """Outcomes as a function of some varied values: what searches and sensitivity analyses call."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
@@ -9,18 +9,20 @@ from epiframe.batches.batch import Batch
 from epiframe.batches.runner import Runner, jobs_for, warn_once_of
 from epiframe.batches.varied import as_count, find_varied, name_of
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError
+from epiframe.engine.memory import Records
+from epiframe.errors import ModelError, listing
+from epiframe.experiments.samples import as_numbers, as_samples
 from epiframe.hints import Moment
 from epiframe.model import Model
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.simulation.options import as_outcomes, as_seed, scenario_of
 
-_REPLICATES = 100
+FEWEST_RUNS = 100  # behind a mean, when runs are random
 _RUNS_AT_ONCE = 50_000
 
 
 class Response:
-    """Runs a model for many values, and returns the mean of each of some outcomes."""
+    """Runs a model for many values: each with every sample of `vary`, some number of times."""
 
     def __init__(
         self,
@@ -30,45 +32,92 @@ class Response:
         over: object,
         options: dict[str, object],
     ) -> None:
-        """Take `options` as for a simulator, with `replicates` among them."""
-        replicates = options.pop("replicates")
+        """Take `options` as for a simulator, with `replicates` and any `vary` among them."""
+        replicates, self.samples = options.pop("replicates"), as_samples(options.pop("vary", None))
         scenario = scenario_of(model, **options)
         if not isinstance(over, Mapping) or not over:
             raise ModelError("over gives a range for each name, as {'beta': (0.3, 0.8)}.")
         self.names, self.calendar = [name_of(name) for name in over], scenario.calendar
-        is_random = scenario.scheme.is_stochastic
-        default = _REPLICATES if is_random else 1
-        self.replicates = as_count(default if replicates is None else replicates, "replicates")
+        self.is_random, self.replicates = scenario.scheme.is_stochastic, 1
+        self._is_counted = replicates is not None
+        if replicates is not None:
+            self.replicates = as_count(replicates, "replicates")
+        self.make_at_least(FEWEST_RUNS)
         self.seed = scenario.seed = as_seed(scenario.seed, draw=True)
-        varied = tuple(find_varied(name, scenario.definition) for name in over)
-        self.shown = Batch(scenario, varied, scenario.calendar.end_of_run(until))
+        chosen = tuple(find_varied(name, scenario.definition) for name in over)
+        drawn = tuple(find_varied(name, scenario.definition) for name in self.samples)
+        if both := [name for name, x in zip(self.names, chosen, strict=True) if x in drawn]:
+            raise ModelError(
+                f"{listing(both)} is in both over and vary, but is either chosen or uncertain. "
+                "Drop it from one of them."
+            )
+        self._drawn = as_numbers(self.samples, self.calendar)
+        self.shown = Batch(scenario, chosen + drawn, scenario.calendar.end_of_run(until))
         measured = attrs.evolve(scenario, outcomes=as_outcomes(outcomes))
         batch = attrs.evolve(self.shown, scenario=measured, explains_failures=False)
         self.runner = Runner(batch)
         self.overdraw: str | None = None
         self.calls, self._said = 0, set[str]()
 
+    @property
+    def runs(self) -> int:
+        """How many runs are made for each row of values."""
+        return len(self.samples) * self.replicates
+
+    def make_at_least(self, runs: int) -> None:
+        """Repeat random runs until there are so many, unless the user gave the replicates."""
+        if self.is_random and not self._is_counted:
+            self.replicates = max(self.replicates, -(-runs // len(self.samples)))
+
     def __call__(self, values: Floats) -> Floats:
-        """Return outcomes by row of values. They are NaN where any replicate failed."""
-        means, rows = [], max(1, _RUNS_AT_ONCE // self.replicates)
+        """Return mean outcomes by row of values. They are NaN where any run failed."""
+        return np.concatenate([outcomes.mean(axis=1) for outcomes in self.by_run(values)])
+
+    def by_run(self, values: Floats, replicates: range | None = None) -> Iterator[Floats]:
+        """Yield outcomes by row of values, run and outcome, for some rows at a time."""
+        replicates = replicates or range(self.replicates)
+        rows = max(1, _RUNS_AT_ONCE // (len(self.samples) * len(replicates)))
         for first in range(0, len(values), rows):
             some = values[first : first + rows]
-            jobs = jobs_for(len(some), self.replicates)
-            jobs["sample"] = 0  # the same random numbers for all, so that only the values differ
-            if not (self.calls or first):
-                warn_once_of(self.runner.ambiguities(some), self._said)
-            output = self.runner.run(some, jobs)
+            crossed = self.with_samples(some)
+            if not self.calls:
+                warn_once_of(self.runner.ambiguities(crossed), self._said)
+            output = self.runner.run(crossed, self._jobs(len(some), replicates))
             warn_once_of(output.ambiguities, self._said)
             self.overdraw = self.overdraw or output.overdraw
-            means.append(output.outcomes.reshape(len(some), self.replicates, -1).mean(axis=1))
-        self.calls += len(values)
-        return np.concatenate(means)
+            self.calls += len(some)
+            yield output.outcomes.reshape(len(some), -1, output.outcomes.shape[1])
+
+    def with_samples(self, values: Floats) -> Floats:
+        """Put each row of values beside every sample."""
+        drawn = np.tile(self._drawn, (len(values), 1))
+        return np.hstack([values.repeat(len(self._drawn), axis=0), drawn])
+
+    def _jobs(self, rows: int, replicates: range) -> Records:
+        jobs = jobs_for(rows * len(self.samples), len(replicates))
+        # The same random numbers for all rows, so that only the values differ.
+        jobs["sample"] %= len(self.samples)
+        jobs["replicate"] += replicates.start
+        return jobs
+
+    def check_samples(self, values: Floats) -> None:
+        """Refuse a sample that cannot be run with any of some values, though others can."""
+        problems, count = self.runner.problems(self.with_samples(values)), len(self.samples)
+        faults = np.bincount(np.array(list(problems), dtype=np.int64) % count, minlength=count)
+        if 0 < len(rows := np.flatnonzero(faults == len(values))) < count:
+            raise ModelError(
+                f"{len(rows):,} of the {count:,} rows of vary cannot be run. Mend or drop them. "
+                f"The first is row {rows[0]}: {problems[int(rows[0])]}"
+            )
 
     def why_failed(self, values: Floats) -> str:
         """Say why a row of values gave NaN."""
         runner = Runner(attrs.evolve(self.runner.batch, explains_failures=True))
-        failures = runner.run(values[None], jobs_for(1, self.replicates)).failures
-        where = ", ".join(
-            f"{name}={value:.6g}" for name, value in zip(self.names, values, strict=True)
-        )
-        return f"At {where}: {next(iter(failures.values()), 'the outcome is NaN.')}"
+        output = runner.run(self.with_samples(values[None]), self._jobs(1, range(self.replicates)))
+        failed = np.flatnonzero(~np.isfinite(output.outcomes).all(axis=1))
+        first = int(min(output.failures, default=failed[0] if len(failed) else 0))
+        where = ", ".join(f"{name}={x:.6g}" for name, x in zip(self.names, values, strict=True))
+        if len(self.samples.columns):
+            where += f", in {len(failed):,} of {self.runs:,} runs, the first with row "
+            where += f"{first // self.replicates} of vary"
+        return f"At {where}: {output.failures.get(first, 'the outcome is NaN.')}"

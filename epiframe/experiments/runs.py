@@ -1,7 +1,7 @@
 """What an experiment returns."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from epiframe.batches.batch import Keep
 from epiframe.batches.chunks import ScenarioRuns
 from epiframe.errors import ModelError, unknown
 from epiframe.experiments import economics, tables
+from epiframe.experiments.decision import Decision, decide
 from epiframe.experiments.solver_error import solver_errors
 from epiframe.hints import Axes, Real, Whole
 from epiframe.modeling.expressions.trees import ExpressionLike
@@ -202,15 +203,43 @@ class Runs:
         >>> round(float(runs.cost_effectiveness("cost", "cases")["icer"]["masks"]), 1)
         9.5
         """
-        pair = pd.DataFrame({"cost": self._outcome(cost), "effect": self._outcome(effect)})
-        finished = pair.notna().all(axis=1).groupby(level=["sample", "replicate"]).transform("sum")
-        paired = pair[finished == len(self._scenarios)]
-        if paired.empty:
-            raise ModelError("No sample ran to its end in every scenario. See runs.failures.")
+        paired = self._paired(cost, effect).set_axis(["cost", "effect"], axis=1)
         means = paired.groupby(level="scenario", sort=False).mean()
         samples = paired.index.unique("sample").to_numpy()
         errors = solver_errors(self._scenarios, [cost, effect], samples, means.to_numpy())
         return economics.cost_effectiveness(means, errors)
+
+    def decision(self, cost: str, effect: str, prices: Real | Iterable[Real]) -> Decision:
+        """Find the best scenario at each price, its chance of being so, and the value of knowing.
+
+        The samples are taken as equally likely. Each one's replicates are averaged first.
+
+        Parameters
+        ----------
+        cost, effect : str
+            Names of outcomes, as for `cost_effectiveness`: the effect is a harm to avert.
+        prices : number or list of numbers
+            What a unit of the effect averted is worth, in the units of the cost.
+
+        Examples
+        --------
+        >>> import epiframe as ef
+        >>> masks = ef.Intervention(ef.Scale("beta", 0.5), cost_per_day=10)
+        >>> outcomes = {"cost": ef.Spend(), "cases": ef.Total("infection")}
+        >>> scenarios, vary = {"none": [], "masks": [masks]}, ef.sample(50, seed=1, beta=(0.3, 0.6))
+        >>> runs = ef.Experiment(ef.models.SIR(), scenarios, vary, outcomes=outcomes).run(100)
+        >>> runs.decision("cost", "cases", prices=[1, 20]).acceptability["masks"].tolist()
+        [0.0, 1.0]
+        """
+        return decide(self._scenarios, self._samples, self._paired(cost, effect), prices)
+
+    def _paired(self, *names: str) -> pd.DataFrame:
+        """Return some outcomes, of the runs that have them in every scenario."""
+        table = pd.concat([self._outcome(name) for name in names], axis=1)
+        finished = table.notna().all(axis=1).groupby(level=["sample", "replicate"]).transform("sum")
+        if (paired := table[finished == len(self._scenarios)]).empty:
+            raise ModelError("No sample ran to its end in every scenario. See runs.failures.")
+        return paired
 
     def quantiles(
         self, q: Real | Sequence[Real] | np.ndarray = tables.CENTRAL, of: str | None = None

@@ -259,8 +259,9 @@ def step_size_study(  # noqa: PLR0913
     made = list(tried.values())
     if has_tolerances:
         table.insert(0, "tolerance", [getattr(solver, "rtol", math.nan) for solver in made])
-    # Without the user's own class, which might not pickle.
-    bare = attrs.evolve(scenario, outcomes={}, model=None)
+    # The user's own class might not pickle, and only a callable action can ask for it.
+    has_callables = program_for(history_of(reference.result).scenario).policies.actions.callables
+    bare = attrs.evolve(scenario, outcomes={}, model=model if has_callables else None)
     further = attrs.evolve(trials, scenario=bare, is_timed=False)
     return StepSizeStudy(table, reference.result, uncertainty, failures, made, further)
 

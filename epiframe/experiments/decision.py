@@ -111,7 +111,7 @@ def decide(
     means, kept = _by_sample(paired, len(scenarios))
     settled = without_solver_errors(scenarios, names, kept, means)
     shares, best, evpi = map(np.array, zip(*[_at(x, settled) for x in index], strict=True))
-    if any(runs.batch.scenario.scheme.is_stochastic for runs in scenarios):
+    if any(runs.batch.scenario.is_random for runs in scenarios):
         _warn_of_chance(paired, len(scenarios), index, evpi)
     columns = pd.Index([runs.name for runs in scenarios], name="scenario", tupleize_cols=False)
     cost, effect = means.mean(axis=1).T

@@ -32,6 +32,7 @@ from epiframe.simulation.options import (
     Interventions,
     Outcomes,
     as_interventions,
+    as_seed,
     scenario_of,
     warn_if_undated,
 )
@@ -216,8 +217,9 @@ def _by_name(
         if options["outcomes"] is None:
             by_name[name].outcomes = _default_outcomes(by_name[name].definition)
     names = frozenset(policy.name for scenario in by_name.values() for policy in scenario.policies)
-    for scenario in by_name.values():
-        scenario.absent = names
+    seed = next((x.seed for x in by_name.values() if x.is_random), options["seed"])
+    for scenario in by_name.values():  # a variant may be the first to have a walk
+        scenario.absent, scenario.seed = names, as_seed(seed, draw=False)
     return by_name
 
 

@@ -98,6 +98,7 @@ def optimize(  # noqa: PLR0913
     seed: Whole | None = 0,
     vary: "pd.DataFrame | Keyed[Reference, Column] | None" = None,
     assurance: Real | None = None,
+    workers: int | None = None,
     progress: bool | None = None,
     **simulator_options: Unpack[SearchOptions],
 ) -> Optimum:
@@ -127,6 +128,8 @@ def optimize(  # noqa: PLR0913
     assurance : float, optional
         The share of the runs in which each constraint must hold: with `vary`, 0.95 by default.
         With neither, a stochastic solver's constraints are on the means.
+    workers : int, optional
+        Threads to use: by default, one for each core. It never changes the answer.
     progress : bool, optional
         By default there is a bar only for long work in a terminal or a notebook.
     **simulator_options
@@ -154,6 +157,7 @@ def optimize(  # noqa: PLR0913
     assurance = _ASSURANCE if is_uncertain and assurance is None else assurance
     constraints = Constraints.of(subject_to, assurance)
     options = {**simulator_options, "seed": seed, "replicates": replicates, "vary": vary}
+    options["workers"] = workers
     response = Response(model, until, {"objective": goal} | constraints.outcomes(), over, options)
     bounds = np.array([as_range(name, ends, response.calendar) for name, ends in over.items()])
     each = _EVALUATIONS

@@ -1,15 +1,17 @@
 """Outcomes as a function of some varied values: what searches and sensitivity analyses call."""
 
+import threading
 from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
 
-from epiframe.batches.batch import Batch
+from epiframe.batches import executors
+from epiframe.batches.batch import Batch, BatchResult
+from epiframe.batches.chunks import Chunk, ScenarioRuns
 from epiframe.batches.runner import Runner, jobs_for, warn_once_of
 from epiframe.batches.varied import as_count, find_varied, name_of
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import Records
 from epiframe.errors import ModelError, listing
 from epiframe.experiments.samples import as_numbers, as_samples
 from epiframe.hints import Moment
@@ -17,8 +19,27 @@ from epiframe.model import Model
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.simulation.options import as_outcomes, as_seed, scenario_of
 
-FEWEST_RUNS = 100  # behind a mean, when runs are random
-_RUNS_AT_ONCE = 50_000
+_FEWEST_RUNS = 100  # behind a mean, when runs are random
+_RUNS_AT_ONCE, _RUNS_FOR_A_THREAD = 50_000, 1000
+
+
+@attrs.frozen(eq=False)
+class _SharedChance(Chunk):
+    """Runs in which every row of values has the same random numbers, so only the values differ."""
+
+    samples: int
+    first_replicate: int
+
+    def compute(
+        self,
+        runner: Runner | None = None,
+        table: Floats | None = None,
+        cancelled: threading.Event | None = None,
+    ) -> BatchResult:
+        jobs = jobs_for(len(self.values), self.replicates)
+        jobs["sample"] %= self.samples
+        jobs["replicate"] += self.first_replicate
+        return (runner or Runner(self.batch)).run(self.values, jobs, table, cancelled)
 
 
 class Response:
@@ -32,17 +53,21 @@ class Response:
         over: object,
         options: dict[str, object],
     ) -> None:
-        """Take `options` as for a simulator, with `replicates` and any `vary` among them."""
+        """Take `options` as for a simulator, with `replicates` and any `vary` and `workers`."""
+        workers = options.pop("workers", 1)
+        self._workers = as_count(
+            executors.available_cores() if workers is None else workers, "workers"
+        )
         replicates, self.samples = options.pop("replicates"), as_samples(options.pop("vary", None))
         scenario = scenario_of(model, **options)
         if not isinstance(over, Mapping) or not over:
             raise ModelError("over gives a range for each name, as {'beta': (0.3, 0.8)}.")
         self.names, self.calendar = [name_of(name) for name in over], scenario.calendar
-        self.is_random, self.replicates = scenario.scheme.is_stochastic, 1
+        self.is_random, self.replicates = scenario.is_random, 1
         self._is_counted = replicates is not None
         if replicates is not None:
             self.replicates = as_count(replicates, "replicates")
-        self.make_at_least(FEWEST_RUNS)
+        self.make_at_least(_FEWEST_RUNS)
         self.seed = scenario.seed = as_seed(scenario.seed, draw=True)
         chosen = tuple(find_varied(name, scenario.definition) for name in over)
         drawn = tuple(find_varied(name, scenario.definition) for name in self.samples)
@@ -79,26 +104,35 @@ class Response:
         rows = max(1, _RUNS_AT_ONCE // (len(self.samples) * len(replicates)))
         for first in range(0, len(values), rows):
             some = values[first : first + rows]
-            crossed = self.with_samples(some)
             if not self.calls:
-                warn_once_of(self.runner.ambiguities(crossed), self._said)
-            output = self.runner.run(crossed, self._jobs(len(some), replicates))
-            warn_once_of(output.ambiguities, self._said)
-            self.overdraw = self.overdraw or output.overdraw
+                warn_once_of(self.runner.ambiguities(self.with_samples(some)), self._said)
+            for output in self._outputs(some, replicates):
+                warn_once_of(output.ambiguities, self._said)
+                self.overdraw = self.overdraw or output.overdraw
+                shape = -1, len(self.samples) * len(replicates), output.outcomes.shape[1]
+                yield output.outcomes.reshape(shape)
             self.calls += len(some)
-            yield output.outcomes.reshape(len(some), -1, output.outcomes.shape[1])
+
+    def _outputs(self, values: Floats, replicates: range) -> list[BatchResult]:
+        """Run some rows, in parts of a size that is worth a thread, whatever the workers."""
+        parts = len(values) * len(self.samples) * len(replicates) // _RUNS_FOR_A_THREAD
+        split = np.array_split(values, np.clip(parts, 1, len(values)))
+        chunks = [self._chunk(part, replicates) for part in split]
+        if min(self._workers, len(chunks)) == 1 or not self.runner.is_compiled:
+            return [chunk.compute(self.runner) for chunk in chunks]
+        nothing_kept = [ScenarioRuns(None, self.runner.batch, values[:0], 1)]
+        finished = dict(executors.on_threads(chunks, nothing_kept, self._workers))
+        return [finished[chunk] for chunk in chunks]
+
+    def _chunk(self, values: Floats, replicates: range) -> "_SharedChance":
+        crossed, samples = self.with_samples(values), len(self.samples)
+        span, batch = range(len(crossed) * len(replicates)), self.runner.batch
+        return _SharedChance(0, span, len(replicates), batch, crossed, samples, replicates.start)
 
     def with_samples(self, values: Floats) -> Floats:
         """Put each row of values beside every sample."""
         drawn = np.tile(self._drawn, (len(values), 1))
         return np.hstack([values.repeat(len(self._drawn), axis=0), drawn])
-
-    def _jobs(self, rows: int, replicates: range) -> Records:
-        jobs = jobs_for(rows * len(self.samples), len(replicates))
-        # The same random numbers for all rows, so that only the values differ.
-        jobs["sample"] %= len(self.samples)
-        jobs["replicate"] += replicates.start
-        return jobs
 
     def check_samples(self, values: Floats) -> None:
         """Refuse a sample that cannot be run with any of some values, though others can."""
@@ -113,7 +147,7 @@ class Response:
     def why_failed(self, values: Floats) -> str:
         """Say why a row of values gave NaN."""
         runner = Runner(attrs.evolve(self.runner.batch, explains_failures=True))
-        output = runner.run(self.with_samples(values[None]), self._jobs(1, range(self.replicates)))
+        output = self._chunk(values[None], range(self.replicates)).compute(runner)
         failed = np.flatnonzero(~np.isfinite(output.outcomes).all(axis=1))
         first = int(min(output.failures, default=failed[0] if len(failed) else 0))
         where = ", ".join(f"{name}={x:.6g}" for name, x in zip(self.names, values, strict=True))

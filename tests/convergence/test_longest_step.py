@@ -107,6 +107,16 @@ def test_with_an_intervention_and_a_tableau_of_ones_own():
     assert [x.abs().max().max() <= 0.1 for x in errors] == [True, True, True, False]
 
 
+def test_a_walk_takes_the_same_steps_in_every_trial():
+    class Drifting(ef.models.SIR):
+        beta = ef.Parameter(ef.RandomWalk(0.4, sd=0.3, every=7))
+
+    study = ef.step_size_study(Drifting(), 30, ef.RK4, [1], seed=4)
+    dt = pickle.loads(pickle.dumps(study)).longest_step(1e-4).item()
+    states = ef.simulate(Drifting(), 30, solver=ef.RK4(dt), seed=4).states
+    assert 0.08 < (states - study.reference.states).abs().max().max() <= 0.1
+
+
 def test_chain_binomial():
     model = ef.Model(
         A=ef.Compartment(1000),
@@ -116,8 +126,8 @@ def test_chain_binomial():
     )
     study = ef.step_size_study(model, 2, ef.ChainBinomial, [0.25], seed=1, replicates=20)
     dt = study.longest_step(0.1).item()
-    again = ef.step_size_study(model, 2, ef.ChainBinomial, [dt], seed=1, replicates=20)
-    assert 0.08 < again.table["error"].item() <= 0.1
+    again = ef.step_size_study(model, 2, ef.ChainBinomial, [dt, 1.003 * dt], seed=1, replicates=20)
+    assert list(again.table["error"] <= 0.1) == [False, True]
     with pytest.raises(ef.ModelError, match="Raise replicates"):
         study.longest_step(1e-4)
 

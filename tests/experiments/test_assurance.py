@@ -119,6 +119,15 @@ def test_draws_and_chance_give_the_runs_of_an_experiment():
     assert best.assurance["retested"].item() >= 0.9
 
 
+def test_a_walk_with_a_known_past_and_an_unknown_future():
+    model = MODEL.replace(x=ef.RandomWalk(1, sd=0.3, every=0.4))
+    past = pd.DataFrame({"x.step[1]": [0.5] * 400})
+    options = {"maximize": ef.Final("a"), "vary": past, "assurance": 0.9, "evaluations": 200}
+    best = most(model, ef.Final("speed") <= 10, workers=1, **options)
+    assert stats.norm(0.5, 0.3).cdf(np.log(10 / best.values["a"])) == approx(0.91, abs=0.03)
+    assert best.values.equals(most(model, ef.Final("speed") <= 10, workers=3, **options).values)
+
+
 def test_ctrl_c_gives_the_best_so_far(monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt

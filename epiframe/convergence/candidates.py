@@ -19,13 +19,14 @@ from epiframe.simulation.solvers import (
     Heun,
     RungeKutta,
     Solver,
+    Stiff,
     scheme_of,
 )
 
 SolverLike: TypeAlias = Solver | type[Solver] | Callable[[float], Solver]
 Maker: TypeAlias = Callable[[float], Solver]  # from a step
 
-_ADAPTIVE = (Adaptive, LSODA)
+_ADAPTIVE = (Adaptive, Stiff, LSODA)
 
 
 def as_list(given: object, default: list[Any], role: str) -> list[Any]:

@@ -14,22 +14,19 @@ from epiframe.batches.progress import progress_bar
 from epiframe.batches.varied import as_count
 from epiframe.convergence.candidates import SolverLike, as_list, candidates, makers_for, with_step
 from epiframe.convergence.longest import MOST_STEPS, StepSearch
+from epiframe.convergence.reference import default_steps, reference_for
 from epiframe.convergence.trials import Trial, Trials
-from epiframe.errors import ModelError, SimulationError, listing, warn
+from epiframe.errors import ModelError, listing, warn
 from epiframe.hints import FloatSeries, Length, Moment, Panels, Real
 from epiframe.lowering.program import program_for
 from epiframe.model import Model
-from epiframe.modeling.declared import changed
-from epiframe.modeling.expressions.trees import Expression, is_number, substitute
-from epiframe.modeling.outcomes import Integral
+from epiframe.modeling.expressions.trees import is_number
 from epiframe.pickling import stored
 from epiframe.simulation.options import SimulatorOptions, as_seed, as_solver, scenario_of
 from epiframe.simulation.result import Result, history_of
-from epiframe.simulation.solvers import LSODA, Adaptive, ChainBinomial, Gillespie, Solver, scheme_of
+from epiframe.simulation.solvers import ChainBinomial, Gillespie, Solver, scheme_of
 
 _COLUMNS = ("error", "order", "event_error", "evaluations", "seconds", "overdrawn", "failed")
-_REFERENCE_RTOL, _CHECK_RTOL = 1e-12, 1e-11
-_HALVINGS = 5
 _FAR_DAYS, _FAR_SHARE = 3.0, 0.05
 _REPLICATES = 1000
 
@@ -244,10 +241,10 @@ def step_size_study(  # noqa: PLR0913
     trials = Trials(scenario, scenario.calendar.end_of_run(until), runs if is_stochastic else None)
 
     chosen = as_solver(simulator_options["solver"]) if "solver" in simulator_options else None
-    reference, uncertainty = _reference(trials, Gillespie() if is_stochastic else chosen)
+    reference, uncertainty = reference_for(trials, Gillespie() if is_stochastic else chosen)
     for message in program_for(history_of(reference.result).scenario).ambiguities:
         warn(message)
-    lengths = sorted(set(lengths or _default_steps(reference.result)), reverse=True)
+    lengths = sorted(set(lengths or default_steps(reference.result)), reverse=True)
     tried = candidates(makers, lengths, names_tolerance=has_tolerances)
     rows = {}
     with progress_bar(len(tried), progress, "solver") as bar:
@@ -269,48 +266,6 @@ def step_size_study(  # noqa: PLR0913
 def _check_tolerance(tolerance: object) -> None:
     if not (is_number(tolerance) and tolerance > 0):
         raise ModelError(f"The tolerance must be a number above 0, not {tolerance!r}.")
-
-
-def _reference(trials: Trials, chosen: Solver | None) -> tuple[Trial, float]:
-    """Make the reference, and check it against another that takes other steps."""
-    outcomes = {name: substitute(x, _by_solver) for name, x in trials.scenario.outcomes.items()}
-    trials = attrs.evolve(trials, scenario=attrs.evolve(trials.scenario, outcomes=outcomes))
-    solver = chosen or Adaptive(_REFERENCE_RTOL)
-    reference = trials.run(solver)
-    if chosen is None and "LSODA" in reference.failure:
-        reference = trials.run(solver := LSODA(_REFERENCE_RTOL))
-    if reference.failure:
-        raise SimulationError(f"The reference failed. {reference.failure}", reference.result)
-    if trials.replicates is not None:
-        return reference, float(np.sqrt(reference.variance_of_mean.max()) / reference.population)
-    check = trials.run((LSODA if isinstance(solver, LSODA) else Adaptive)(_CHECK_RTOL))
-    uncertainty = max(check.error_from(reference), 1e-15)
-    if not uncertainty < 1e-6:
-        cause = "The model may be chaotic, or a threshold may be barely reached."
-        if chosen is not None:
-            cause = f"solver={chosen} made it. The solvers to study go in solvers=[...]."
-        warn(
-            f"The reference is itself uncertain by {uncertainty:.2g} of the population, so smaller "
-            f"errors say nothing. {cause}"
-        )
-    return reference, uncertainty
-
-
-def _by_solver(outcome: Expression) -> Expression | None:
-    """Swap a sum over steps for the integral that it tends to."""
-    return changed(outcome, rule="solver") if isinstance(outcome, Integral) else None
-
-
-def _default_steps(reference: Result) -> list[float]:
-    history = history_of(reference)
-    scope = history.new_scope()
-    flows = history.scenario.definition.legs
-    rates = [scope.pressure(name) for name, flow in flows.items() if flow.rate is not None]
-    values = history.evaluator(scope)
-    fastest = max([float(values(rate).max()) for rate in rates], default=0.0)
-    longest = min(1.0, history.end / 8 or 1.0, 1 / fastest if fastest > 0 else 1.0)
-    longest = max(longest, history.end * 2**_HALVINGS / 2e7)  # a stiff model's would never end
-    return [2.0 ** (math.floor(math.log2(longest)) - k) for k in range(_HALVINGS)]
 
 
 def _tabulate(

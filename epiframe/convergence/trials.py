@@ -11,6 +11,7 @@ from epiframe.batches.batch import Batch, BatchResult, Keep
 from epiframe.batches.runner import Runner, jobs_for
 from epiframe.engine.entry import engine
 from epiframe.engine.evaluation import Floats
+from epiframe.engine.records import Family, Stepping
 from epiframe.errors import SimulationError
 from epiframe.lowering.scenario import Scenario
 from epiframe.pickling import stored
@@ -93,8 +94,7 @@ class Trials:
     def _once(self, scenario: Scenario) -> Trial:
         timings: list[float] = []
         failure = ""
-        most = _TIMINGS if self.is_timed else 1
-        while len(timings) < most and sum(timings) < _SECONDS_FOR_TIMINGS and not failure:
+        while not failure and self._needs_another(scenario, timings):
             simulator = start_from(scenario, warns=False)
             began = time.perf_counter()
             try:
@@ -109,6 +109,15 @@ class Trials:
         evaluations, overdraw, _ = work_done(simulator)
         events = _numbered(result.events.assign(job=0)) if self.is_timed else _NO_EVENTS
         return Trial(result, events, evaluations, min(timings), bool(overdraw), failure)
+
+    def _needs_another(self, scenario: Scenario, timings: list[float]) -> bool:
+        scheme = scenario.scheme
+        if not (timings and self.is_timed):
+            return not timings
+        # The first run of these includes compiling a Jacobian, or importing SciPy.
+        starts_slowly = scheme.stepping != Stepping.EXPLICIT or scheme.family == Family.FOREIGN
+        is_quick = len(timings) < _TIMINGS and sum(timings) < _SECONDS_FOR_TIMINGS
+        return is_quick or (starts_slowly and len(timings) == 1)
 
     def _mean(self, scenario: Scenario, replicates: int) -> Trial:
         first = self._once(scenario)

@@ -91,17 +91,20 @@ def _panels(
 
 
 def draw_convergence(table: pd.DataFrame, given: Panels | None) -> NDArray[np.object_]:
-    """Draw error against the step, and against the work."""
+    """Draw error against the step or, if none is fixed, the tolerance; and against the work."""
     panels = _panels(given, 2, (10.0, 4.2))
+    table, first_title = table.reset_index("dt"), "Step, dt (days)"
+    if table["dt"].isna().all() and "tolerance" in table:
+        table, first_title = table.assign(dt=table["tolerance"]), "Tolerance, rtol"
     # A class's tolerances are one curve, as a solver's steps are.
-    names = table.index.get_level_values(0).str.replace(r"\(rtol=.*\)", "", regex=True)
+    names = table.index.str.replace(r"\(rtol=.*\)", "", regex=True)
     solvers = list(names.unique())
     entries = []
     for name, looks in zip(solvers, style.line_styles(len(solvers)), strict=True):
-        rows = table[names == name].droplevel(0)
+        rows = table[names == name]
         rows = rows[np.isfinite(rows["error"]) & (rows["error"] > 0)]
         orders, overdrawn = rows["order"].dropna(), rows[rows["overdrawn"]]
-        for ax, x in zip(panels, (rows.index, rows["evaluations"]), strict=True):
+        for ax, x in zip(panels, (rows["dt"], rows["evaluations"]), strict=True):
             (line,) = ax.plot(x, rows["error"], marker="o", markersize=4, **looks)
             if "monte_carlo_error" in rows:
                 (noise,) = ax.plot(x, rows["monte_carlo_error"], color="0.4", linestyle=":")
@@ -110,20 +113,20 @@ def draw_convergence(table: pd.DataFrame, given: Panels | None) -> NDArray[np.ob
             )
         wording = f"{name}, order {orders.median():.1f}" if len(orders) else name
         if "tolerance" in rows and rows["tolerance"].notna().any():
-            wording += ", by rtol"
+            ends = dict.fromkeys(f"{x:g}" for x in rows["tolerance"].iloc[[0, -1]])
+            wording += f", rtol {' to '.join(ends)}"
             _name_tolerances(panels[1], rows, looks["color"])
         entries.append((line, wording))
     if "monte_carlo_error" in table:
         entries.append((noise, "Monte Carlo error"))
     if table["overdrawn"].any():
         entries.append((panels[1].collections[-1], "overdrawn"))
-    for ax, title in zip(panels, ("Step, dt (days)", "Evaluations of the rates"), strict=True):
-        if any(len(line.get_xdata()) for line in ax.lines):
+    for ax, title in zip(panels, (first_title, "Evaluations of the rates"), strict=True):
+        if any(np.isfinite(line.get_xdata()).any() for line in ax.lines):
             ax.set(xscale="log", yscale="log")
         style.label(ax, title, "Largest error, as a share of the population")
         style.finish(ax)
-    steps = table.index.get_level_values(1).dropna().unique()
-    panels[0].set_xticks(steps)
+    panels[0].set_xticks(table["dt"].dropna().unique())
     panels[0].xaxis.set(
         major_formatter=FuncFormatter(lambda dt, _: f"{dt:.3g}"), minor_formatter=NullFormatter()
     )

@@ -31,9 +31,17 @@ def test_each_adaptive_class_at_each_tolerance():
     assert "tolerance" not in ef.step_size_study(model, 10, solvers, [1]).table
 
 
+@pytest.mark.parametrize("tolerances", [None, [1e-3, 1e-6]])
+def test_a_figure_without_any_fixed_step(tolerances):
+    by_step, _ = ef.step_size_study(DECAY, 20, ef.Adaptive, tolerances=tolerances).plot()
+    by_step.figure.canvas.draw()
+    assert list(by_step.get_xticks()) == (tolerances or [])
+
+
 def test_tolerances_bring_in_the_adaptive_classes():
     table = ef.step_size_study(DECAY, 5, ef.Euler, 1, tolerances=1e-4).table
-    assert {"Euler", "Adaptive(rtol=0.0001)", "LSODA(rtol=0.0001)"} <= set(table.index.levels[0])
+    adaptive = [f"{name}(rtol=0.0001)" for name in ("Adaptive", "Stiff", "LSODA")]
+    assert list(table.index.levels[0]) == ["Euler", *adaptive]
 
 
 @pytest.mark.parametrize(
@@ -70,6 +78,12 @@ def test_overdrawing_and_the_runs_length_are_limits_too():
     assert list(found.index) == ["Euler", "Euler #2"]
     assert ((found > 0.332) & (found <= 1 / 3)).all()
     assert ef.step_size_study(GROWTH, 20, ef.Euler, [1]).longest_step(1e-6).item() == 20
+
+
+def test_the_limits_of_implicit_steps():
+    solvers = [ef.BackwardEuler, ef.Trapezoid(1), ef.Patankar]
+    study = ef.step_size_study(DECAY.replace(k=1), 8, solvers, [0.5], record_every=8)
+    assert list(study.longest_step(1)) == approx([8, 2, 8], rel=2e-3)  # only one can overdraw
 
 
 def test_steps_that_land_on_a_jump_do_not_mislead():

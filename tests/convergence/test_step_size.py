@@ -68,9 +68,12 @@ def test_default_steps_follow_the_model():
     assert not table["overdrawn"].any()
 
 
-def test_a_stiff_model_gets_a_reference_from_lsoda():
-    model = DECAY.replace(k=1e6, more=ef.Flow(None, "X", total=1e8))
-    assert ef.step_size_study(model, 50, [ef.Euler], [1]).reference["X"].iloc[-1] == approx(100)
+@pytest.mark.parametrize("rate", [3000, 1e6])
+def test_a_stiff_model_gets_an_implicit_reference(rate):
+    model = DECAY.replace(k=rate, more=ef.Flow(None, "X", total=100 * rate))
+    reference = ef.step_size_study(model, 50, [ef.Euler], [1]).reference
+    assert reference["X"].iloc[-1] == approx(100)
+    assert reference.states.equals(ef.simulate(model, 50, solver=ef.Stiff(1e-12)).states)
 
 
 def test_a_doubtful_reference_is_said_to_be():

@@ -14,11 +14,11 @@ from typing import Any, NoReturn
 from epiframe import __version__, models
 from epiframe.convergence.study import step_size_study
 from epiframe.errors import ModelError, SimulationError, listing, unknown
-from epiframe.model import Model
+from epiframe.model import Model, definition_of
 from epiframe.simulation import solvers
 from epiframe.simulation.simulator import simulate
 from epiframe.simulation.solvers import Solver
-from epiframe.storage.model_files.files import FORMATS, load
+from epiframe.storage.model_files.files import load
 
 _WITH_STEP = {
     "euler": solvers.Euler,
@@ -130,7 +130,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _find_model(reference: str) -> Model:
-    if Path(reference).suffix.lower() in FORMATS:
+    if Path(reference.rpartition(":")[2]).suffix not in ("", ".py"):
         return load(reference)
     path, _, name = reference.rpartition(":")
     if reference.endswith(".py"):
@@ -172,7 +172,7 @@ def _with_settings(model: Model, settings: Sequence[str]) -> Model:
         if not equals or not text:
             raise ModelError(f"--set takes NAME=VALUE, as beta=0.3, not {setting!r}.")
         if name not in known:
-            raise ModelError(f"--set: {unknown('name', name, known, type(model).__name__)}")
+            raise ModelError(f"--set: {unknown('name', name, known, definition_of(model).title)}")
         try:
             values[name] = float(text)
         except ValueError:
@@ -250,10 +250,10 @@ def _execute(arguments: argparse.Namespace) -> None:
     if arguments.command == "models":
         _list_models()
         return
-    model = _with_settings(_find_model(arguments.model), arguments.set)
+    model = _with_settings(found := _find_model(arguments.model), arguments.set)
     options = {"start": arguments.start, "seed": arguments.seed}
     if arguments.command == "explore":
-        _explore(arguments, model, options)
+        _explore(arguments, model, options | {"source": (arguments.model, found)})
         return
     for path in filter(None, (arguments.csv, arguments.plot)):
         if not Path(path).parent.is_dir():

@@ -4,6 +4,7 @@ import errno
 import io
 import os
 import sys
+import types
 
 import pandas as pd
 import pytest
@@ -33,6 +34,7 @@ def in_a_folder_with_models(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "own.py").write_text(OWN_MODEL)
     (tmp_path / "broken.py").write_text("class Mine(:")
+    (tmp_path / "broken.json").write_text("{")
 
 
 def test_models_and_help(capsys):
@@ -52,6 +54,35 @@ def test_run_writes_a_table_and_a_figure(capsys, tmp_path):
 
 def test_a_users_own_class(capsys):
     assert "alarm" in command(capsys, "run own.py:Mine")[1]
+
+
+def test_a_model_file(capsys, tmp_path):
+    alarm = ef.Intervention(ef.Scale("beta", 0.5), when="I > 100", name="alarm")
+    ef.save(ef.models.SIR(), "own.JSON", [alarm])
+    status, out, _ = command(capsys, "run own.JSON --set gamma=0.2 --csv t.csv")
+    assert (status, "alarm" in out) == (0, True)
+    expected = ef.simulate(ef.models.SIR(gamma=0.2), 100, [alarm])["R"]
+    assert list(pd.read_csv("t.csv")["R"]) == approx(list(expected))
+    assert main(["steps", str(tmp_path / "own.JSON"), "--solver", "rk4", "--dt", "1", "0.5"]) == 0
+    assert "SIR has" in command(capsys, "run own.JSON --set bta=1")[2]
+
+
+def test_explore_passes_on_what_it_was_given(capsys, monkeypatch):
+    calls = []
+    explorer = types.SimpleNamespace(serve=lambda *given, **named: calls.append((given, named)))
+    monkeypatch.setitem(sys.modules, "epiframe.explorer", explorer)
+    line = "explore own.py:Mine --days 9 --set beta=1 --dt 2 --start 2021-03-01 --port 8123"
+    assert command(capsys, "explore SIR")[0] == command(capsys, f"{line} --no-browser")[0] == 0
+    (plain, usual), ((model, until), named) = calls
+    assert (plain[1], usual["port"], usual["open_browser"], "solver" in usual) == (
+        100,
+        0,
+        True,
+        False,
+    )
+    assert (model.beta.value, until, named.pop("source")[0]) == (1, 9, "own.py:Mine")
+    assert repr(named.pop("solver")) == "Euler(dt=2.0)"
+    assert named == {"start": "2021-03-01", "port": 8123, "open_browser": False}
 
 
 def test_steps(capsys):
@@ -133,6 +164,10 @@ def test_a_warning_is_one_line(capsys):
         ("run own.py:Min", "Did you mean 'Mine'"),
         ("run absent.py:Mine", "no Python file"),
         ("run broken.py:Mine", "SyntaxError"),
+        ("run absent.json", "No such file"),
+        ("run broken.json", "broken.json: this is not JSON at line 1"),
+        ("run model.yaml", "ends in one of .json"),
+        ("explore SIR --port 70000", "up to 65535"),
     ],
 )
 def test_a_mistake_gives_one_line_and_a_failure(capsys, line, message):

@@ -3,45 +3,17 @@
 import itertools
 from collections.abc import Iterator, Mapping
 
-import attrs
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-SPACING = np.array([2.7, 2.0])  # between the centres of boxes, in units of about 0.8 inch
+from epiframe.plots.labels import Points, Route, size_of
+
+SPACING = np.array([2.7, 2.0])  # between the centres of boxes, in the diagram's units
 BOX = np.array([1.3, 0.7])
 _GAP, _BERTH = 0.04, 0.12  # left by an arrow at its own boxes, and at others
 _STEP = 0.04  # between the points of a route
-_HEAD = 4  # points under an arrow's head
-_LETTER = 0.075
 _BENDS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.9)
-
-Points = NDArray[np.float64]  # x and y, along the last axis
-
-
-@attrs.frozen(eq=False)
-class Route:
-    """The points of an arrow, and the middle and direction of its name."""
-
-    points: Points
-    name_at: Points
-    name_along: Points = attrs.field(factory=lambda: np.array([1.0, 0.0]))
-
-    @property
-    def corners(self) -> Points:
-        """The points to draw. A head is aimed by the last two, which must be further apart."""
-        return np.vstack([self.points[:-_HEAD], self.points[-1]])
-
-    def name_for(self, name: str) -> Points:
-        """Return the middle of a name. One of several lines stands further from its arrow."""
-        nearest = self.points[np.hypot(*(self.points - self.name_at).T).argmin()]
-        return np.asarray(self.name_at + 0.6 * name.count("\n") * (self.name_at - nearest))
-
-    def lettering(self, name: str) -> Points:
-        """Return points along the arrow's name."""
-        letters = max(map(len, name.split("\n")))
-        offsets = _LETTER * (np.arange(letters + 1) - letters / 2)
-        return np.asarray(self.name_for(name) + offsets[:, None] * self.name_along)
 
 
 def find_routes(
@@ -67,23 +39,24 @@ def find_routes(
             choices = _loops(places[source])
         else:
             choices = _links(places[source], places[target], centres)
-        routes[place] = route = _clearest(choices, name, centres, KDTree(taken))
-        taken = np.vstack([taken, route.points, route.lettering(name)])
+        size = size_of(name)
+        routes[place] = route = _clearest(choices, size, centres, KDTree(taken))
+        taken = np.vstack([taken, route.points, route.name(size).points])
     return routes
 
 
-def _clearest(choices: Iterator[Route], name: str, centres: Points, taken: KDTree) -> Route:
+def _clearest(choices: Iterator[Route], name_size: Points, centres: Points, taken: KDTree) -> Route:
     """Choose the route that covers least. Earlier ones are plainer, and worth a little clutter."""
     best, least = None, np.inf
     for rank, route in enumerate(choices):
         if rank >= least:
             break
-        letters = route.lettering(name)
+        letters = route.name(name_size).points
         cost = (
             rank
             + 0.7 * (taken.query(route.points)[0] < 0.1).sum()
-            + 2 * (taken.query(letters)[0] < 0.13).sum()
-            + _is_in_box(letters, centres, 0).sum()
+            + 0.7 * (taken.query(letters)[0] < 0.07).sum()
+            + 0.3 * _is_in_box(letters, centres, 0).sum()
         )
         if cost < least:
             best, least = route, cost
@@ -109,8 +82,8 @@ def _stubs(centre: Points, *, is_exit: bool) -> Iterator[Route]:
     for side, across in itertools.product((down, -down), (0, 0.8, -0.8, 1.3, -1.3, 0.4, -0.4)):
         far = centre + np.array([across, side * (1.05 - 0.3 * abs(across))])
         points = _through(np.array([centre, far]), centre[None])
-        name_at = far + np.array([0.25 * across, 0.14 * side])
-        yield Route(points if is_exit else points[::-1], name_at)
+        points, tip = (points, len(points) - 1) if is_exit else (points[::-1], 0)
+        yield Route(points, tip, np.array([0.0, side]), is_level=True)
 
 
 def _loops(centre: Points) -> Iterator[Route]:
@@ -121,7 +94,7 @@ def _loops(centre: Points) -> Iterator[Route]:
     for (across, radius), side in itertools.product(shapes, (1, -1)):
         middle = np.array([across, BOX[1] / 2 + 0.75 * radius])
         points = _through(centre + (middle + radius * circle) * (1, side), centre[None])
-        yield Route(points, centre + (middle + np.array([across, radius + 0.12])) * (1, side))
+        yield Route(points, len(points) // 2, np.array([0.0, side]), is_level=True)
 
 
 def _links(start: Points, end: Points, centres: Points) -> Iterator[Route]:
@@ -133,7 +106,7 @@ def _links(start: Points, end: Points, centres: Points) -> Iterator[Route]:
         bulge = 2 * bend * share * (1 - share) * np.array([-up, across])
         points = _through(start + share * (end - start) + bulge, own)
         if not _is_in_box(points, others, _BERTH).any():
-            yield _named(points, bulge[30] if bend else np.array([0.01, 1.0]))
+            yield Route(points, len(points) // 2, bulge[30] if bend else np.array([0.01, 1.0]))
     # Boxes stand on a grid, so the lanes between its rows and columns are always free.
     forwards = np.sign(across) or 1.0
     for shift, side in itertools.product((0, 0.2, -0.2, 0.4, -0.4), (1, -1)):
@@ -141,13 +114,5 @@ def _links(start: Points, end: Points, centres: Points) -> Iterator[Route]:
         turn = end[0] - forwards * (SPACING[0] / 2 + shift)
         corners = [start, (start[0] + 0.5 * forwards, lane), (turn, lane)]
         corners += [(turn, end[1] + 0.3 * np.sign(lane - end[1])), end]
-        yield _named(_through(np.array(corners), own), np.array([0.01, side]))
-
-
-def _named(points: Points, outwards: Points) -> Route:
-    """Put the name beside the middle of an arrow."""
-    middle = len(points) // 2
-    along = points[middle + 1] - points[middle - 1]
-    along /= np.hypot(*along)
-    aside = np.array([-along[1], along[0]])
-    return Route(points, points[middle] + np.copysign(0.15, aside @ outwards) * aside, along)
+        points = _through(np.array(corners), own)
+        yield Route(points, len(points) // 2, np.array([0.01, side]))

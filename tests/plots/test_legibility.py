@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 
 import epiframe as ef
 from epiframe.model import definition_of
@@ -221,6 +223,50 @@ def check_no_arrow_meets_a_box(ax):
 @pytest.mark.parametrize("model", [Pertussis(), *map(tangle, range(3))])
 def test_arrows_do_not_cross_boxes(model):
     assert len(check_no_arrow_meets_a_box(model.diagram())) == len(model.flows)
+
+
+BRANCHED = ef.models.SEIR(
+    D=ef.Compartment(alive=False),
+    Q=ef.Compartment(label="In quarantine"),
+    recovery=ef.Flow("I", {"R": 0.99, "D": 0.01}, rate="gamma", stages=4),
+    tracing=ef.Flow("E", "Q", rate=0.05),
+    release=ef.Flow("Q", "R", after=14),
+    waning=ef.Flow("R", "S", rate=0.002),
+)
+WORDY = SIR(
+    vaccination_of_the_susceptible=ef.Flow("S", "R", rate=0.1),
+    infection_from_an_animal_reservoir=ef.Flow("S", "I", rate=0.1),
+    births_and_immigration=ef.Flow(None, "S", total=1),
+    deaths_from_other_causes=ef.Flow("S", None, rate=0.1),
+)
+
+
+def outline(text):
+    """Return the rectangle that a text fills, in pixels, turned as it is."""
+    angle, anchor = text.get_rotation(), text.get_transform().transform(text.get_position())
+    text.set_rotation(0)
+    corners = text.get_window_extent().corners()[[0, 1, 3, 2, 0]]
+    return Path(Affine2D().rotate_deg_around(*anchor, angle).transform(corners), closed=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "inches"),
+    [*[(x, None) for x in (BRANCHED, WORDY, Pertussis(), tangle(0), tangle(1))], (BRANCHED, 5)],
+)
+def test_the_names_of_flows_are_clear_of_everything_else(model, inches):
+    ax = model.diagram(inches and plt.subplots(figsize=(inches, inches))[1])
+    ax.figure.draw_without_rendering()
+    names = {text: outline(text) for text in ax.texts[-len(definition_of(model).legs) :]}
+    shapes = [x for x in ax.get_children() if isinstance(x, (FancyArrowPatch, FancyBboxPatch))]
+    for text, area in names.items():
+        assert ax.bbox.count_contains(area.vertices) == len(area.vertices), text
+        assert [x for x, other in names.items() if area.intersects_path(other)] == [text]
+        for shape in shapes:
+            path = shape.get_transform().transform_path(shape.get_path())
+            for line in path.to_polygons(closed_only=False):  # an arrow's shaft, then its head
+                is_filled = np.allclose(line[0], line[-1])
+                assert not area.intersects_path(Path(line), filled=is_filled), text
+                assert not area.contains_points(line).any(), text
 
 
 def test_there_is_a_way_between_any_two_boxes_of_a_full_grid():

@@ -3,7 +3,7 @@
 import copy
 import random
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from generator import DAYS, ByLabel, Formula
@@ -12,8 +12,10 @@ import epiframe as ef
 
 NAME = re.compile(r"(?<![\w.'])[A-Za-z]\w*(?![\w(=])")
 FORMS = ("string", "object", "function")
-_IN_PYTHON = {"exp": np.exp, "cos": np.cos, "sqrt": np.sqrt, "minimum": min}
-_IN_PYTHON["where"] = lambda condition, x, y: x if condition else y
+BUILT_IN = ("t", "N", "rt", "week", "weekday", "day_of_year")
+_IN_PYTHON = vars(np) | {"minimum": min, "where": lambda condition, x, y: x if condition else y}
+_ON_SYMBOLS = vars(np) | vars(ef)
+_NOT_IN_FUNCTIONS = re.compile(r"\b(interpolate|active|rt)\b")
 
 
 @dataclass
@@ -31,7 +33,7 @@ class Style:
         self.chance = random.Random(self.seed)
 
     def name(self, name):
-        if not self.shuffles or name in (None, "t", "N"):
+        if not self.shuffles or name in (None, *BUILT_IN):
             return name
         return random.Random(f"{self.seed}{name}").choice("abxyz") + name[::-1]
 
@@ -52,12 +54,19 @@ class Built:
 class Builder:
     def __init__(self, case, style=None):
         self.case, self.style = case, style or Style()
+        self.start = case.start if self.style.start is None else self.style.start
         self.selection = {self.style.name(axis): x for axis, x in case.selection.items()}
 
     def text(self, spelling):
         chosen = ", ".join(f"{axis}={label!r}" for axis, label in self.selection.items())
         spelling = NAME.sub(lambda found: self.style.name(found[0]), spelling)
+        spelling = re.sub(r"\$(\d+)", lambda found: repr(self.day(int(found[1]))), spelling)
         return spelling.replace(".sel(@)", f".sel({chosen})" if chosen else "")
+
+    def day(self, number):
+        if self.start is None:
+            return number
+        return str((self.start + np.timedelta64(number, "D")).date())
 
     def subject(self, name, is_selected):
         return name and self.text(name + ".sel(@)" * is_selected)
@@ -67,15 +76,16 @@ class Builder:
             return formula
         style = self.style
         text = self.text(style.chance.choice(formula.spellings[: None if style.respells else 1]))
+        may_be_function = may_be_function and not _NOT_IN_FUNCTIONS.search(text)
         if style.form == "function" and may_be_function and style.chance.random() < 0.4:
             return eval("lambda s: " + NAME.sub(r"s.\g<0>", text), dict(_IN_PYTHON))
         if style.form == "object":  # inherited parts, which this makes of each name
-            return eval(NAME.sub(r"(+part('\g<0>'))", text), vars(ef) | {"part": _part})
+            return eval(NAME.sub(r"(+part('\g<0>'))", text), _ON_SYMBOLS | {"part": _part})
         return text
 
     def value(self, value):
-        if self.style.start is not None and hasattr(value, "index"):
-            return value.set_axis(self.style.start + value.index * np.timedelta64(24 * 60, "m"))
+        if self.start is not None and hasattr(value, "index"):
+            return value.set_axis(self.start + value.index * np.timedelta64(24 * 60, "m"))
         return self.expression(value)
 
     def flow(self, flow):
@@ -115,14 +125,38 @@ class Builder:
         later = {
             n: flows.pop(n) for n, flow in case.flows.items() if flow.is_selected or flow.uptake
         }
-        model = ef.Model(**{style.name(n): x for n, x in style.ordered((parts | flows).items())})
+        parts = {style.name(n): x for n, x in style.ordered((parts | flows).items())}
+        has_methods = case.has_methods != style.respells and style.form == "string"
+        model = ef.Model(**self.through_methods(parts) if has_methods else parts)
         for axis in style.ordered(case.axes):
-            order = style.ordered(range(len(axis.people)))
+            order = list(range(len(axis.people)))
+            if not (axis is case.axes[0] and case.has_action("Age")):  # which follows the order
+                order = style.ordered(order)
             people = dict([list(axis.people.items())[place] for place in order])
             matrices = [x if x is None else x[order][:, order] for x in (axis.contacts, axis.moves)]
             model = model.stratify(style.name(axis.name), people, *matrices)
         later |= {name: value.values for name, value in by_label.items()}
         return model.replace(**{style.name(name): value for name, value in later.items()})
+
+    def through_methods(self, parts):
+        """Have a subclass's methods name the expressions, and give flows their rates or totals."""
+        case, name, bodies = self.case, self.style.name, {}
+
+        def on_self(text):
+            return NAME.sub(lambda x: x[0] if x[0] in BUILT_IN else f"self.{x[0]}", text)
+
+        inherited = dict(parts)
+        for derived in map(name, case.derived):
+            bodies[derived] = on_self(inherited.pop(derived))
+        for n, flow in case.flows.items():
+            if name(n) in parts and flow.kind != "after":
+                inherited[name(n)] = self.flow(replace(flow, formula=1))
+                bodies[name(n)] = f"super().{name(n)} * ({on_self(self.expression(flow.formula))})"
+        methods = [f" @expression\n def {n}(self): return {body}\n" for n, body in bodies.items()]
+        scope = _ON_SYMBOLS | {"Base": type("Base", (ef.Model,), inherited)}
+        exec("class Drawn(Base):\n" + "".join(methods), scope)
+        model = scope["Drawn"]()  # whose class no pickle could find, so only its parts are kept
+        return {n: getattr(model, n) for n in parts}
 
     def action(self, action):
         subject = self.subject(action.subject, action.is_selected)
@@ -135,6 +169,8 @@ class Builder:
             axis = self.case.axes[0]
             ends = [f"{subject}.sel({self.style.name(axis.name)}={x!r})" for x in axis.people]
             return ef.Move(*ends[:2], fraction=amount)
+        if action.kind == "Age":
+            return ef.Age(self.style.name(self.case.axes[0].name), amount)
         if action.kind == "Ban":
             axis = next(axis for axis in self.case.axes if axis.moves is not None)
             moves = ef.moves(self.style.name(axis.name))
@@ -146,9 +182,9 @@ class Builder:
         )
 
     def rule(self, name, rule):
-        timing = dict(rule.timing)
-        if self.style.start is not None:
-            timing["start"] = self.style.start + np.timedelta64(int(timing["start"]), "D")
+        timing = rule.timing | {"each": self.style.name(rule.each)}
+        if self.start is not None:
+            timing["start"] = self.start + np.timedelta64(int(timing["start"]), "D")
         actions = map(self.action, rule.actions)
         return ef.Intervention(*actions, when=self.expression(rule.when), name=name, **timing)
 
@@ -171,15 +207,13 @@ class Builder:
             "solver": case.solver,
             "seed": case.seed,
         }
-        return Built(self.model(), options | {"start": self.style.start})
+        return Built(self.model(), options | {"start": self.start})
 
 
 def _part(name):
-    return (
-        ef.Model(**{name: ef.Compartment()}).compartments[name]
-        if name not in "tN"
-        else getattr(ef, name)
-    )
+    if name in BUILT_IN:
+        return getattr(ef, name)
+    return ef.Model(**{name: ef.Compartment()}).compartments[name]
 
 
 def build(case, **style):

@@ -16,6 +16,7 @@ import pytest
 import epiframe as ef
 
 PEOPLE, DAYS = 20_000, 40
+MONDAY = pd.Timestamp("2024-12-23")  # day 9 follows the end of a leap year
 
 
 def seeds(count):
@@ -28,8 +29,9 @@ def seeds(count):
 class Formula:
     """Spellings of one quantity, and what it comes to group by group.
 
-    In a spelling, @ is the case's selection. In `meaning`, ALL[x] adds x up over all groups, SEL[x]
-    over the selected ones, and AREA[x] over those that differ from this one on the first axis only.
+    In a spelling, @ is the case's selection, and $5 is day 5, or its date if the run has dates. In
+    `meaning`, ALL[x] adds x up over all groups, SEL[x] over the selected ones, and AREA[x] over
+    those that differ from this one on the first axis only.
     """
 
     spellings: list
@@ -77,7 +79,7 @@ class Flow:
 
 @dataclass
 class Action:
-    kind: str  # "Scale", "Set", "Move", "Regroup", "Import", "Contacts" or "Ban"
+    kind: str  # "Scale", "Set", "Move", "Regroup", "Age", "Import", "Contacts" or "Ban"
     subject: str
     amount: object
     is_selected: bool = False
@@ -89,6 +91,7 @@ class Rule:
     actions: list
     timing: dict
     when: Formula | None = None
+    each: str | None = None
 
 
 @dataclass
@@ -111,6 +114,11 @@ class Case:
     rules: dict = field(default_factory=dict)
     outcomes: dict = field(default_factory=dict)
     solver: object = None
+    start: pd.Timestamp | None = None  # MONDAY, if anything in it reads the calendar
+    has_methods: bool = False  # its rates and named expressions are `@ef.expression` methods
+
+    def has_action(self, kind):
+        return any(x.kind == kind for rule in self.rules.values() for x in rule.actions)
 
     @property
     def selection(self):
@@ -138,6 +146,8 @@ QUANTITIES = [
     pooled("SEL[cost * I] + ALL[cost * R]", "cost * (I.sel(@) + R)", "burden.sel(@) + cost * R"),
     pooled("ALL[cost * infection]", "cost * infection", "infection * cost"),
     pooled("ALL[cost * weekly]", "cost * weekly", "weekly * cost"),
+    pooled("ALL[log(1 + cost) * I]", "log1p(cost) * I", "I * log(1 + cost)"),
+    pooled("ALL[(cost // 1) * I]", "floor(cost) * I", "-ceil(-cost) * I"),
 ]
 CONDITIONS = [
     pooled("ALL[I] > 301.7", "I > 301.7", "301.7 < I"),
@@ -147,6 +157,7 @@ CONDITIONS = [
     pooled("ALL[cost * I] > 513.1", "cost * I > 513.1", "burden > 513.1"),
     pooled("SEL[I] / SEL[N] > 0.0171", "(I / N).sel(@) > 0.0171", "I.sel(@) > 0.0171 * N.sel(@)"),
 ]
+ON_RT = [own("rt > 1.13", "1.13 < rt"), own("rt < 1.71")]
 FLOWS_COUNTED = [
     pooled("ALL[infection]", "infection"),
     pooled("SEL[infection]", "infection.sel(@)"),
@@ -160,10 +171,37 @@ DEPENDING_ON_SIZE = [
     own("0.05 * I / (I + 200)"),
     own("minimum(0.05, sqrt(R) / 1000)"),
 ]
+ELEMENTARY = [
+    pooled("0.1 - 0.2 / (exp(2 * gamma + 2 * I / N) + 1)", "0.1 * tanh(gamma + I / N)"),
+    pooled("minimum(maximum(log(1 + I / N), 0.01), 0.05)", "clip(log1p(I / N), 0.01, 0.05)"),
+    pooled("sqrt(0.0009 + (I / N) ** 2)", "hypot(0.03, I / N)", "sqrt(0.03 ** 2 + square(I / N))"),
+    pooled("0.1 * (exp(gamma) - 1)", "0.1 * expm1(gamma)", "0.1 * (sinh(gamma) + cosh(gamma) - 1)"),
+]
+# Factors that move with time. The meanings of the calendar's hold from MONDAY.
+OF_TIME = [
+    pooled(
+        "0.6 + (cover - 0.6) * minimum(maximum((t - 3.5) / 6.5, 0), 1)",
+        "interpolate({3.5: 0.6, $10: cover})",
+        "0.6 + (cover - 0.6) * interpolate({3.5: 0, 10: 1})",
+    ),
+    pooled(
+        "1 - 0.4 * minimum(t / 11, 1)",
+        "interpolate({$0: 1, $11: 0.6})",
+        "clip(1 - t / 27.5, 0.6, 1)",
+    ),
+    pooled("where(t % 14 >= 7, 0.5, 1)", "1 - 0.5 * (floor(t / week) % 2)"),
+]
+OF_CALENDAR = [
+    pooled("where(t % 7 >= 5, 0.5, 1)", "where(weekday >= 5, 0.5, 1)", "1 - 0.5 * (weekday > 4)"),
+    pooled("where(t >= 9, 0.6, 1)", "where(day_of_year < 300, 0.6, 1)"),
+]
 
 
-def draw(seed, *, axes=None, is_steady=False, rules=None):
-    """Draw a case. A steady one has nothing that moves with time."""
+def draw(seed, *, axes=None, is_steady=False, rules=None, may_read_rt=True):
+    """Draw a case. A steady one has nothing that moves with time.
+
+    A run that reads `rt` is a hundred times slower, which a law that makes many cannot afford.
+    """
     chance, case = random.Random(seed), Case(seed)
     _draw_disease(case, chance)
     _draw_extras(case, chance, is_steady)
@@ -178,7 +216,51 @@ def draw(seed, *, axes=None, is_steady=False, rules=None):
     _draw_routes(case, random.Random(f"routes {seed}"), is_steady)
     if not is_steady:
         _draw_delays(case, random.Random(f"delays {seed}"))
+    _draw_expressions(case, random.Random(f"expressions {seed}"), is_steady)
+    _draw_policies(case, random.Random(f"policies {seed}"), may_read_rt)
     return case
+
+
+def _draw_expressions(case, chance, is_steady):
+    """Add methods, the elementary functions, lines through points and the calendar."""
+    case.has_methods, rates = chance.random() < 0.3, []
+    if chance.random() < 0.3:
+        rates.append(chance.choice(ELEMENTARY))
+    if not is_steady and chance.random() < 0.3:
+        case.start = MONDAY
+        for rule in case.rules.values():
+            rule.timing = on_the_calendar(rule.timing, chance)
+    if case.start or (not is_steady and chance.random() < 0.3):
+        factor = chance.choice(OF_TIME + 2 * OF_CALENDAR if case.start else OF_TIME)
+        if chance.random() < 0.5:
+            case.parameters["mobility"] = factor
+            case.flows["infection"].formula = own("beta * mobility", "mobility * beta")
+        else:
+            rates.append(pooled(*[f"0.05 * ({x})" for x in (factor.meaning, *factor.spellings)]))
+    for number, rate in enumerate(rates):
+        case.flows[f"cure{number}"] = Flow("I", "R", "rate", rate)
+
+
+def on_the_calendar(timing, chance):
+    """Give a timing that has a period one that the calendar keeps."""
+    offsets = [pd.DateOffset(months=1), pd.DateOffset(weeks=1), pd.DateOffset(days=10)]
+    return timing | {"period": chance.choice(offsets)} if "period" in timing else timing
+
+
+def _draw_policies(case, chance, may_read_rt):
+    """Add a copy for each group, tiers, and triggers on `rt`."""
+    for place, rule in enumerate(case.rules.values()):
+        if case.axes and chance.random() < 0.4:
+            axis = chance.choice(case.axes)
+            # A copy cannot reach another label of its axis.
+            reaches = [x.is_selected or x.kind in ("Regroup", "Age") for x in rule.actions]
+            rule.each = None if axis is case.axes[0] and any(reaches) else axis.name
+        if place and chance.random() < 0.3:
+            leader = f"active('{chance.choice(list(case.rules)[:place])}')"
+            later = own(f"{leader} & (t > 8.3)", f"(8.3 < t) & {leader}")
+            rule.when = chance.choice([own(leader), later])
+        elif may_read_rt and rule.each is None and chance.random() < 0.08:  # no group has its own
+            rule.when = chance.choice(ON_RT)
 
 
 def _draw_delays(case, chance):
@@ -346,7 +428,7 @@ def draw_action(case, chance):
     if "mobility" in case.parameters:
         actions.append(Action("Scale", "beta", own("mobility"), is_selected, follows=True))
     if case.axes:
-        actions.append(Action("Regroup", "S", 0.2))
+        actions += [Action("Regroup", "S", 0.2), Action("Age", "", 0.3)]
     if any(axis.contacts is not None for axis in case.axes):
         actions.append(Action("Contacts", "", 0.5))
     return chance.choice(actions)

@@ -14,6 +14,7 @@ from building import FORMS, Builder, Style, accurately, build
 from generator import (
     DAYS,
     DEPENDING_ON_SIZE,
+    ON_RT,
     PEOPLE,
     Axis,
     Flow,
@@ -22,6 +23,7 @@ from generator import (
     draw_action,
     draw_survey,
     draw_timing,
+    on_the_calendar,
     seeds,
 )
 from numpy.testing import assert_allclose, assert_array_equal
@@ -48,7 +50,7 @@ def assert_same(found, expected, rtol=1e-6, columns=None):
 def test_a_run_in_a_batch_is_the_run_alone(seed):
     case = draw(seed, rules=2)
     built, betas = build(case), np.resize([0.6, 0.3, 0.45], 3 if seed % 8 else 20)
-    if not isinstance(case.solver, ef.LSODA):
+    if not (isinstance(case.solver, ef.LSODA) or any(x.when in ON_RT for x in case.rules.values())):
         betas = np.resize(betas, 20)  # so that every lane is used again
     runs = ef.Experiment(built.model, vary={"beta": betas}, **built.options).run(DAYS, "all")
     for sample in (0, len(betas) - 2, len(betas) - 1):
@@ -62,7 +64,7 @@ def test_a_run_in_a_batch_is_the_run_alone(seed):
 
 @seeds(6)
 def test_a_run_in_a_search_is_the_run_alone(seed):
-    case = draw(seed, rules=2)
+    case = draw(seed, rules=2, may_read_rt=False)
     case.solver = ef.RK4(0.5)
     built = build(case)
     goal = built.options["outcomes"]["integral"]
@@ -75,9 +77,10 @@ def test_a_run_in_a_search_is_the_run_alone(seed):
 @seeds(30)
 def test_groups_are_their_parts_written_out(seed):
     case = accurately(draw(seed, axes=1 + seed % 2))
-    if "onset" in case.flows and any(axis.moves is not None for axis in case.axes):
+    has_moves = case.has_action("Age") or any(axis.moves is not None for axis in case.axes)
+    if "onset" in case.flows and has_moves:
         case.flows["onset"].stages = 1  # a flow between compartments would restart the wait
-    if "release" in case.flows and any(axis.moves is not None for axis in case.axes):
+    if "release" in case.flows and has_moves:
         case.flows["release"].kind = "rate"
     grouped, plain = build(case).run(), WrittenOut(case).built().run()
     by_group = grouped.by()
@@ -144,7 +147,10 @@ def test_every_spelling_agrees(seed):
 @seeds(12)
 def test_moving_every_date_moves_the_answer(seed):
     case, shift = draw(seed, rules=2), pd.Timedelta(days=random.Random(seed).randint(-900, 900))
-    by_day, dated, moved = (build(case, start=x).run() for x in (None, START, START + shift))
+    start = case.start or START
+    if case.start:  # after 28 years, weekdays and leap years come round again
+        shift = start + pd.DateOffset(years=28) - start
+    by_day, dated, moved = (build(case, start=x).run() for x in (None, start, start + shift))
     for result in (dated, moved):
         assert_same(result, by_day, rtol=0)
     assert moved.states.index.equals(dated.states.index + shift)
@@ -155,6 +161,7 @@ def test_a_schedule_is_on_at_the_same_dates_whenever_the_run_starts(seed):
     case, chance = accurately(draw(seed, is_steady=True, rules=0)), random.Random(seed)
     for name in "ab":
         timing = draw_timing(chance)
+        timing = on_the_calendar(timing, chance) if name == "b" and seed % 2 else timing
         actions = [draw_action(case, chance) for _ in range(3)]
         if not {"period", "repeat"} & timing.keys() or timing.get("max_times") == 1:
             # A lone Move that is dated in the past is taken at once.
@@ -229,7 +236,9 @@ def test_pickling_and_forking_change_nothing(seed):
     case = draw(seed)
     built = cloudpickle.loads(cloudpickle.dumps(build(case)))
     whole, paused = build(case).run(), ef.Simulator(built.model, **built.options)
-    paused.run(random.Random(seed).uniform(0, DAYS))
+    pause = random.Random(seed).uniform(0, DAYS)
+    paused.run(pause // 2)  # at a midnight first
+    paused.run(pause)
     is_adaptive = isinstance(case.solver, (ef.Adaptive, ef.LSODA))
     for simulator in (paused.fork(), cloudpickle.loads(cloudpickle.dumps(paused)), paused):
         assert_same(simulator.run(DAYS), whole, rtol=1e-5 if is_adaptive else 1e-12)

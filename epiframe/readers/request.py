@@ -39,7 +39,7 @@ class Request:
         """The days in the unit of a column that counts time."""
         return _DAYS[self.unit] if isinstance(self.unit, str) else float(self.unit or 1)
 
-    def check(self) -> None:
+    def __attrs_post_init__(self) -> None:
         """Complain of an argument of the wrong kind, or of two that contradict each other."""
         if self.dayfirst not in (None, True, False):
             raise DataError(f"dayfirst must be True or False, not {self.dayfirst!r}.")

@@ -109,7 +109,6 @@ def read_series(  # noqa: PLR0913 (each argument settles one ambiguity)
             count=count,
             doubt=doubt,
         )
-        request.check()
         table = align_row_names(read_table(path, encoding, sheet))
         may_run_across = request.unit is None and not count
         across = find_date_row(table.rows, weeks is not None) if may_run_across else None

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import epiweeks
 
 from epiframe.readers.cells import Cell, fold
+from epiframe.readers.numbers import is_number
 from epiframe.readers.words import MONTHS, is_weekday
 
 SERIAL_FORM = "a serial number"
@@ -79,6 +80,11 @@ def is_date(cell: Cell) -> bool:
     return to_stamp(cell, None) is not None
 
 
+def is_value(cell: Cell) -> bool:
+    """Tell whether a cell is a number or a date."""
+    return is_number(cell) or is_date(cell)
+
+
 def to_stamp(cell: Cell, unit: str | None) -> Stamp | None:
     """Read a date. `unit` is what the column is known to hold, which lets bare numbers count."""
     text = str(cell)
@@ -97,10 +103,7 @@ def resembles_date(cell: Cell) -> bool:
     """Tell whether a cell was meant as a date, though it is misspelt, marked or has no year."""
     match = _ANNOTATED.fullmatch(fold(cell)) if len(str(cell)) <= _LONGEST else None
     text = match[1].strip() if match else ""
-    tokens = _TOKENS.findall(_FILLERS.sub(" ", text))
-    names = [token for token in tokens if not token.isdecimal()]
-    is_named = len(tokens) > len(names) == 1 and names[0] in MONTHS
-    return is_named or is_date(text) or _BROKEN.fullmatch(text) is not None
+    return all(_month_and_numbers(text)) or is_date(text) or _BROKEN.fullmatch(text) is not None
 
 
 def is_season(cell: Cell) -> bool:
@@ -239,13 +242,16 @@ def _bare_number(text: str, unit: str) -> datetime.datetime | None:
     return None
 
 
-def _with_month_name(text: str) -> datetime.datetime | None:
+def _month_and_numbers(text: str) -> tuple[int, list[str]]:
+    """Return the month that is a text's only word, or else 0, and the numbers beside it."""
     tokens = _TOKENS.findall(_FILLERS.sub(" ", text))
-    names = [token for token in tokens if not token.isdecimal()]
-    if len(names) != 1 or names[0] not in MONTHS:
-        return None
-    month = MONTHS[names[0]]
-    match [token for token in tokens if token.isdecimal()]:
+    words = " ".join(token for token in tokens if not token.isdecimal())
+    return MONTHS.get(words, 0), list(filter(str.isdecimal, tokens))
+
+
+def _with_month_name(text: str) -> datetime.datetime | None:
+    month, numbers = _month_and_numbers(text)
+    match numbers if month else None:
         case [year] if len(year) == 4:
             return make_date(int(year), month, 1)
         case [year, day] if len(year) == 4 and len(day) <= 2:

@@ -35,9 +35,14 @@ _PARTS = (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year"
 class DateColumn(NamedTuple):
     """Where the dates are: one column, or the columns of their year and its parts."""
 
+    header: Header
     places: tuple[int, ...]
-    unit: str | None
-    name: str
+    unit: str | None = None
+
+    @property
+    def name(self) -> str:
+        """Its heading, or those of its parts."""
+        return ", ".join(self.header.names[place] for place in self.places)
 
     def cell(self, row: Row) -> Cell:
         """Return a row's date as it is written, joining its parts."""
@@ -91,17 +96,17 @@ def find_dates(header: Header, request: Request) -> DateColumn:
     if places:
         return _from_parts(header, places, weeks) or _by_position(header, places)
     columns = [_single(header, place, weeks, is_named=False) for place in header.names]
-    dated = [column for column in columns if _holds_dates(column, header.below)]
-    evident = [column for column in dated if _holds_dates(column._replace(unit=None), header.below)]
+    dated = list(filter(_holds_dates, columns))
+    evident = [column for column in dated if _holds_dates(column._replace(unit=None))]
     parts = _from_parts(header, header.names, weeks)
-    if parts and _holds_dates(parts, header.below):
+    if parts and _holds_dates(parts):
         is_asked_for = weeks is not None and parts.unit == "week"
         is_surer = not evident and all(_is_derived(column.name) for column in dated)
         if is_asked_for or is_surer:
             return parts
     if dated:
         plain = [column for column in dated if weeks or not _is_derived(column.name)]
-        return _only(evident or _unless_counts(plain or dated, header.below), header.below)
+        return _only(evident or _unless_counts(plain or dated))
     parts = parts or _headed_date(columns) or _compact(header)
     if parts is None:
         check_no_date_row(header.above)
@@ -131,7 +136,7 @@ def _numbers(header: Header, places: list[int], unit: str | float) -> DateColumn
             "week 1 always begins on 1 January."
         )
     places.sort(key=lambda place: unit_named(header.names[place]) != "year")
-    return _joined(header, tuple(places), NUMBERS)
+    return DateColumn(header, tuple(places), NUMBERS)
 
 
 def _names_time(name: str) -> bool:
@@ -139,23 +144,22 @@ def _names_time(name: str) -> bool:
     return is_plain or unit_named(name) is not None or units_mentioned(name) == {"period"}
 
 
-def _sample(column: DateColumn, rows: list[Row]) -> list[Cell]:
-    cells = (column.cell(row) for row in rows[: 10 * _CELLS_SAMPLED])
+def _sample(column: DateColumn) -> list[Cell]:
+    cells = (column.cell(row) for row in column.header.below[: 10 * _CELLS_SAMPLED])
     # Notes below a short table must not outnumber its dates.
     values = (cell for cell in cells if not is_missing(cell) and not is_note(cell))
     return list(itertools.islice(values, _CELLS_SAMPLED))
 
 
 def _single(header: Header, place: int, weeks: str | None, is_named: bool) -> DateColumn:
-    name = header.names[place]
-    units = units_mentioned(name)
-    column = DateColumn((place,), None, name)
+    column = DateColumn(header, (place,))
+    units = units_mentioned(column.name)
     if weeks and units.isdisjoint(("month", "quarter", "period")):
-        is_numbered = any(map(timestamps.is_numbered_period, _sample(column, header.below)))
+        is_numbered = any(map(timestamps.is_numbered_period, _sample(column)))
         units = {"week"} if is_numbered else units
-    if not is_named and not _holds_dates(column, header.below):
+    if not is_named and not _holds_dates(column):
         # Bare numbers are dates only under a heading that says nothing but "date" or "week".
-        is_bare = unit_named(name) in ("date", "week") or {"year", "month"} <= units
+        is_bare = unit_named(column.name) in ("date", "week") or {"year", "month"} <= units
         return column._replace(unit=_unit(units)) if is_bare else column
     cells = set(column.cells(header.below))
     if "period" in units and any(map(timestamps.is_numbered_period, cells)):
@@ -172,17 +176,17 @@ def _unit(units: set[str]) -> str:
     )
 
 
-def _holds_dates(column: DateColumn, rows: list[Row]) -> bool:
-    cells = _sample(column, rows)
+def _holds_dates(column: DateColumn) -> bool:
+    cells = _sample(column)
     dates = sum(column.stamp(cell) is not None for cell in cells)
     with_digits = sum(any(map(str.isdigit, str(cell)[:20])) for cell in cells)
     return dates > 0 and 2 * dates >= with_digits and 10 * dates >= len(cells)
 
 
-def _unless_counts(columns: list[DateColumn], rows: list[Row]) -> list[DateColumn]:
+def _unless_counts(columns: list[DateColumn]) -> list[DateColumn]:
     """Refuse to take five-digit numbers for dates just because "data" is Italian for date."""
     for column in columns:
-        first = _sample(column, rows)[0]
+        first = _sample(column)[0]
         if fold(column.name) == "data" and timestamps.form_of(first) == timestamps.SERIAL_FORM:
             raise DataError(
                 f"column {show(column.name)} may hold counts or a spreadsheet's dates, such as "
@@ -191,12 +195,12 @@ def _unless_counts(columns: list[DateColumn], rows: list[Row]) -> list[DateColum
     return columns
 
 
-def _only(columns: list[DateColumn], rows: list[Row]) -> DateColumn:
+def _only(columns: list[DateColumn]) -> DateColumn:
     plain = [column for column in columns if unit_named(column.name) == "date"]
     if len(plain) == 1:
         return plain[0]
     first, *others = columns
-    if all(first.cells(rows) == other.cells(rows) for other in others):
+    if all(first.cells(first.header.below) == other.cells(first.header.below) for other in others):
         return first
     raise DataError(
         f"several columns hold dates: {show_all(column.name for column in columns)}. "
@@ -226,37 +230,29 @@ def _parts_among(header: Header, places: Collection[int], weeks: str | None) -> 
         return {unit_named(header.names[place]): place for place in order}
 
     by_unit = preferring(None)
-    if "date" in by_unit and _counts_days(header, by_unit["date"]):
+    days = _sample(DateColumn(header, (by_unit["date"],))) if "date" in by_unit else []
+    if days and all(len(str(cell)) <= 2 for cell in days):
         by_unit.setdefault("day", by_unit["date"])
     for units in _PARTS:
         if all(unit in by_unit for unit in units):
             if "week" in units:  # around New Year, each system has its own year too
                 by_unit = preferring(systems[preferring(weeks or "iso")["week"]])
-            return _joined(header, tuple(by_unit[unit] for unit in units), units[-1])
+            return DateColumn(header, tuple(by_unit[unit] for unit in units), units[-1])
     return None
-
-
-def _counts_days(header: Header, place: int) -> bool:
-    cells = _sample(DateColumn((place,), None, ""), header.below)
-    return bool(cells) and all(len(str(cell)) <= 2 for cell in cells)
 
 
 def _by_position(header: Header, places: list[int]) -> DateColumn:
     second = header.names[places[1]]
     units = units_mentioned(second) & {"week", "month", "quarter"}
     if len(places) == 3 and units_mentioned(second).isdisjoint(("week", "quarter", "period")):
-        return _joined(header, tuple(places), "day")
+        return DateColumn(header, tuple(places), "day")
     if len(places) == 2 and len(units) == 1:
-        return _joined(header, tuple(places), units.pop())
+        return DateColumn(header, tuple(places), units.pop())
     raise DataError(
         "date= takes one column, or those of the year, month and day, or a year and a column "
         "headed 'week', 'month' or 'quarter'. For other periods numbered from 1 January, give "
         "their days too, as unit=14 for biweeks."
     )
-
-
-def _joined(header: Header, places: tuple[int, ...], unit: str) -> DateColumn:
-    return DateColumn(places, unit, ", ".join(header.names[place] for place in places))
 
 
 def _headed_date(columns: list[DateColumn]) -> DateColumn | None:
@@ -273,9 +269,8 @@ def _headed_date(columns: list[DateColumn]) -> DateColumn | None:
 def _compact(header: Header) -> DateColumn | None:
     """Find the only column of numbers that are all dates, as 20200323 is."""
     found = []
-    for place, name in header.names.items():
-        column = DateColumn((place,), "day", name)
-        cells = list(filter(is_number, _sample(column, header.below)))
+    for column in [DateColumn(header, (place,), "day") for place in header.names]:
+        cells = list(filter(is_number, _sample(column)))
         if len(set(cells)) > 1 and all(map(column.stamp, cells)):
             found.append(column)
     return found[0] if len(found) == 1 else None

@@ -13,7 +13,6 @@ from epiframe.readers.dates.column import DateColumn
 from epiframe.readers.dates.index import make_index
 from epiframe.readers.numbers import to_number
 from epiframe.readers.request import Request
-from epiframe.readers.tables.headers import Header
 from epiframe.readers.tables.values import narrow
 from epiframe.readers.timestamps import to_stamp
 from epiframe.readers.words import unit_named
@@ -25,9 +24,7 @@ _SECONDS = 86_400
 _ROUNDING_OF_MONTHS = 0.05  # a twelfth that is written with two decimals is out by 0.04 months
 
 
-def check_counts_on(
-    numbers: _Floats, rows: list[Row], header: Header, dates: DateColumn, request: Request
-) -> None:
+def check_counts_on(numbers: _Floats, rows: list[Row], dates: DateColumn, request: Request) -> None:
     """Refuse numbers that belong to a calendar: 202013, or weeks that begin again each year."""
     if len(dates.places) > 1 or request.unit == "year":
         return
@@ -36,7 +33,7 @@ def check_counts_on(
             f"column {show(dates.name)} holds dates or weeks, such as {show(dates.cell(rows[0]))}, "
             "not a count of time. Leave out unit= and origin=."
         )
-    for place, name in header.names.items():
+    for place, name in dates.header.names.items():
         if unit_named(name) == "year" and place not in dates.places:
             years = np.array([to_number(c, ".") for c in cells_at(rows, place)], np.float64)
             if (np.diff(years[np.lexsort((years, numbers))]) < 0).any():

@@ -28,7 +28,7 @@ def unpack(data: bytes) -> bytes:
     """Return the one file in a gzip or zip archive. Anything else, a workbook too, is unchanged."""
     try:
         if data.startswith(_GZIP):
-            return _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)))
+            return bounded(gzip.GzipFile(fileobj=io.BytesIO(data)))
         return _unzip(data) if data.startswith(ZIP) else data
     except DataError:
         raise
@@ -61,7 +61,7 @@ def _unzip(data: bytes) -> bytes:
                 "an archive must hold one file, and this has: "
                 f"{show_all(part.filename for part in files)}. Unpack it, and name the table."
             )
-        return _bounded(open_part(archive, files[0]))
+        return bounded(open_part(archive, files[0]))
 
 
 def _is_content(name: str) -> bool:
@@ -69,11 +69,12 @@ def _is_content(name: str) -> bool:
     return not name.endswith("/") and not PurePosixPath(name).name.startswith(".")
 
 
-def _bounded(stream: IO[bytes] | gzip.GzipFile) -> bytes:
+def bounded(stream: IO[bytes] | gzip.GzipFile, unit: str = "MB unpacked") -> bytes:
+    """Read all of a stream, and close it."""
     with stream:
-        data = stream.read(MAX_BYTES + 1)  # the size that an archive states may be wrong
+        data = stream.read(MAX_BYTES + 1)  # an archive may state a wrong size, and a pipe none
     if len(data) > MAX_BYTES:
         raise DataError(
-            f"the file is too large: the limit is {MAX_BYTES // 10**6} MB unpacked. Split it up."
+            f"the file is too large: the limit is {MAX_BYTES // 10**6} {unit}. Split it up."
         )
     return data

@@ -2,11 +2,11 @@
 
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 from epiframe.errors import DataError
 from epiframe.readers.cells import (
@@ -18,11 +18,7 @@ from epiframe.readers.cells import (
     tidier,
     tidy,
 )
-from epiframe.readers.numbers import is_number
-from epiframe.readers.timestamps import is_date
-
-if TYPE_CHECKING:
-    from _csv import Reader
+from epiframe.readers.timestamps import is_date, is_value
 
 # Ties go to the first. A comma is last because numbers hold commas too.
 _DELIMITERS = "\t;|,"
@@ -34,6 +30,8 @@ _QUOTED_NUMBER = re.compile(r'[\r\n]"\d+"')
 _DATE_ENDING = re.compile(r":|[^\W\d].* \d{4}$")  # 2020 3 12 is three cells, and not a date
 _SAMPLE_LENGTH = 100_000
 _SAMPLE_ROWS = 300
+
+_records = functools.partial(csv.reader, skipinitialspace=True)
 
 
 def split_text(text: str) -> Table:
@@ -47,10 +45,6 @@ def split_text(text: str) -> Table:
     check_size(line_count, 1, 0 if delimiter == " " else line_count + text.count(delimiter))
     is_quoted = _QUOTED_NUMBER.search(text, 0, _SAMPLE_LENGTH) is not None
     return Table(list(_rows(text, delimiter)), delimiter, is_quoted)
-
-
-def _records(lines: Iterable[str], delimiter: str, strict: bool = False) -> "Reader":
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _find_delimiter(sample: str) -> str:
@@ -73,15 +67,11 @@ def _score(sample: str, delimiter: str) -> int:
     score = 0
     # A sample may end inside a quote. Real faults are reported when the whole is read.
     with contextlib.suppress(csv.Error):
-        records = _records(io.StringIO(sample, newline=""), delimiter)
+        records = _records(io.StringIO(sample, newline=""), delimiter=delimiter)
         for fields in itertools.islice(records, _SAMPLE_ROWS):
             if len(fields) > 1:
-                score += sum(len(text) for text in map(tidy, fields) if _is_value(text))
+                score += sum(len(text) for text in map(tidy, fields) if is_value(text))
     return score
-
-
-def _is_value(text: str) -> bool:
-    return is_number(text) or is_date(text)
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -89,7 +79,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         # Both would pass for more cells.
         text = _TRAILING_SPACES.sub("", _COMMENT.sub("", text))
     lines, clean = list(io.StringIO(text, newline="")), tidier(text)
-    reader = _records(lines, delimiter)
+    reader = _records(lines, delimiter=delimiter)
     done = widest = 0
     try:
         for fields in reader:
@@ -114,7 +104,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 def _check_quotes(lines: list[str], delimiter: str, first: int) -> None:
     """Tell a cell with line breaks in it from a stray quote that has swallowed rows."""
     try:
-        width = len(next(_records(lines, delimiter, strict=True)))
+        width = len(next(_records(lines, delimiter=delimiter, strict=True)))
     except csv.Error:
         width = 0
     inner = (line.split(delimiter) for line in lines[1:])
@@ -127,4 +117,4 @@ def _check_quotes(lines: list[str], delimiter: str, first: int) -> None:
 
 def _starts_row(parts: list[str]) -> bool:
     """Tell whether a line holds a value ahead of the quote that would close the cell."""
-    return any(_is_value(tidy(part)) for part in itertools.takewhile(lambda p: '"' not in p, parts))
+    return any(is_value(tidy(part)) for part in itertools.takewhile(lambda p: '"' not in p, parts))

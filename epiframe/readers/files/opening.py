@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from epiframe.errors import DataError, DataWarning, warn
-from epiframe.readers.cells import MAX_BYTES, Doubt, Table
-from epiframe.readers.files.archives import ZIP, unpack
+from epiframe.readers.cells import Doubt, Table
+from epiframe.readers.files.archives import ZIP, bounded, unpack
 from epiframe.readers.files.decoding import decode
 from epiframe.readers.files.delimited import split_text
 from epiframe.readers.files.workbook import read_workbook
@@ -45,24 +45,16 @@ def read_table(path: FilePath, encoding: str | None, sheet: str | None) -> Table
     """Read a file by its content, since extensions are often wrong."""
     if re.match(r"(https?|ftp)://", str(path)):
         raise DataError("this is a web address. Download the file, and give its path.")
-    data = unpack(_read_bytes(Path(path).expanduser()))
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise DataError("this is a folder. Name a file in it.")
+    data = unpack(bounded(file.open("rb"), "MB"))
     table = read_workbook(data, sheet) if data.startswith(ZIP) else _read_text(data, encoding)
     if sheet is not None and table.delimiter is not None:
         raise DataError("this is a text file, which has no sheets. Leave out sheet=.")
     if not table.rows:
         raise DataError("the file is empty.")
     return table
-
-
-def _read_bytes(path: Path) -> bytes:
-    if path.is_dir():
-        raise DataError("this is a folder. Name a file in it.")
-    if path.stat().st_size <= MAX_BYTES:
-        with path.open("rb") as stream:
-            data = stream.read(MAX_BYTES + 1)  # a pipe states no size
-        if len(data) <= MAX_BYTES:
-            return data
-    raise DataError(f"the file is too large: the limit is {MAX_BYTES // 10**6} MB. Split it up.")
 
 
 def _read_text(data: bytes, encoding: str | None) -> Table:

@@ -2,7 +2,6 @@
 
 import collections
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ def read_down(table: Table, request: Request) -> pd.DataFrame:
     # A code such as 99 for a gap among the values does not make a gap of day 99.
     no_time = [] if dates.unit == NUMBERS and not request.count else request.missing
     known = set(filter(dates.is_time, set(dates.cells(header.below)))).difference(no_time)
-    records = find_records(header, dates, known, request.count)
+    records = find_records(dates, known, request.count)
     check_widths(records, header, table)
     if SECTION in request.where:
         records, header = with_sections(records, header)
@@ -53,10 +52,10 @@ def read_down(table: Table, request: Request) -> pd.DataFrame:
     reader = NumberReader(variables.values(), table.delimiter, request.decimal)
     if dates.unit == NUMBERS:
         parts = [reader.read(variables[p], chosen).astype(np.float64) for p in dates.places]
-        check_counts_on(parts[0], rows, header, dates, request)
+        check_counts_on(parts[0], rows, dates, request)
         index = read_elapsed(parts, lambda at: _cite(rows[at], dates), request)
     else:
-        index = _dates(records, rows, header, dates, request)
+        index = _dates(records, rows, dates, request)
     if request.count:
         return count_cases(index, dates.cell(rows[0]), dates, request)
     times = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
@@ -83,7 +82,7 @@ def _dated(
         )
         raise DataError(f"{complaint} {ADVICE_ON_CASES}" if has_cases else complaint)
     if request.count:
-        doubt_cases([records[at] for at in dated], undated, header, dates, request)
+        doubt_cases([records[at] for at in dated], undated, dates, request)
     return dated
 
 
@@ -92,15 +91,15 @@ def _cite(row: Row, dates: DateColumn) -> str:
 
 
 def _dates(
-    records: list[Row], rows: list[Row], header: Header, dates: DateColumn, request: Request
-) -> "pd.Index[Any]":
+    records: list[Row], rows: list[Row], dates: DateColumn, request: Request
+) -> pd.DatetimeIndex:
     written = dates.cells(records)
     cells = (cell for cell in dict.fromkeys(written) if cell not in request.missing)
     return read_dates(
         dates.cells(rows),
         {cell: stamp for cell in cells if (stamp := dates.stamp(cell))},
         lambda cell: _cite(records[written.index(cell)], dates),
-        system_stated(dates.name, header.above),
+        system_stated(dates.name, dates.header.above),
         request,
     )
 

@@ -38,9 +38,7 @@ def is_line_list(rows: list[Row], header: Header, dated: Collection[int]) -> boo
     return not has_numbers
 
 
-def doubt_cases(
-    rows: list[Row], undated: list[Row], header: Header, dates: DateColumn, request: Request
-) -> None:
+def doubt_cases(rows: list[Row], undated: list[Row], dates: DateColumn, request: Request) -> None:
     """Warn of cases that cannot be counted, and of rows that may each stand for several."""
     if undated:
         lines = first_of([row.line for row in undated[:_MOST_LINES_SHOWN]], len(undated))
@@ -51,7 +49,7 @@ def doubt_cases(
             f"{lines}), and the counts leave out the undated. Name another column with date=, "
             f"or accept that with missing=[{show_all(gaps)}]."
         )
-    for place, name in header.names.items():
+    for place, name in dates.header.names.items():
         if request.columns is None and place not in dates.places and names_counts(name):
             sizes = (to_number(cell, ".") or 0 for cell in set(cells_at(rows, place)))
             if max(sizes) > 1:

@@ -17,10 +17,9 @@ from epiframe.readers.words import describes_file, is_note, is_total, mentions_m
 _YEAR = re.compile(r"(19|20)\d\d\.?")
 
 
-def find_records(
-    header: Header, dates: DateColumn, known: Container[Cell], is_line_list: bool
-) -> list[Row]:
+def find_records(dates: DateColumn, known: Container[Cell], is_line_list: bool) -> list[Row]:
     """Return the rows that hold data, with those whose date is wrong, to be complained of."""
+    header = dates.header
     for row in header.above:
         is_case = is_line_list and row.line + 1 == header.row.line and not _is_prose(row)
         if dates.is_time(dates.cell(row)) and (is_case or any(map(is_number, _beside(row, dates)))):

@@ -3,9 +3,9 @@
 import re
 import statistics
 
-from epiframe.readers.cells import Cell, Row, Table
+from epiframe.readers.cells import Row, Table
 from epiframe.readers.numbers import is_missing, is_number
-from epiframe.readers.timestamps import is_date
+from epiframe.readers.timestamps import is_date, is_value
 from epiframe.readers.words import units_mentioned
 
 SPLIT_NUMBER = re.compile(r"(^|,)-?[1-9]\d{0,2},\d{3}(,|$)")
@@ -43,10 +43,6 @@ def align_row_names(table: Table) -> Table:
 
 def _is_heading(first: Row, last: Row) -> bool:
     """Tell whether the first full row has no values, or a word where the last has a date."""
-
-    def is_value(cell: Cell) -> bool:
-        return is_number(cell) or is_date(cell)
-
     words = (at for at, cell in enumerate(first.cells) if not (is_value(cell) or is_missing(cell)))
     return not any(map(is_value, first.cells)) or any(is_date(last.cells[at]) for at in words)
 

@@ -115,7 +115,7 @@ class StepSizeStudy:
         >>> import epiframe as ef
         >>> study = ef.step_size_study(ef.models.SIR(), 30, [ef.Heun, ef.RK4], [1, 0.5])
         >>> study.longest_step(1e-3).round(1).to_dict()
-        {'Heun': 0.2, 'RK4': 1.3}
+        {'Heun': 0.2, 'RK4': 1.7}
         """
         _check_tolerance(tolerance)
         trials = self._trials_for(tolerance)

@@ -332,9 +332,12 @@ def test_a_rate_that_is_all_rounding_at_first():
     assert ef.Experiment(model).run(10).outcomes["final_D"].item() == approx(expected, abs=1e-6)
 
 
-def test_a_stall_is_blamed_on_the_stiff_flow():
-    with pytest.raises(ef.SimulationError, match="'onset'"):
-        ef.simulate(ef.models.SEIR(sigma=1e6, imports=Flow(None, "R", total=1e9)), 100)
+@pytest.mark.parametrize("solver", [ef.Adaptive(), ef.Stiff(), ef.BackwardEuler(1)], ids=repr)
+@pytest.mark.parametrize("imports", [0, 1e9])
+def test_a_stall_is_blamed_on_the_flow_that_blows_up(solver, imports):
+    parts = {"imports": Flow(None, "R", total=imports), "boom": Flow(None, "I", total="I**2")}
+    with pytest.raises(ef.SimulationError, match=r"(?=.*day 0\.[01]).*'boom'"):
+        ef.simulate(ef.models.SEIR(**parts), 100, solver=solver)
 
 
 def test_flat_sums_of_any_length():

@@ -113,11 +113,10 @@ def test_spending(solver, discount):
         100 * weight(day) + 7 * quad(weight, day, day + 30)[0] for day in (100, 500, 900)
     )
     expected += quad(lambda t: t * weight(t), 1000, 1010)[0]
-    if solver == ef.Euler(0.3):  # a left sum of a rising cost lags by half a step
-        expected -= 0.15 * (1010 * weight(1010) - 1000 * weight(1000))
-    assert measure(ef.Spend(discount), **options) == approx(
-        expected, abs=0.03 if solver == ef.Euler(0.3) else 1e-4
-    )
+    # A left sum of a rising cost lags by half a step, and a right sum leads by as much.
+    lag = {ef.Euler(0.3): 0.15, ef.BackwardEuler(0.3): -0.15}.get(solver, 0)
+    expected -= lag * (1010 * weight(1010) - 1000 * weight(1000))
+    assert measure(ef.Spend(discount), **options) == approx(expected, abs=0.03 if lag else 1e-4)
     assert measure(ef.DaysActive("a") + ef.DaysActive("b"), **options) == approx(100)
     assert measure(ef.Activations(rules[0]), **options) == 3
 

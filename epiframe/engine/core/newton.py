@@ -3,10 +3,12 @@
 Nothing is carried from one step to the next, so a fork or a batch takes the very same steps.
 """
 
+import math
+
 from epiframe.engine.core.polynomials import LAST, transform
 from epiframe.engine.core.sparse import factorise, solve
 from epiframe.engine.primitives import PACK, Floats, Pack, at, call, larger, load, splat, store
-from epiframe.engine.records import Equations, Family, Run
+from epiframe.engine.records import Equations, Family, Run, Stepper
 
 _MIDDLE = 4  # the stage at which the Jacobian is taken
 _NUDGE = 1e-7
@@ -25,6 +27,16 @@ def find_slopes(run: Run, equations: Equations, fractions: Floats) -> None:
     store(equations.times, 0, (1.0 - along) * run.time + along * run.piece.reach)
     call(equations.rates, equations.times, equations.states, equations.slopes, equations.context)
     run.course.evaluations += 1 if run.method.family == Family.FIXED else PACK
+
+
+def keep_slopes(run: Run, stepper: Stepper) -> bool:
+    """Put the slopes at both ends where an explicit step has them. Tell whether all are finite."""
+    slopes, total = stepper.equations[0].slopes, 0.0
+    for entry in range(run.plan.tracked if stepper.width == 1 else 0):
+        stepper.slopes[entry] = slopes[entry * PACK]
+        stepper.slopes[stepper.size + entry] = slopes[entry * PACK + LAST]
+        total += slopes[entry * PACK] + slopes[entry * PACK + LAST]
+    return math.isfinite(total)
 
 
 def linearise(run: Run, equations: Equations, damping: float) -> None:

@@ -8,7 +8,7 @@ not weighted: its running dry is an event, as for any fixed step.
 import math
 
 from epiframe.engine.core.sparse import factorise, solve
-from epiframe.engine.primitives import PACK, Floats, at, call, low_halves, splat, store
+from epiframe.engine.primitives import PACK, Floats, at, call, larger, low_halves, splat, store
 from epiframe.engine.records import OUTSIDE, Equations, Run, Stepper
 
 
@@ -22,23 +22,23 @@ def take_patankar_step(run: Run, stepper: Stepper) -> None:
     first, second, stage = equations.slopes, equations.states, equations.point
     equations.times[0], equations.times[1] = run.time, run.piece.reach
     call(equations.rates, equations.times, run.state, first, equations.context)
-    rates = equations.matrix.sources
+    rates, length = equations.matrix.sources, run.piece.reach - run.time  # by channel, for the step
     for channel in range(plan.channel_count):
-        rates[channel] = first[plan.cells + channel]
+        rates[channel] = length * first[plan.cells + channel]
     _move_people(run, equations)
     for cell in range(plan.people, plan.cells):
         change[cell] = _days_of_change(run, first, cell, False) * first[cell]
     for entry in range(plan.tracked):
-        moved = run.state[entry] + change[entry]
         # Not as the state plus its change, which would round a cell that has all but emptied.
-        moved = equations.matrix.vector[entry * PACK] if entry < plan.people else moved
-        stage[entry] = max(moved, plan.floors[entry])
+        is_solved = entry < plan.people
+        moved = run.state[entry] + change[entry]
+        stage[entry] = equations.matrix.vector[entry * PACK] if is_solved else moved
     call(equations.rates, at(equations.times, 1), stage, second, equations.context)
     for channel in range(plan.channel_count):
         source, before = plan.channels[channel].source, rates[channel]
         if equations.is_weighted[channel] and stage[source] > 0.0:
             before *= run.state[source] / stage[source]
-        rates[channel] = 0.5 * (before + second[plan.cells + channel])
+        rates[channel] = 0.5 * (before + length * second[plan.cells + channel])
     _move_people(run, equations)
     for cell in range(plan.people, plan.cells):
         unforeseen = second[cell] - first[cell] + _decay(run, first, cell) * change[cell]
@@ -51,25 +51,26 @@ def take_patankar_step(run: Run, stepper: Stepper) -> None:
 def _move_people(run: Run, equations: Equations) -> None:
     """Fill in the change in the people and the channels, at the rates in the matrix's sources."""
     plan, matrix, change = run.plan, equations.matrix, run.piece.change
-    length, people = run.piece.reach - run.time, matrix.vector
+    people = matrix.vector
     for cell in range(plan.people):
         store(people, cell * PACK, splat(0.0))
-        people[cell * PACK] = run.state[cell] / length
+        people[cell * PACK] = run.state[cell]
     for index in range(plan.channel_count):
         channel, rate = plan.channels[index], matrix.sources[index]
-        if equations.is_weighted[index]:
+        if equations.is_weighted[index]:  # a stage past running dry must not turn it round
+            matrix.sources[index] = larger(rate, 0.0)
             continue
         if channel.source != OUTSIDE:
             people[channel.source * PACK] -= rate
         for route in range(channel.first_route, channel.last_route):
             people[plan.routes[route].target * PACK] += rate * plan.routes[route].share
-    factorise(matrix, low_halves(splat(1.0 / length), splat(0.0)))
+    factorise(matrix, low_halves(splat(1.0), splat(0.0)))
     solve(matrix)
     for cell in range(plan.people):
         change[cell] = people[cell * PACK] - run.state[cell]
     for index in range(plan.channel_count):
         weight = people[plan.channels[index].source * PACK] if equations.is_weighted[index] else 1.0
-        change[plan.cells + index] = length * matrix.sources[index] * weight
+        change[plan.cells + index] = matrix.sources[index] * weight
 
 
 def _decay(run: Run, outputs: Floats, cell: int) -> float:

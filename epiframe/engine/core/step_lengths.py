@@ -86,8 +86,7 @@ def _give_up(run: Run) -> None:
     if method.family != Family.ADAPTIVE or method.stepping != Stepping.EXPLICIT or course.is_stiff:
         fail(run, Status.STALLED, -1)
         return
-    course.is_stiff, course.next_length, course.last_ideal = True, SHORT_STEP, NEVER
-    course.stretch_began, course.stretch_steps = run.time, 0
+    course.is_stiff, course.stretch_began, course.stretch_steps = True, run.time, 0
 
 
 def _goes_negative(run: Run) -> bool:

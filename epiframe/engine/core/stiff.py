@@ -5,13 +5,20 @@ from epiframe.engine.core.newton import (
     correct,
     find_correction,
     find_slopes,
+    keep_slopes,
     largest_of,
     linearise,
 )
 from epiframe.engine.core.pieces import NEVER, evaluate
 from epiframe.engine.core.polynomials import transform
 from epiframe.engine.core.sparse import solve
-from epiframe.engine.core.step_lengths import SHORT_STEP, control_length, growth_for, tolerance_of
+from epiframe.engine.core.step_lengths import (
+    SHORT_STEP,
+    TIMING,
+    control_length,
+    growth_for,
+    tolerance_of,
+)
 from epiframe.engine.primitives import PACK, larger, load, magnitude, splat, store
 from epiframe.engine.records import MAX_BENDS, Equations, Run, Status, Stepper
 
@@ -26,11 +33,12 @@ def take_stiff_step(run: Run, stepper: Stepper) -> bool:
     """Work out the step to `run.piece.reach` and the next one's length. Tell whether it stands."""
     equations = stepper.equations[0]
     iterations = _solve_stages(run, stepper)
+    keep_slopes(run, stepper)
     if run.status != Status.RUNNING:
         return False
     if iterations == 0:
         return control_length(run, False, 0.4)
-    error = _error_of_path(run, equations)
+    error = NEVER if _passes_a_pole(run, equations) else _error_of_path(run, equations)
     growth = growth_for(error)
     if not control_length(
         run, error <= 1.0, min(growth, 1.0) if iterations > _MANY_ITERATIONS else growth
@@ -101,6 +109,19 @@ def _is_rounding(run: Run, stepper: Stepper) -> bool:
         if size > _ROUNDING * people + unresolved + 1e-203:
             return False
     return True
+
+
+def _passes_a_pole(run: Run, equations: Equations) -> bool:
+    """Tell whether a growing cell collapses in a step so short that any error would be let pass.
+
+    An implicit step damps whatever is too fast for it, even growth without bound.
+    """
+    found = False
+    for cell in range(run.plan.cells if run.piece.reach - run.time < 1e3 * TIMING else 0):
+        held = run.state[cell]
+        is_growing = held * equations.slopes[cell * PACK] > 0.0
+        found |= is_growing and held * run.piece.change[cell] < -0.5 * held * held
+    return found
 
 
 def _error_of_path(run: Run, equations: Equations) -> float:

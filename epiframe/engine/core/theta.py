@@ -1,53 +1,61 @@
 """Fixed implicit steps: backward Euler and the trapezoid rule."""
 
-import math
-
 from epiframe.engine.core.newton import (
     begin_stages,
     correct,
     find_correction,
     find_slopes,
+    keep_slopes,
     linearise,
 )
-from epiframe.engine.core.pieces import NEVER, fail, fail_on_rate, is_due
+from epiframe.engine.core.pieces import NEVER, fail, fail_on_rate
 from epiframe.engine.core.polynomials import LAST
 from epiframe.engine.core.step_lengths import count_step
 from epiframe.engine.primitives import PACK
 from epiframe.engine.records import Equations, Run, Status, Stepper
 
-_MOST_ITERATIONS = 300
+_HOP = 1e-7  # days
+_MOST_ITERATIONS, _MOST_UNDAMPED = 300, 40
 _PATIENCE = 12  # iterations, after which a tiny cell's rounding no longer counts
 _SLOW = 0.1  # the share of the last correction above which the next calls for a new Jacobian
 _SOLVED = 1e-13
 _ROUNDING = 1e-9
-_FEW = 1e-6  # of the population
+_FEW, _SLIGHT = 1e-6, 1e-3  # of the population
 
 
 def take_theta_step(run: Run, stepper: Stepper) -> bool:
-    """Work out the step to `run.piece.reach`, or arrange for half of it if it has no solution."""
+    """Work out the step to `run.piece.reach`, or arrange for half of it if it has no solution.
+
+    None has across some jumps, as when all the stages of a compartment run dry. Once such a step is
+    very short, it is explicit.
+    """
     equations = stepper.equations[0]
     begin_stages(run, equations)
     find_slopes(run, equations, equations.collocation.nodes)
-    if not _keep_slopes(run, stepper):
+    if not keep_slopes(run, stepper):
         fail_on_rate(run, run.time)
-    elif _solve_end(run, equations):
-        _keep_slopes(run, stepper)
+        return False
+    length = run.piece.reach - run.time
+    if _solve_end(run, equations):
+        keep_slopes(run, stepper)
         return run.status == Status.RUNNING
-    run.course.retake_until = 0.5 * (run.time + run.piece.reach)
     count_step(run)
-    if is_due(run.course.retake_until, run.time):
-        fail(run, Status.STALLED, -1)
-    return False
-
-
-def _keep_slopes(run: Run, stepper: Stepper) -> bool:
-    """Put the slopes at both ends where an overdraw looks for them. Tell whether all are finite."""
-    slopes, total = stepper.equations[0].slopes, 0.0
+    if length > _HOP:
+        run.course.retake_until = run.time + 0.5 * length
+        return False
     for entry in range(run.plan.tracked):
-        stepper.slopes[entry] = slopes[entry * PACK]
-        stepper.slopes[stepper.size + entry] = slopes[entry * PACK + LAST]
-        total += slopes[entry * PACK] + slopes[entry * PACK + LAST]
-    return math.isfinite(total)
+        run.piece.change[entry] = length * stepper.slopes[entry]
+    if not _is_slight(run):
+        fail(run, Status.STALLED, -1)
+    return run.status == Status.RUNNING
+
+
+def _is_slight(run: Run) -> bool:
+    """Tell whether a very short step leaves things much as they were, and so nothing blows up."""
+    moved, held = 0.0, 1.0
+    for cell in range(run.plan.cells):
+        moved, held = moved + abs(run.piece.change[cell]), held + abs(run.state[cell])
+    return moved < _SLIGHT * held
 
 
 def _solve_end(run: Run, equations: Equations) -> bool:
@@ -65,7 +73,7 @@ def _solve_end(run: Run, equations: Equations) -> bool:
             linearise(run, equations, damping)
         find_correction(run, equations)
         size = _relative_size(run, equations, _FEW * everyone if undamped > _PATIENCE else 1e-200)
-        if run.status != Status.RUNNING or damping > 1e12:
+        if run.status != Status.RUNNING or damping > 1e12 or undamped > _MOST_UNDAMPED:
             return False
         if not size < NEVER or (can_be_positive and _overshoots(run, equations)):
             damping, is_stale = max(2.0 * damping, 0.5), True

@@ -1,14 +1,18 @@
 """What must hold of discounted totals and assured searches, whatever the model and the policy."""
 
+import itertools
 import pickle
 
 import numpy as np
 import pytest
-from building import build
+from building import accurately, build
 from generator import DAYS, draw, seeds
 from numpy.testing import assert_allclose, assert_array_equal
 
 import epiframe as ef
+from epiframe.batches.batch import Batch
+from epiframe.batches.runner import Runner
+from epiframe.simulation.options import scenario_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -33,9 +37,17 @@ def test_a_discounted_total_lies_between_its_rows_discounted_from_either_end(see
     assert_allclose(resumed.outcomes, result.outcomes, rtol=rtol)
 
 
+def quick_to_run(seed):
+    """Draw a deterministic case whose runs need no Python, as a search makes hundreds."""
+    for other in itertools.count(seed, 1000):
+        built = build(accurately(draw(other)))
+        if Runner(Batch(scenario_of(built.model, **built.options), (), 0.0)).is_compiled:
+            return built
+
+
 @seeds(2)
 def test_an_assured_optimum_has_the_runs_of_an_experiment(seed):
-    built = build(draw(seed))
+    built = quick_to_run(seed)
     model, options = built.model.replace(scale=ef.Parameter(1)), built.options
     vary = ef.sample(4, seed=seed, scale=(1, 2))
     harm = model.parameters["scale"] * ef.Total("infection", 0.5)
@@ -46,5 +58,5 @@ def test_an_assured_optimum_has_the_runs_of_an_experiment(seed):
     best = ef.optimize(model, 5, minimize=limit, subject_to=harm <= limit, **search, **options)
     assert_array_equal(best.runs.outcomes["harm"], harms)
     assert best.objective >= np.sort(harms)[2]
-    if "retested" not in best.assurance:
+    if "retested" not in best.assurance:  # as it is with a walk
         assert_allclose(best.objective, np.sort(harms)[2], atol=1e-4 * (harms.max() + 1))

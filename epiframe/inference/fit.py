@@ -10,7 +10,7 @@ import pandas as pd
 from epiframe.batches.runner import Runner, warn_once_of
 from epiframe.batches.varied import as_count, as_range, name_of
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import FitWarning, ModelError, SimulationError, warn
+from epiframe.errors import FitWarning, ModelError, SimulationError, listing, warn
 from epiframe.hints import Keyed, Panels, Range, Whole
 from epiframe.inference.likelihood import IMPOSSIBLE, Likelihood, LocalOptimum
 from epiframe.inference.observations import Observation
@@ -232,6 +232,11 @@ def likelihood_of(
         raise ModelError(
             "fit needs a deterministic solver: one stochastic run has no likelihood. Fit with "
             "the default, then run fit.model stochastically."
+        )
+    if walks := problem.scenario.definition.walks:
+        raise ModelError(
+            f"fit cannot estimate a RandomWalk, and {listing(x.name for x in walks)} follows one. "
+            "Use ef.infer, which estimates its steps, or give the parameter a plain value."
         )
     spreads, calendar = {x.name for x in spreads_of(problem.series)}, problem.scenario.calendar
     varied = [name for name in estimate if name_of(name) not in spreads]

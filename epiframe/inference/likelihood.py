@@ -16,7 +16,7 @@ IMPOSSIBLE = 1e100  # the negative log-likelihood of values at which the run fai
 _NUDGE = 1e-6
 _LEAST_SIZE = 1e-10
 _WIDE_RANGE = 20.0  # from this ratio of its ends, a range is searched on a log scale
-_DISPERSIONS, _FIRST_DISPERSION = (1e-2, 1e6), 10.0
+DISPERSIONS, _FIRST_DISPERSION = (1e-2, 1e6), 10.0
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -80,7 +80,7 @@ class Likelihood:
         in_order = dict(list(ranges.items())[: self.varied_count])
         for spread in predictor.spreads:
             is_dispersion, size = spread.role == "dispersion", spread.size
-            wide = _DISPERSIONS if is_dispersion else (1e-9 * size, 1e3 * size)
+            wide = DISPERSIONS if is_dispersion else (1e-9 * size, 1e3 * size)
             in_order[spread.name] = ranges.get(spread.name, wide)
             self.first_spreads.append(_FIRST_DISPERSION if is_dispersion else size)
         self.box = Box(list(in_order), *np.transpose(list(in_order.values())))
@@ -147,14 +147,6 @@ class Likelihood:
     def information(self, point: Floats) -> Floats:
         """Return the expected Fisher information."""
         return np.asarray(self.slopes_and_information(point[None])[1][0])
-
-    def deviances(self, point: Floats) -> list[float]:
-        """Return how much likelier each series would be if its means were its data, doubled."""
-        found = []
-        for fitted in self.predictions(point[None]):
-            exact = attrs.evolve(fitted, mean=fitted.series.as_means(fitted.series.values)[None])
-            found.append(float(2 * (exact.log_densities() - fitted.log_densities()).sum()))
-        return found
 
 
 def _slopes(nlls: Floats, widths: Floats) -> Floats:

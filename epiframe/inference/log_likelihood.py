@@ -57,6 +57,7 @@ def log_likelihood(
     values : dict, Series or DataFrame, optional
         In place of the model's own. A DataFrame has a row for each set, and is far quicker than a
         call for each. A `dispersion` or `sd` left as None needs a value, named as in `Fit.values`.
+        So does each step of a `RandomWalk`, as ``"beta.step[1]"``; their own density is not added.
     **simulator_options
         As for `Simulator`. `start` is by default where the data begin.
 
@@ -81,6 +82,12 @@ def log_likelihood(
         raise ModelError(
             f"The likelihood needs a value for {listing(missing)}. Give it in values, or in the "
             "observation."
+        )
+    steps = [name for names in problem.open_steps().values() for name in names]
+    if missing := [name for name in steps if name not in columns]:
+        raise ModelError(
+            "With a RandomWalk, the likelihood is that of given steps, so values needs each one "
+            f"that bears on the data. It lacks {listing(missing)}. ef.infer estimates them."
         )
     varied = [name for name in columns if name not in spreads]
     predictor = problem.predictor(varied)

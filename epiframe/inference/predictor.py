@@ -31,6 +31,12 @@ class Prediction:
         """Return the log-likelihood of each datum, by run."""
         return self.series.observation._log_density(self.series.values, self.mean, self.further)
 
+    def deviances(self) -> Floats:
+        """Return, by run, how much likelier the data would be if they were their means, doubled."""
+        means = np.broadcast_to(self.series.as_means(self.series.values), self.mean.shape)
+        exact = attrs.evolve(self, mean=means)
+        return np.asarray(2 * (exact.log_densities() - self.log_densities()).sum(axis=1))
+
     def draw(self, random: np.random.Generator) -> Floats:
         """Make up data, by run."""
         return self.series.observation._draw(self.mean, self.further, random)
@@ -183,6 +189,12 @@ class Predictor:
         """Return the log-likelihood of each row of values: NaN where its run fails."""
         return total_of(self.predictions(values, runner))
 
+    def datum(self, series: Observed, place: int) -> str:
+        """Word one datum, with its date."""
+        calendar, day = self.shown.scenario.calendar, series.days[place]
+        when = str(calendar.dates([day])[0]) if calendar.is_dated else f"day {day:g}"
+        return f"{series.name!r} is {series.values[place]:g} on {when.removesuffix(' 00:00:00')}"
+
     def explain_failure(self, values: Floats) -> str:
         """Say why one row of values gives the data no likelihood."""
         runner = Runner(attrs.evolve(self.runner.batch, explains_failures=True))
@@ -191,18 +203,15 @@ class Predictor:
         for prediction in self.predictions(values[None]):
             series, is_wrong = prediction.series, ~np.isfinite(prediction.log_densities()[0])
             if is_wrong.any():
-                place, calendar = is_wrong.argmax(), self.shown.scenario.calendar
-                day, mean = series.days[place], prediction.mean[0, place]
-                if np.isnan(mean):
+                place = int(is_wrong.argmax())
+                if np.isnan(mean := prediction.mean[0, place]):
                     break
-                when = calendar.dates([day])[0] if calendar.is_dated else f"day {day:g}"
                 further = "".join(
                     f", {name} {np.broadcast_to(x, prediction.mean.shape)[0, place]:g}"
                     for name, x in prediction.further.items()
                 )
                 return (
-                    f"{series.name!r} is {series.values[place]:g} on "
-                    f"{str(when).removesuffix(' 00:00:00')}, which "
+                    f"{self.datum(series, place)}, which "
                     f"{type(series.observation).__name__} cannot give (mean {mean:g}{further})."
                 )
         return "The run stops before the data do, or what is observed is NaN."

@@ -1,5 +1,6 @@
 """Checks a model, its data and what observes them, and lines them up."""
 
+import math
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
@@ -11,12 +12,15 @@ from epiframe.batches.varied import find_varied
 from epiframe.errors import ModelError, unknown
 from epiframe.hints import Keyed
 from epiframe.inference.data import Observed, as_table, default_start, line_up, periods_of
+from epiframe.inference.delays import whole_days
 from epiframe.inference.observation import Observation
 from epiframe.inference.predictor import Predictor, spread_name
+from epiframe.limits import check_memory
 from epiframe.lowering.scenario import Scenario
 from epiframe.model import Model, definition_of
 from epiframe.modeling.expressions.trees import Name, walk
 from epiframe.modeling.parts import Parameter
+from epiframe.modeling.walks import Walk
 from epiframe.simulation.options import scenario_of
 
 
@@ -27,9 +31,30 @@ class Problem:
     scenario: Scenario  # whose model has gained the names that only observations use
     series: list[Observed]
 
+    def open_steps(self) -> dict[Walk, list[str]]:
+        """Name each walk's steps that bear on the data and are not fixed."""
+        definition, found = self.scenario.definition, {}
+        for one in definition.walks:
+            count, fixed = max(self._steps_seen(one, x) for x in self.series), one.declared.steps
+            check_memory(100 * count, f"The steps of {one.name}", "Let it step less often.")
+            numbers = [k for k in range(count) if k >= len(fixed) or math.isnan(fixed[k])]
+            found[one] = [one.column(k + 1) for k in numbers]
+        return found
+
+    def _steps_seen(self, one: Walk, series: Observed) -> int:
+        observation, definition = series.observation, self.scenario.definition
+        last = float(series.until.max())
+        last = last if observation.delay is None else float(whole_days(last)[-1])
+        # A step on the last day has moved nobody yet, but shows in what is read at that instant.
+        read = [x for x in observation._further().values() if x is not None]
+        read += [observation.x, observation.reporting] * (series.since is None)
+        names = {y.name for x in read for y in definition.reach_of(x) if isinstance(y, Name)}
+        is_read = not names.isdisjoint([one.parameter, "rt", *definition.flows_and_branches])
+        return one.steps_before(last + 1e-6 * is_read)
+
     def predictor(self, varied: Sequence[object]) -> Predictor:
         """Make what runs a deterministic scenario with other values for some names."""
-        scenario = attrs.evolve(self.scenario, seed=None)
+        scenario = attrs.evolve(self.scenario, seed=0 if self.scenario.is_random else None)
         found = tuple(find_varied(name, scenario.definition) for name in varied)
         until = max(float(one.until.max()) for one in self.series)
         return Predictor(Batch(scenario, found, until), self.series)

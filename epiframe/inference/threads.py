@@ -12,7 +12,7 @@ from epiframe.batches.executors import available_cores
 from epiframe.batches.runner import Runner
 from epiframe.batches.varied import as_count
 from epiframe.engine.evaluation import Floats
-from epiframe.inference.predictor import Predictor
+from epiframe.inference.predictor import Prediction, Predictor
 
 T = TypeVar("T")
 
@@ -43,6 +43,17 @@ class Workers:
     def log_likelihoods(self, values: Floats) -> Floats:
         """Return the log-likelihood of each row of values: NaN where its run fails."""
         return np.concatenate([np.empty(0), *self.map(self.predictor.log_likelihoods, values)])
+
+    def predictions(self, values: Floats) -> list[Prediction]:
+        """Predict each series, for each row of values."""
+        found = []
+        for parts in zip(*self.map(self.predictor.predictions, values), strict=True):
+            further = {
+                name: np.vstack([np.broadcast_to(x.further[name], x.mean.shape) for x in parts])
+                for name in parts[0].further
+            }
+            found.append(Prediction(parts[0].series, np.vstack([x.mean for x in parts]), further))
+        return found
 
     def map(self, function: Callable[[Floats, Runner], T], values: Floats) -> list[T]:
         """Apply a function to each chunk of some values."""

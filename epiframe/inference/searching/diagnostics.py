@@ -5,6 +5,7 @@ import numpy as np
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import listing
 from epiframe.inference.likelihood import Likelihood, LocalOptimum
+from epiframe.inference.predictor import Predictor
 from epiframe.inference.searching.local_search import on_bounds
 
 # Unknowns cannot be told apart if some blend of them is this much less certain than each alone.
@@ -23,23 +24,24 @@ def warnings_about(likelihood: Likelihood, best: LocalOptimum) -> list[str]:
             "The fit has not converged: its best optimum was not reached, or not found twice. "
             "Allow more evaluations, or give narrower ranges.",
         )
-    if misfit := misfit_at(likelihood, best.point):
+    if misfit := misfit_at(likelihood.predictor, likelihood.box.values(best.point)):
         warnings[:1] = [" ".join([*warnings[:1], misfit])]
     return warnings + _undetermined(likelihood, information)
 
 
-def misfit_at(likelihood: Likelihood, point: Floats) -> str:
+def misfit_at(predictor: Predictor, values: Floats, plot: str = "fit.plot()") -> str:
     """Say which series lie far outside the noise that was fitted, if any do."""
-    count, far = sum(len(series.values) for series in likelihood.series), []
-    for series, deviance in zip(likelihood.series, likelihood.deviances(point), strict=True):
-        freedom = max(len(series.values) * (1 - likelihood.varied_count / count), 1)
+    count, far = sum(len(series.values) for series in predictor.series), []
+    for prediction in predictor.predictions(values[None]):
+        series, deviance = prediction.series, prediction.deviances()[0]
+        freedom = max(len(series.values) * (1 - predictor.varied_count / count), 1)
         if deviance > max(_FAR_TIMES * freedom, freedom + _FAR_BEYOND):
             far.append(f"{series.name!r} {np.sqrt(deviance / freedom):.3g} times as far")
     if not far:
         return ""
     return (
         f"The data lie far outside the noise that was fitted ({listing(far)} as it allows), so the "
-        "estimates may be wrong and their intervals are too narrow. Look at fit.plot(). If the "
+        f"estimates may be wrong and their intervals are too narrow. Look at {plot}. If the "
         "curve misses the data, the model or its ranges are at fault. If the data only scatter "
         "more, observe with ef.NegativeBinomial, or leave the dispersion or sd to be estimated."
     )

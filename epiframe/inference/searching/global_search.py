@@ -105,7 +105,8 @@ class GlobalSearch:
         if hits < 2:
             return False
         share, point = hits / len(self.optima), self.best.point
-        if share < _RARELY or misfit_at(self.likelihood, point) or self._has_pattern(point):
+        predictor, values = self.likelihood.predictor, self.likelihood.box.values(point)
+        if share < _RARELY or misfit_at(predictor, values) or self._has_pattern(point):
             return quiet >= _QUIET_ROUNDS_IF_BAD
         return share >= _MOSTLY or quiet >= _QUIET_ROUNDS
 

@@ -1,0 +1,252 @@
+"""A posterior, and what it can tell."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from epiframe.batches.varied import as_count
+from epiframe.engine.evaluation import Floats
+from epiframe.errors import ModelError, unknown
+from epiframe.hints import Panels, Real, Whole
+from epiframe.inference.observation import Observation
+from epiframe.inference.predictor import Prediction, Predictor
+from epiframe.inference.sampling.sampler import Chains, Ending
+from epiframe.inference.threads import Workers
+from epiframe.limits import check_memory
+from epiframe.model import Model, definition_of
+from epiframe.modeling.walks import is_step
+from epiframe.pickling import stored
+from epiframe.simulation.options import as_seed
+from epiframe.simulation.result import Result, timeline_of
+from epiframe.simulation.simulator import start_from
+
+_CENTRAL = (0.025, 0.5, 0.975)
+_DRAWS_IN_BAND, _DRAWS_OF_RT, _DRAWS_IN_PAIRS = 2000, 500, 4000
+_MOST_IN_PAIRS = 12
+
+
+@stored("given to infer")
+@attrs.frozen(eq=False)
+class Given:
+    """The arguments that a posterior came from."""
+
+    model: Model
+    data: pd.DataFrame | pd.Series
+    observe: dict[Hashable, Observation]
+    options: dict[str, Any]
+
+
+@stored("posterior")
+class Posterior:
+    """Draws of a model's unknowns, given some data.
+
+    Attributes
+    ----------
+    samples : DataFrame
+        By (chain, draw), with a column for each unknown. A walk's steps are named as in
+        ``"beta.step[1]"``.
+    converged : bool
+        Whether every unknown has the effective draws that were asked for, and an R-hat under 1.01.
+    log_evidence : float
+        The log of the data's probability under the priors, for comparing models.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import epiframe as ef
+    >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+    >>> post = ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+    >>> post.converged, round(float(post.samples["beta"].median()), 1)
+    (True, 0.5)
+    """
+
+    def __init__(
+        self, given: Given, predictor: Predictor, names: list[str], chains: Chains
+    ) -> None:
+        self._given, self._predictor, self._names, self._chains = given, predictor, names, chains
+        self.converged: bool = chains.ending == Ending.CONVERGED
+        self.log_evidence: float = float(chains.log_evidence)
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        """Every draw, by (chain, draw)."""
+        shape = self._chains.values.shape[:2]
+        index = pd.MultiIndex.from_product(list(map(range, shape)), names=["chain", "draw"])
+        return pd.DataFrame(self._all.copy(), index, self._names)
+
+    @property
+    def _all(self) -> Floats:
+        return self._chains.values.reshape(-1, len(self._names))
+
+    def _values(self, count: int, seed: Whole | None = 0) -> Floats:
+        """Choose draws from all over the chains, each as rarely as can be."""
+        random = np.random.default_rng(as_seed(seed, draw=False))
+        places = (random.random() + np.arange(count)) * len(self._all) / count
+        return self._all.take(random.permutation(places.astype(int)), axis=0, mode="clip")
+
+    def _predictions(self, values: Floats) -> list[Prediction]:
+        with Workers(self._predictor, None) as workers:
+            return workers.predictions(values)
+
+    def _run(self, values: Floats, sample: int = 0) -> Result:
+        shown = self._predictor.shown
+        scenario = shown.scenario_for(values[: len(shown.varied)], sample)
+        return start_from(scenario, warns=False).run(shown.until)
+
+    def summary(self) -> pd.DataFrame:
+        """Return each unknown's `mean`, `sd`, `low`, `median`, `high`, `r_hat` and `ess`.
+
+        `low` to `high` is the central 95%. `ess` is the bulk effective sample size.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> post = ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> bool(post.summary().loc["beta", "ess"] > 1000)
+        True
+        """
+        values, chains = self._all, self._chains
+        low, median, high = np.quantile(values, _CENTRAL, axis=0)
+        columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=len(values) > 1)}
+        columns |= {"low": low, "median": median, "high": high}
+        columns |= {"r_hat": chains.r_hats, "ess": chains.effective_sizes}
+        return pd.DataFrame(columns, self._names)
+
+    def draws(self, n: int = 500, seed: Whole | None = 0) -> pd.DataFrame:
+        """Draw the model's values, with the steps of its walks, for `vary`.
+
+        Unknowns that only the observations use are left out, as the model has no such names.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> post = ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> runs = ef.Experiment(ef.models.SIR(), vary=post.draws(100)).run(60)
+        """
+        count, parts = as_count(n, "The number of draws"), definition_of(self._given.model).parts
+        check_memory(count * len(self._names), "These draws", "Draw fewer.")
+        varied = self._predictor.shown.varied
+        places = [k for k, x in enumerate(varied) if x.name in parts or is_step(x.name)]
+        table = pd.DataFrame(self._values(count, seed), columns=self._names)
+        return table.iloc[:, places].rename_axis("sample")
+
+    def rt(self, q: Real | Sequence[Real] | np.ndarray = _CENTRAL) -> pd.DataFrame:
+        """Return quantiles of the reproduction number: by date, with a column for each.
+
+        They are taken over 500 draws, from day 0 to the end of the data.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> post = ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> round(post.rt()[0.5].iloc[0])
+        5
+        """
+        shares = np.atleast_1d(np.asarray(q))
+        is_numbers = shares.ndim == 1 and shares.dtype.kind in "fiu"
+        if not (is_numbers and ((shares >= 0) & (shares <= 1)).all()):
+            raise ModelError(f"q must be numbers from 0 to 1, as [0.05, 0.5, 0.95], not {q!r}.")
+        columns = pd.Index(shares.astype(float), name="quantile")
+        return pd.DataFrame(np.quantile(self._rts, shares, axis=1).T, self._rts.index, columns)
+
+    @functools.cached_property
+    def _rts(self) -> pd.DataFrame:
+        draws = enumerate(self._values(_DRAWS_OF_RT))
+        return pd.concat([self._run(values, sample).rt for sample, values in draws], axis=1)
+
+    def plot(self, ax: "Panels | None" = None) -> Any:
+        """Draw the data, the median of their mean, and the bands in which data are expected.
+
+        Returns the Axes, or with several series an array of them. Interventions are marked as in
+        the likeliest draw.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> post = ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> ax = post.plot()
+        """
+        from epiframe.plots.posteriors import Predicted, draw_predicted  # noqa: PLC0415 (slow)
+
+        random, panels = np.random.default_rng(0), []
+        for prediction in self._predictions(self._values(_DRAWS_IN_BAND)):
+            series = prediction.series
+            made_up, data = map(series.as_means, (prediction.draw(random), series.values))
+            middle = np.median(prediction.mean, axis=0)
+            panels.append(Predicted(series.title, series.days, data, middle, made_up))
+        best = self._run(self._all[self._chains.log_densities.argmax()])
+        return draw_predicted(panels, timeline_of(best), ax)
+
+    def plot_pairs(self, *names: str) -> Any:
+        """Draw each unknown's distribution, and each pair's. Returns a square array of Axes.
+
+        Parameters
+        ----------
+        *names : str
+            By default, every unknown but the steps of walks, up to 12.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> priors = {"beta": (0.1, 2), "I": (0.1, 10)}
+        >>> ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, priors).plot_pairs().shape
+        (2, 2)
+        """
+        from epiframe.plots.posteriors import draw_pairs  # noqa: PLC0415 (slow to import)
+
+        given: Any = names
+        chosen = list(
+            given[0] if len(names) == 1 and isinstance(given[0], (list, tuple)) else names
+        )
+        for name in [name for name in chosen if name not in self._names]:
+            raise ModelError(f"There is an {unknown('name', name, self._names, 'The posterior')}")
+        usual = [name for name in self._names if not is_step(name)] or self._names
+        table = pd.DataFrame(
+            self._values(min(_DRAWS_IN_PAIRS, len(self._all))), columns=self._names
+        )
+        return draw_pairs(table[list(dict.fromkeys(chosen)) or usual[:_MOST_IN_PAIRS]])
+
+    def to_arviz(self) -> Any:
+        """Return the samples, the data and each datum's log-likelihood, for ArviZ.
+
+        It is an xarray DataTree, or an InferenceData where ArviZ is older than 1.0.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> post = ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> list(post.to_arviz().posterior)
+        ['beta']
+        """
+        from epiframe.inference.arviz import as_arviz  # noqa: PLC0415 (needs xarray)
+
+        data = sum(len(series.values) for series in self._predictor.series)
+        check_memory(3 * data * len(self._all), "Each datum's log-likelihood", "Use samples.")
+        calendar = self._predictor.shown.scenario.calendar
+        return as_arviz(self._names, self._chains.values, self._predictions(self._all), calendar)
+
+    def __repr__(self) -> str:
+        chains, summary = self._chains, self.summary()
+        heading = (
+            f"Posterior with log evidence {self.log_evidence:.2f}, from {chains.evaluations:,} runs"
+        )
+        heading += f" ({chains.failures:,} failed)" * bool(chains.failures)
+        heading += " (not converged)" * (not self.converged)
+        formats = {"r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
+        return f"{heading}\n{summary.to_string(float_format='{:.4g}'.format, formatters=formats)}"

@@ -1,0 +1,1 @@
+"""Samples any posterior on unbounded coordinates. It knows nothing of models."""

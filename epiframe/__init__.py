@@ -84,12 +84,15 @@ from epiframe.storage import format_1 as _format_1
 
 if TYPE_CHECKING:
     from epiframe.convergence.study import StepSizeStudy, step_size_study
+    from epiframe.experiments.decision import Decision
     from epiframe.experiments.experiment import Experiment
     from epiframe.experiments.optimization import Optimum, optimize
     from epiframe.experiments.runs import Runs
     from epiframe.experiments.samples import grid, sample
     from epiframe.experiments.sensitivity import sensitivity
     from epiframe.inference.fit import Fit, fit
+    from epiframe.inference.forecasting.scores import weighted_interval_score
+    from epiframe.inference.infer import infer
     from epiframe.inference.log_likelihood import log_likelihood
     from epiframe.inference.observations import (
         Binomial,
@@ -99,6 +102,7 @@ if TYPE_CHECKING:
         Observation,
         Poisson,
     )
+    from epiframe.inference.posterior import Posterior
     from epiframe.readers.contacts import read_contacts
     from epiframe.readers.series import read_series
     from epiframe.storage.model_files.files import load, save
@@ -107,6 +111,7 @@ if TYPE_CHECKING:
 _ON_FIRST_USE = {
     "StepSizeStudy": "epiframe.convergence.study",
     "step_size_study": "epiframe.convergence.study",
+    "Decision": "epiframe.experiments.decision",
     "Experiment": "epiframe.experiments.experiment",
     "Optimum": "epiframe.experiments.optimization",
     "optimize": "epiframe.experiments.optimization",
@@ -116,6 +121,8 @@ _ON_FIRST_USE = {
     "sensitivity": "epiframe.experiments.sensitivity",
     "Fit": "epiframe.inference.fit",
     "fit": "epiframe.inference.fit",
+    "weighted_interval_score": "epiframe.inference.forecasting.scores",
+    "infer": "epiframe.inference.infer",
     "log_likelihood": "epiframe.inference.log_likelihood",
     "Binomial": "epiframe.inference.observations",
     "LogNormal": "epiframe.inference.observations",
@@ -123,6 +130,7 @@ _ON_FIRST_USE = {
     "Normal": "epiframe.inference.observations",
     "Observation": "epiframe.inference.observations",
     "Poisson": "epiframe.inference.observations",
+    "Posterior": "epiframe.inference.posterior",
     "read_contacts": "epiframe.readers.contacts",
     "read_series": "epiframe.readers.series",
     "load": "epiframe.storage.model_files.files",
@@ -145,6 +153,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DaysActive",
+    "Decision",
     "Duration",
     "Euler",
     "Experiment",
@@ -173,6 +182,7 @@ __all__ = [
     "Peak",
     "PeakTime",
     "Poisson",
+    "Posterior",
     "RandomWalk",
     "Result",
     "RungeKutta",
@@ -202,6 +212,7 @@ __all__ = [
     "fit",
     "floor",
     "grid",
+    "infer",
     "interpolate",
     "lag",
     "load",
@@ -227,6 +238,7 @@ __all__ = [
     "tanh",
     "week",
     "weekday",
+    "weighted_interval_score",
     "where",
     "year",
 ]

@@ -27,6 +27,7 @@ FINDINGS = {
     "school_terms": "of cases are in schoolchildren",
     "schools_or_shielding": "made-up contacts",
     "vaccine_priority": "Fewest deaths",
+    "value_of_information": "choose routine offer",
 }
 
 

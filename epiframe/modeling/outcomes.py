@@ -4,6 +4,7 @@ import attr
 import attrs
 
 from epiframe.errors import ModelError
+from epiframe.modeling.declared import ADDED_LATER
 from epiframe.modeling.expressions.syntax import Syntax
 from epiframe.modeling.expressions.trees import Expression, Number, to_expression
 from epiframe.modeling.interventions import Intervention
@@ -87,7 +88,13 @@ class Final(Outcome):
 
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Total(Outcome):
-    """All who passed along a flow.
+    """All who passed along a flow, or along a sum of flows.
+
+    Parameters
+    ----------
+    flow : expression
+    discount : number
+        Per year: a person who passes after y years counts ``(1 + discount) ** -y`` times.
 
     Examples
     --------
@@ -99,6 +106,19 @@ class Total(Outcome):
     """
 
     flow: Expression = attrs.field(converter=to_expression)
+    discount: Expression = attrs.field(
+        default=Number(0.0), converter=to_expression, metadata=ADDED_LATER
+    )
+
+    def _syntax(self) -> Syntax:
+        # An outcome in a list is named as written, and must not take the plain total's name.
+        discount = f", discount={self.discount}" if is_discounted(self) else ""
+        return Syntax("name", text=f"{type(self).__name__}({self.flow}{discount})")
+
+
+def is_discounted(total: Total) -> bool:
+    """Tell whether a total's discount is anything but a plain 0."""
+    return not (isinstance(total.discount, Number) and total.discount.value == 0)
 
 
 @attr.s(auto_attribs=True, eq=False, repr=False)

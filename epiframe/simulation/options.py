@@ -15,7 +15,7 @@ from epiframe.hints import Date, Keyed, Length, Whole
 from epiframe.lowering.policies.rules import Policy, policies_of
 from epiframe.lowering.scenario import Scenario
 from epiframe.model import Model, definition_of, fitted_from
-from epiframe.modeling.declared import changed
+from epiframe.modeling.declared import changed, fingerprint
 from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.modeling.expressions.trees import Expression, is_number
 from epiframe.modeling.interventions import Intervention, check_initialised, default_name
@@ -176,7 +176,11 @@ def as_interventions(given: object) -> tuple[Intervention, ...]:
 def as_outcomes(given: object) -> dict[str, Expression]:
     """Read a dict of outcomes by name. Outcomes given without names are named as written."""
     if isinstance(given, (list, tuple, Expression)):
-        given = {str(x): x for x in ([given] if isinstance(given, Expression) else given)}
+        listed, given = [given] if isinstance(given, Expression) else given, {}
+        for place, outcome in enumerate(listed, start=1):
+            # Two integrals that differ only in their discount are written alike.
+            is_taken = fingerprint(given.get(str(outcome), outcome)) != fingerprint(outcome)
+            given[f"{outcome} #{place}" if is_taken else str(outcome)] = outcome
     if not isinstance(given, Mapping):
         raise ModelError(f"outcomes is a dict, as {{'peak': ef.Peak('I')}}, not {given!r}.")
     for name, outcome in given.items():

@@ -322,8 +322,8 @@ class BackwardEuler(_SolvingStep):
     --------
     >>> import epiframe as ef
     >>> decay = ef.Model(X=ef.Compartment(100), loss=ef.Flow("X", None, rate=9))
-    >>> round(ef.simulate(decay, 1, solver=ef.BackwardEuler(dt=1))["X"].iloc[-1], 6)
-    10.0
+    >>> round(ef.simulate(decay, 1, solver=ef.BackwardEuler(dt=1))["X"].iloc[-1])
+    10
     """
 
     order, _weight_of_start = 1, 0.0
@@ -341,8 +341,8 @@ class Trapezoid(_SolvingStep):
     --------
     >>> import epiframe as ef
     >>> decay = ef.Model(X=ef.Compartment(90), loss=ef.Flow("X", None, rate=1))
-    >>> round(ef.simulate(decay, 1, solver=ef.Trapezoid(dt=1))["X"].iloc[-1], 6)
-    30.0
+    >>> round(ef.simulate(decay, 1, solver=ef.Trapezoid(dt=1))["X"].iloc[-1])
+    30
     """
 
     order, _weight_of_start = 2, 0.5

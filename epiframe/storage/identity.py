@@ -20,7 +20,7 @@ import pandas as pd
 from epiframe.batches.batch import Batch
 from epiframe.engine.records import Family, Stepping
 from epiframe.modeling import parts
-from epiframe.modeling.declared import ADDED_LATER, Declared
+from epiframe.modeling.declared import ADDED_LATER, Declared, fingerprint
 from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.modeling.expressions import trees
 
@@ -84,7 +84,7 @@ def _plain(value: Any, depth: int = 0) -> object:
         fields = [
             f
             for f in attrs.fields(kind)
-            if f.metadata != ADDED_LATER or _is_given(getattr(value, f.name))
+            if f.metadata != ADDED_LATER or _is_given(getattr(value, f.name), f.default)
         ]
         names = [
             field.name for field in fields if field.name[0] != "_" and field.name not in _NO_BEARING
@@ -102,8 +102,8 @@ def _plain(value: Any, depth: int = 0) -> object:
     return _foreign(value, depth)
 
 
-def _is_given(value: object) -> bool:
-    return value is not None and value is not False
+def _is_given(value: object, default: object) -> bool:
+    return value is not None and value is not False and fingerprint(value) != fingerprint(default)
 
 
 def _foreign(value: Any, depth: int) -> object:

@@ -156,3 +156,9 @@ def test_mistakes(outcome, message):
 
 def test_the_peak_time_of_a_constant_is_not_left_to_rounding():
     assert ef.simulate(BASE, 200, outcomes={"day": ef.PeakTime("N")}).outcomes["day"] == 0
+
+
+def test_outcomes_that_are_written_alike_are_both_kept():
+    found = ef.simulate(DECAY, 900, outcomes=[ef.Integral("X"), ef.Integral("X", 0.5)]).outcomes
+    assert list(found.index) == ["Integral(X)", "Integral(X) #2"]
+    assert list(found) == approx([1e4, 1000 / (0.1 + math.log(1.5) / 365.25)])

@@ -65,6 +65,8 @@ def _measure(run: Run, measure: Measure, tally: Tally, stop: float) -> None:
         raise_peak(run, measure, tally, stop)
     elif measure.kind == Gauge.SUM_OF_STEPS:
         _add_step(run, measure, tally, stop)
+    elif measure.kind == Gauge.DISCOUNTED_COUNT:
+        _add_passages(run, measure, tally, stop)
     elif stop <= run.time:
         return
     elif measure.kind == Gauge.INTEGRAL:
@@ -124,6 +126,21 @@ def _add_step(run: Run, measure: Measure, tally: Tally, stop: float) -> None:
         value = value_at(run, measure.value, run.time)
         tally.value += run.method.dt * value * _weight(run, measure, run.time)
         tally.time += 1.0
+
+
+def _add_passages(run: Run, measure: Measure, tally: Tally, stop: float) -> None:
+    """Discount each rise in a count from when it happened. `tally.time` is the count so far."""
+    first, weight = value_at(run, measure.value, run.time), _weight(run, measure, run.time)
+    tally.value += weight * (first - tally.time)  # those who passed at an instant
+    tally.time = first
+    if stop <= run.time or not can_move(run, measure.value):
+        return
+    tally.time = value_at(run, measure.value, stop)
+    if run.method.family == Family.FIXED and run.method.stages == 1:  # as in Euler's integral
+        tally.value += weight * (tally.time - first)
+    else:  # by parts, so that it needs only the count, which holds what overdrawing left out
+        tally.value += _weight(run, measure, stop) * tally.time - weight * first
+        tally.value += _decay(run, measure) * _by_sampling(run, measure, run.time, stop)
 
 
 def _duration(run: Run, condition: Probe, stop: float) -> float:

@@ -80,8 +80,9 @@ class Gauge(IntEnum):
     SUM_OF_STEPS = 2
     DURATION = 3
     SPEND = 4
-    DAYS_ACTIVE = 5
-    ACTIVATIONS = 6
+    DISCOUNTED_COUNT = 5
+    DAYS_ACTIVE = 6
+    ACTIVATIONS = 7
 
 
 class PieceIs(IntEnum):

@@ -28,6 +28,7 @@ from epiframe.modeling.outcomes import (
     PeakTime,
     Spend,
     Total,
+    is_discounted,
 )
 from epiframe.modeling.strata import Mask, Strata
 
@@ -103,8 +104,10 @@ class Measures:
         is_open = inner.is_parameter and not inner.value.is_opaque
         node = inner.value if is_open else self.scope.used(inner, expression, view, Use.SHOWN)
         each = inner.each if inner.is_people or is_open else None
-        if isinstance(outcome, Integral):
-            kind = Gauge.SUM_OF_STEPS if outcome.rule == "steps" else Gauge.INTEGRAL
+        if isinstance(outcome, Integral) or (isinstance(outcome, Total) and is_discounted(outcome)):
+            kind = Gauge.DISCOUNTED_COUNT
+            if isinstance(outcome, Integral):
+                kind = Gauge.SUM_OF_STEPS if outcome.rule == "steps" else Gauge.INTEGRAL
             slot = self._slot(kind, outcome, view, lambda m: self._integral(m, outcome, node))
             node, each = Node("slot", index=slot), each and self._integrals(kind, outcome, each)
         else:
@@ -114,7 +117,7 @@ class Measures:
             return attrs.evolve(inner, value=node, each=each)
         return Quantity(node, reads_people=True, each=each, is_people=each is not None, degree=1)
 
-    def _integrals(self, kind: Gauge, integral: Integral, each: Node) -> Node:
+    def _integrals(self, kind: Gauge, integral: Integral | Total, each: Node) -> Node:
         slots = self.scope.slots
         node = slots.variables(np.zeros(slots.groups))
         slots.reserve(1)  # each measure also writes to the slot after its own
@@ -185,8 +188,9 @@ class Measures:
         if pairs := sides_compared([node], corners=True):
             measure.breaks = self.routines.condition(node, pairs)
 
-    def _integral(self, measure: Measure, integral: Integral, node: Node) -> None:
-        if integral.rule == "steps" and self.family not in (Family.FIXED, Family.CHAIN_BINOMIAL):
+    def _integral(self, measure: Measure, integral: Integral | Total, node: Node) -> None:
+        has_steps = self.family in (Family.FIXED, Family.CHAIN_BINOMIAL)
+        if measure.kind == Gauge.SUM_OF_STEPS and not has_steps:
             raise ModelError('rule="steps" needs a solver with a fixed step, such as ef.Euler(1).')
         self._integrand(measure, node)
         self._discount(measure, integral.discount)

@@ -19,6 +19,7 @@ from epiframe.lowering.checks import ambiguities
 from epiframe.lowering.checks.bounds import number_problems
 from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.functions.evaluating import evaluator
+from epiframe.lowering.program import Program
 from epiframe.simulation.failures import describe_overdraw, describe_shortfall
 from epiframe.simulation.result import Result, history_of, values_along
 from epiframe.simulation.simulator import start_from, work_done
@@ -30,8 +31,8 @@ _SAMPLES_EXAMINED = 256
 class Runner:
     """Runs one batch, any number of times. Each thread needs its own."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.program = batch, batch.program()
+    def __init__(self, batch: Batch, program: Program | None = None) -> None:
+        self.batch, self.program = batch, program or batch.program()
         self.days = batch.days if batch.keep else np.zeros(0)
         program = self.program
         self.columns = (0, program.layout.cells, program.columns)[batch.keep]
@@ -46,6 +47,7 @@ class Runner:
         needs_python = program.scope.calls or program.scope.rt or program.policies.actions.callables
         self.is_compiled = not (
             needs_python
+            or batch.scenario.lineages
             or program.scenario.scheme.family == Family.FOREIGN
             or (self._observer is not None and self._observer.needs_result)
         )

@@ -18,7 +18,7 @@ import attrs
 import numpy as np
 
 from epiframe.engine.native import sources  # noqa: F401 (it must read them now)
-from epiframe.engine.records import JobQueue, Run, Stepper
+from epiframe.engine.records import JobQueue, Resampling, Run, Stepper, Swarm
 from epiframe.errors import warn
 
 _UNCOMPILED_SECONDS = 3.0
@@ -31,6 +31,10 @@ class Engine:
     advance: Callable[[Run, Stepper], None]
     seed_run: Callable[[Run, int, int, int], None]
     run_batch: Callable[[JobQueue], None]
+    advance_swarm: Callable[[Swarm], None]
+    cut_at_pause: Callable[[Run], None]
+    branch_run: Callable[[Run, int, int, int, int], None]
+    resample: Callable[[Resampling], None]
     library: object = None
 
     @property
@@ -128,13 +132,26 @@ def adopt(code: bytes) -> None:
         function("advance", run, ctypes.POINTER(Stepper)),
         function("seed_run", run, integer, integer, integer),
         function("run_batch", ctypes.POINTER(JobQueue)),
+        function("advance_swarm", ctypes.POINTER(Swarm)),
+        function("cut_at_pause", run),
+        function("branch_run", run, integer, integer, integer, integer),
+        function("resample", ctypes.POINTER(Resampling)),
         library,
     )
 
 
 @functools.cache
 def _uncompiled() -> Engine:
-    from epiframe.engine.core import batch, loop  # noqa: PLC0415 (most processes never need it)
+    # Most processes never need it.
+    from epiframe.engine.core import batch, loop, particles, resampling  # noqa: PLC0415
 
     quietly = np.errstate(all="ignore")
-    return Engine(quietly(loop.advance), loop.seed_run, quietly(batch.run_batch))
+    return Engine(
+        quietly(loop.advance),
+        loop.seed_run,
+        quietly(batch.run_batch),
+        quietly(particles.advance_swarm),
+        particles.cut_at_pause,
+        particles.branch_run,
+        resampling.resample,
+    )

@@ -106,7 +106,7 @@ def at(array: Floats, first: int) -> Floats:
     return ctypes.cast(_address(array, first), _FLOATS)
 
 
-def copy_words(destination: Array[int], source: Array[int], count: int) -> None:
+def copy_words(destination: Array[Any], source: Array[Any], count: int) -> None:
     """Copy memory, whatever it holds, eight bytes to a word."""
     ctypes.memmove(_address(destination, 0), _address(source, 0), 8 * count)
 

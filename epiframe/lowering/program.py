@@ -104,7 +104,7 @@ class Program:
         scope.ambiguities += scope.randomness.left_out_by(scenario.scheme.family)
         self.routines = routines = Routines(scope)
         self.policies = Policies(routines, scenario.policies)
-        self.known = self.policies.known
+        self.known, self._read_by_rules = self.policies.known, list(routines.outputs)
         self.measures = Measures(self.policies, scenario.scheme.family, scenario.absent)
         routines.is_for_outcomes = True
         outcomes = self.measures.lower(scenario.outcomes)
@@ -181,6 +181,16 @@ class Program:
     def ambiguities(self) -> list[str]:
         """What a run should warn of: where its model or interventions can be read in two ways."""
         return ambiguities.messages(self.scope)
+
+    @functools.cached_property
+    def reads_walks_at_instants(self) -> bool:
+        """Whether a walk's step could change anything at the instant when it is taken."""
+        scope, timed = self.scope, [x for x in self.layout.passages if x.is_timed]
+        read = [*self._read_by_rules, *[check.node for check in scope.sharing.watched]]
+        read += [*map(scope.share_of, timed), *[delay.days for delay in scope.delays]]
+        read += scope.randomness.counters.values() if timed else []
+        levels = set(scope.slots.walk_levels)
+        return bool(scope.calls or scope.rt) or not levels.isdisjoint(in_order(read))
 
     def initial_state(self, values: Evaluator) -> tuple[Floats, dict[int, str]]:
         """Return the cells on day 0 at each point, and why any point cannot be run."""

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 
 import attrs
+import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.dates import Calendar
 from epiframe.engine.schemes import Scheme
@@ -13,6 +15,18 @@ from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.pickling import stored
+
+
+@stored("lineage")
+@attrs.frozen(eq=False)
+class Lineage:
+    """A particle's ancestors. Their places in a filter fix their draws, and so its whole past."""
+
+    days: NDArray[np.float64]  # on which the filter's stages end
+    seed: int
+    places: NDArray[np.int64]  # by stage
+    redraws_walks: bool
+    passed: float  # along all flows by the last stage but one, as a check
 
 
 @stored("scenario")
@@ -36,6 +50,7 @@ class Scenario:
     seed: int | None = None
     sample: int = 0
     replicate: int = 0
+    lineages: tuple[Lineage, ...] = ()  # by sample: the past that each run is to take
 
     @property
     def is_random(self) -> bool:

@@ -84,7 +84,7 @@ def _instants(plan: Plan, routines: Routines) -> Arrays:
 
 
 def _randomness(plan: Plan, routines: Routines) -> Arrays:
-    """List the walks, and which noise each channel has."""
+    """List the walks and the counters, and which noise each channel has."""
     scope, walks = routines.scope, routines.scope.definition.walks
     plan.walk_count, noise_of = len(walks), np.full(len(scope.layout.passages), -1)
     for place, flow in enumerate(scope.randomness.noises):
@@ -93,7 +93,11 @@ def _randomness(plan: Plan, routines: Routines) -> Arrays:
         records.Walk(x.declared.every, routines.reading(sd), stream_of(x), k, len(x.declared.steps))
         for x, sd, k in zip(walks, scope.randomness.sds, first_steps(walks), strict=True)
     ]
+    counters = scope.randomness.counters if scope.is_stochastic else {}
+    plan.counters = routines.add(list(counters.values())) if counters else 0
+    plan.counter_count, blocks = len(counters), [scope.layout.blocks_of(x)[0] for x in counters]
     return {
+        "counter_channels": np.array(blocks, dtype=np.int64) * routines.groups,
         "walks": array_of(records.Walk, described),
         "noise_of": noise_of.repeat(routines.groups),
     }
@@ -139,6 +143,7 @@ def _scratch(plan: Plan, routines: Routines) -> Arrays:
     sizes = {
         **dict.fromkeys(("piece.change", "piece.bending", "instant"), entries),
         **dict.fromkeys(("inflow", "outflow", "exit_rates", "carried"), plan.cells),
+        **dict.fromkeys(("hazards", "chances"), plan.cells),
         "solving": max([x.series * (x.series + 1) for x in routines.scope.delays], default=0),
         **dict.fromkeys(("summary", "sample_times"), PACK),
         "context.scratch": routines.module.scratch,

@@ -28,6 +28,10 @@ class DailyRt:
         self._is_seen = np.zeros(len(self.generations.infected), dtype=bool)
         self._rows_seen = 0
 
+    def begin_with(self, cells: Floats) -> None:
+        """Forget the strains seen so far, and take on a run that had these cells on day 0."""
+        self._is_seen, self._rows_seen = cells[self.generations.infected] > 0, 0
+
     def answer(self, table: Floats, own: Evaluator) -> None:
         """Take the reading that is due, given the run's rows and its values now."""
         run, first_midnight = self.block.record, self.program.scenario.calendar.first_midnight

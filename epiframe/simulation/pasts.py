@@ -47,6 +47,11 @@ class Pasts:
             self._keep(index, self._in_use(index), 2 * self.records[index].capacity)
         return bool(wanting)
 
+    def empty_with_room(self, room: list[int]) -> None:
+        """Forget the past, and have room for exactly so many stretches of each delay."""
+        for index, capacity in enumerate(room):
+            self._keep(index, self.stretches[index][:0], capacity)
+
     def saved(self) -> SavedPasts:
         """Copy what is still needed."""
         return {

@@ -36,6 +36,7 @@ from epiframe.simulation.options import (
     warn_if_undated,
 )
 from epiframe.simulation.result import Result, history_of
+from epiframe.simulation.retracing import retrace
 from epiframe.simulation.solvers import Solver
 from epiframe.simulation.tables import Breakdown
 
@@ -289,6 +290,11 @@ class Simulator:
         return self._driver
 
     def _advance(self, until: float) -> None:
+        if self._scenario.lineages:
+            retrace(self._scenario, self._driver, self._advance_freely, until)
+        self._advance_freely(until)
+
+    def _advance_freely(self, until: float) -> None:
         while True:
             driver = self._driver  # an action may have replaced it
             driver.make_room(until)

@@ -13,7 +13,8 @@ ALWAYS_INLINED = frozenset(
 )
 # Hot loops that want the registers to themselves, and rare paths that would crowd those loops.
 NEVER_INLINED = frozenset(
-    {"_jump_quietly", "_draw_chain_binomial", "_past_the_edge", "_draw_target", "withdraw"}
+    {"_jump_quietly", "draw_step", "_past_the_edge", "_draw_target", "withdraw"}
     | {"record_piece", "open_instant", "close_instant", "play", "begin_lags", "_write_delays"}
+    | {"advance", "add_to_counters", "_add_noise"}
     | {"take_implicit_step", "factorise", "solve", "linearise", "find_correction"}
 )

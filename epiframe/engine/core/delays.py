@@ -1,8 +1,8 @@
 """What lags and fixed stays need at each instant, and at the close of each piece."""
 
 from epiframe.engine.core.cohorts import admit, shortest_stay
-from epiframe.engine.core.jumps import transfer
 from epiframe.engine.core.lags import record_lag
+from epiframe.engine.core.passages import add_to_counters, note_before_counting, transfer
 from epiframe.engine.core.pasts import (
     forget,
     has_room,
@@ -64,6 +64,7 @@ def open_instant(run: Run) -> None:
         if plan.delays[index].is_queue and not is_stochastic(run):
             restart_tracers(run, index)
     course.has_traced = False
+    note_before_counting(run)
     for index in range(plan.delay_count):
         if plan.delays[index].is_queue:
             _let_cohorts_out(run, index)
@@ -71,6 +72,7 @@ def open_instant(run: Run) -> None:
         is_drawn_later = run.method.family == Family.CHAIN_BINOMIAL
         forget(run, index, course.drawn_at if is_drawn_later else run.time)
     hold(run, run.time)
+    add_to_counters(run, run.time)
 
 
 def _catch_up(run: Run, index: int) -> None:

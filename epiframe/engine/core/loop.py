@@ -8,14 +8,9 @@ searched for the first event and cut there; rows and outcomes are then read off 
 from epiframe.engine.core.delays import can_go_on_playing, record_piece
 from epiframe.engine.core.implicit import is_implicit, take_implicit_step
 from epiframe.engine.core.instants import first_event, note_shortfall, settle
-from epiframe.engine.core.jumps import (
-    count_passage,
-    finish_wait,
-    place_jump,
-    propose_wait,
-    spend_hazard,
-)
+from epiframe.engine.core.jumps import finish_wait, place_jump, propose_wait, spend_hazard
 from epiframe.engine.core.measures import measure_piece, report_outcomes
+from epiframe.engine.core.passages import count_passage
 from epiframe.engine.core.pasts import note_jump
 from epiframe.engine.core.pieces import (
     NEVER,

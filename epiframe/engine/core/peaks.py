@@ -86,3 +86,15 @@ def _spread(run: Run) -> float:
     for place in range(1, PACK):
         lowest, highest = min(lowest, run.samples[place]), max(highest, run.samples[place])
     return highest - lowest
+
+
+def note_peaks(run: Run) -> None:
+    """Note every cell whose peak is measured, as it stands."""
+    for cell in range(run.plan.cells):
+        note_peak(run, cell)
+
+
+def note_peak(run: Run, cell: int) -> None:
+    """Note a cell as it stands, if its peak is measured."""
+    if run.plan.peak_of[cell] >= 0:
+        note_value(run.tallies[run.plan.peak_of[cell]], run.state[cell], run.time)

@@ -64,6 +64,11 @@ def uniform(random: Random) -> float:
     return _as_share(_next_bits(random))
 
 
+def uniform_at(key: int, stream: int, place: int) -> float:
+    """Return the uniform draw at a place in a sequence, whatever else has been drawn."""
+    return _as_share(_mix(_mix(key ^ stream) ^ place))
+
+
 def normal_at(key: int, stream: int, place: int) -> float:
     """Return the standard normal draw at a place in a sequence, whatever else has been drawn."""
     bits = _mix(_mix(key ^ stream) ^ place)

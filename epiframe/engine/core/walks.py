@@ -1,4 +1,7 @@
-"""Random walks. The factor of a walk's control is its level, and the offset counts its steps."""
+"""Random walks. The factor of a walk's control is its level, and the offset counts its steps.
+
+The slot after that has the level before the last step.
+"""
 
 import math
 
@@ -19,8 +22,20 @@ def take_walk_steps(run: Run) -> None:
             step = run.fixed_steps[walk.first_fixed + taken] if taken < walk.fixed else math.nan
             if math.isnan(step):
                 step = read(run, walk.sd) * normal_at(run.course.walk_key, walk.stream, taken)
+            slots[control.offset + 1] = slots[control.factor]
             slots[control.factor] *= math.exp(min(step, _LARGEST_STEP))
             slots[control.offset] += 1.0
+
+
+def take_back_walk_steps(run: Run) -> None:
+    """Undo the steps that were taken at this instant, so that they are taken anew."""
+    slots = run.context.slots
+    for index in range(run.plan.walk_count):
+        control = run.plan.controls[index]
+        taken = slots[control.offset]
+        if taken > 0.0 and is_due(run.course.cursor, taken * run.plan.walks[index].every):
+            slots[control.factor], slots[control.offset] = slots[control.offset + 1], taken - 1.0
+            run.is_settled = False
 
 
 def next_walk_step(run: Run) -> float:

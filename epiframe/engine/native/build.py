@@ -20,12 +20,16 @@ from numba.core import compiler, compiler_machinery, registry, typed_passes, unt
 from epiframe.engine import core, primitives
 from epiframe.engine.native import jit
 from epiframe.engine.native.numba_support import PRIMITIVES, RecordType, as_intrinsic
-from epiframe.engine.records import JobQueue, Run, Stepper
+from epiframe.engine.records import JobQueue, Resampling, Run, Stepper, Swarm
 
 _ENTRIES: dict[str, tuple[Any, ...]] = {
     "loop.advance": (RecordType(Run), RecordType(Stepper)),
     "loop.seed_run": (RecordType(Run), types.int64, types.int64, types.int64),
     "batch.run_batch": (RecordType(JobQueue),),
+    "particles.advance_swarm": (RecordType(Swarm),),
+    "particles.cut_at_pause": (RecordType(Run),),
+    "particles.branch_run": (RecordType(Run), *[types.int64] * 4),
+    "resampling.resample": (RecordType(Resampling),),
 }
 
 _context = registry.cpu_target.target_context

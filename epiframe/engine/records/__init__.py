@@ -53,3 +53,4 @@ from epiframe.engine.records.run import (
     Tally,
 )
 from epiframe.engine.records.stepping import Context, Equations, Method, Stepper, Term
+from epiframe.engine.records.swarm import NO_ANCESTOR, Resampling, Span, Swarm, Weighing

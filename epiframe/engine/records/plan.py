@@ -239,6 +239,9 @@ class Plan(Record):
     walks: Array[Walk]
     noise_count: int  # `rates` gives each noise's intensity, after the sum
     noise_of: Array[int]  # by channel, or -1
+    counter_count: int  # in a stochastic run: the channels that count those who pass along others
+    counter_channels: Array[int]
+    counters: int  # the routine that gives what each gains
     window_count: int
     windows: Array[Window]
     first_midnight: float

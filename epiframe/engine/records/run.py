@@ -168,6 +168,7 @@ class Course(Record):
     overdraw: Overdraw
     random: Random
     walk_key: int
+    stages_begun: int  # of a particle's lineage, in a run that retraces one
 
 
 @record
@@ -221,3 +222,5 @@ class Run(Record):
     inflow: Array[float]
     outflow: Array[float]
     exit_rates: Array[float]
+    hazards: Array[float]  # by cell: the last that its people left at in a chain binomial step
+    chances: Array[float]  # and the chance of leaving that it gave

@@ -39,7 +39,8 @@ def _of_levels(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:
     people = {name for name in definition.compartments if name not in apart}
     people |= {str(ends[n].source) for n, x in definition.legs.items() if isinstance(x, Infection)}
     people, first = connected(people, links), definition.unscaled or definition
-    for name in [name for name in apart if name not in people]:
+    # A name with a space is that of a count which an observation added.
+    for name in [name for name in apart if name not in people and name.isidentifier()]:
         initial = scope.initial[scope.layout.stages[name][0]]
         if _is_as_stratified(name, definition):
             initial = constant(first.numbers.get(name, 0))

@@ -38,6 +38,7 @@ class Routines:
         self.most_outputs = 1
         self.most_samples = 1
         self.reads_flow_totals = False
+        self.outputs: list[Node] = []  # of all routines so far
         self.is_for_outcomes = False  # which read rt as it is once rules have acted
         self._numbers: dict[tuple[Node, ...], int] = {}
 
@@ -54,6 +55,7 @@ class Routines:
             self.most_outputs = max(self.most_outputs, count)
         elif not is_for_stepper:
             self.most_samples = max(self.most_samples, count)
+        self.outputs += blocks
         self.reads_flow_totals |= self.reads_totals(blocks)
         return self.module.add(Routine(outputs, width, is_for_stepper))
 

@@ -9,18 +9,21 @@ from epiframe.lowering.dynamics.parameters import Values
 from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.dynamics.sharing import Sharing
 from epiframe.lowering.meaning.quantities import Ambiguity
-from epiframe.lowering.meaning.views import EACH
+from epiframe.lowering.meaning.reading import Use
+from epiframe.lowering.meaning.views import EACH, TOTAL
 from epiframe.modeling.assembly import describe
+from epiframe.modeling.counter import Counter
 from epiframe.modeling.parts import Infection
 from epiframe.modeling.strata import Mask
 
 
 class Randomness:
-    """The sd of each walk, in order, and the intensity of each infection's noise, by flow."""
+    """The sd of each walk, in order; and by flow, each noise and what each counter counts."""
 
     def __init__(self, scope: Values, sharing: Sharing) -> None:
         self.scope, self._sharing = scope, sharing
         self.sds, self.noises = list[Node](), dict[str, Node]()
+        self.counters: dict[str, Node] = {}
         definition = scope.definition
         for walk in definition.walks:
             parameter = definition.parameters[walk.parameter]
@@ -33,6 +36,9 @@ class Randomness:
             if isinstance(flow, Infection) and flow.noise is not None:
                 with scope.about(describe(flow)):
                     self.noises[name] = self._noise(scope.value(flow.noise, EACH))
+            elif isinstance(flow, Counter):
+                with scope.about(f"Expression {str(flow.counts)!r}"):
+                    self.counters[name] = scope.value(flow.counts, TOTAL, Use.SHOWN)
 
     def _sd(self, sd: Node) -> Node:
         if self.scope.can_change(sd) or sd.is_grouped:

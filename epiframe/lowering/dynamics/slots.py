@@ -60,8 +60,8 @@ class Slots:
         # One control for each walk, and then for each target and group, in their order.
         self.walk_levels = [self.variable(1.0) for _ in range(walks)]
         self.never_negative.update(self.walk_levels)
-        self.controls = [Control(int(x.index), self.reserve(1), 1, 0) for x in self.walk_levels]
-        self.of_walks = [slot for x in self.controls for slot in (x.factor, x.offset)]
+        self.controls = [Control(int(x.index), self.reserve(2), 1, 0) for x in self.walk_levels]
+        self.of_walks = [slot for x in self.controls for slot in (x.factor, x.offset, x.offset + 1)]
         self.first_control: dict[TargetKey, int] = {}
         for target, how in targets.items():
             self.first_control[target] = len(self.controls)

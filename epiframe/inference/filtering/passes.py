@@ -1,0 +1,60 @@
+"""What came of running some filters side by side."""
+
+import numpy as np
+
+from epiframe.engine.evaluation import Floats
+from epiframe.engine.memory import Records
+from epiframe.inference.filtering.stages import Integers, Stages
+from epiframe.lowering.scenario import Lineage
+
+
+class Pass:
+    """Each filter's weighings, by the stage at which they were made, and maybe its ancestry."""
+
+    def __init__(self, stages: Stages, seeds: Integers, size: int, redraws_walks: bool) -> None:
+        self.stages, self.seeds, self.size, self._redraws_walks = stages, seeds, size, redraws_walks
+        self.weighings: dict[int, Records] = {}
+        self.passed: Floats | None = None  # by particle of the last stage but one
+        self._ancestors: dict[int, Integers] = {}
+
+    def note(self, stage: int, weighings: Records, ancestors: Integers | None) -> None:
+        """Add a stage at which data were weighed."""
+        self.weighings[stage] = weighings
+        if ancestors is not None:
+            self._ancestors[stage] = ancestors
+
+    @property
+    def log_likelihoods(self) -> Floats:
+        """Each filter's estimate."""
+        means = [weighings["log_mean"] for weighings in self.weighings.values()]
+        return np.asarray(np.cumsum(means, axis=0)[-1])  # added in order, however many filters
+
+    def founders(self, row: int) -> float:
+        """Return the effective number of a filter's first particles that its last descend from."""
+        particles = np.arange(row * self.size, (row + 1) * self.size)
+        for ancestors in reversed(self._ancestors.values()):
+            particles = ancestors[particles]
+        return float(1 / np.square(np.bincount(particles) / self.size).sum())
+
+    def lineages(self, row: int, places: Integers) -> list[Lineage]:
+        """Trace some of a filter's last particles, which all weigh the same, back to day 0."""
+        last = len(self.stages.all) - 1
+        return self.lineages_at(last, self._ancestors[last][row * self.size + places])
+
+    def lineages_at(self, stage: int, particles: Integers) -> list[Lineage]:
+        """Trace back some particles as they were at a stage, before any resampling there."""
+        path = [particles]
+        for earlier in reversed(range(stage)):
+            drawn = self._ancestors.get(earlier)
+            path.append(path[-1] if drawn is None else drawn[path[-1]])
+        days, is_last = self.stages.days[: stage + 1], stage + 1 == len(self.stages.all)
+        return [
+            Lineage(
+                days,
+                int(self.seeds[particle // self.size]),
+                places % self.size,
+                self._redraws_walks,
+                float(self.passed[places[-2]]) if is_last and self.passed is not None else np.nan,
+            )
+            for particle, places in zip(particles, np.array(path[::-1]).T, strict=True)
+        ]

@@ -1,0 +1,53 @@
+"""Has a run take the path that a particle's ancestors took, by giving it their draws."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from epiframe.engine.entry import engine
+from epiframe.engine.records import Status
+from epiframe.errors import ModelError
+from epiframe.lowering.scenario import Scenario
+from epiframe.simulation.driver import Driver
+from epiframe.simulation.options import engine_seed
+
+_ROUNDING = 1e-12
+_SAME_PATH = 1e-4  # an adaptive solver takes other steps in a run that is paused elsewhere
+
+
+def retrace(
+    scenario: Scenario, driver: Driver, advance: Callable[[float], None], until: float
+) -> None:
+    """Pass each stage of a run's lineage that begins before a day. Then it has its own draws."""
+    lineage, run = scenario.lineages[scenario.sample], driver.run
+    for stage in range(run.course.stages_begun, len(lineage.days) + 1):
+        if stage > 0:
+            if lineage.days[stage - 1] >= until:
+                return
+            advance(float(lineage.days[stage - 1]))
+            engine().cut_at_pause(run)
+            if run.status == Status.RUNNING:
+                advance(run.pause)
+        if stage > 0 and stage == len(lineage.days) - 1:
+            _check_path(driver, lineage.passed)
+        redraws = lineage.redraws_walks
+        if stage < len(lineage.days):
+            stream = (lineage.seed, stage, int(lineage.places[stage]))
+        else:
+            stream = (engine_seed(scenario.seed), scenario.sample, scenario.replicate)
+            redraws &= not driver.program.reads_walks_at_instants
+        engine().branch_run(run, *stream, redraws)
+        run.course.stages_begun = stage + 1
+
+
+def _check_path(driver: Driver, passed: float) -> None:
+    layout = driver.program.layout
+    found = driver.block["state"][layout.cells :].sum()
+    if np.isfinite(passed) and not np.isclose(
+        found, passed, _ROUNDING if driver.program.is_stochastic else _SAME_PATH
+    ):
+        raise ModelError(
+            "These interventions change the past that the particle filter found. One that reads "
+            "recent() or rt ends a step at every midnight, so give the solver a dt that divides a "
+            "day."
+        )

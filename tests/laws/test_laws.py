@@ -139,7 +139,9 @@ def test_every_spelling_agrees(seed):
     case, form = accurately(draw(seed)), FORMS[seed % 3]
     days = 12 if form == "function" else DAYS
     # A function's jumps are not located, so for those both take the same steps.
-    case.solver = ef.Euler(0.25) if form == "function" else case.solver
+    if form == "function":
+        case.solver = ef.Euler(0.25)
+        case.parameters["stay"] = 3.0  # whole steps, since one is cut a stay after a known jump
     found, expected = build(case, form=form, respells=True).run(days), build(case).run(days)
     assert_same(found, expected, rtol=1e-6)
 

@@ -162,6 +162,14 @@ def halving(count):
 
 
 DOUBLING = {f"_{k + 1}": f"_{k} * _{k}" if k else "I" for k in range(60)}
+SHARES = {"kind": "branches", "shares": {f"X{k}": 1 / 501 for k in range(501)}}
+BRANCHING = {"kind": "Flow", "source": "S", "target": SHARES, "rate": 1}
+LINES = [[k, f"x{k}"] for k in range(3200)]
+BY_LABEL = {
+    "kind": "Parameter",
+    "value": {"kind": "by label", "values": [[k, 1] for k in range(20_001)]},
+}
+SELECTIONS = [f"beta.sel(a={k})" for k in range(2500)]
 TOO_LARGE = {
     "depth of 64": lambda: "[" * 100_000,
     "depth of 64 ": lambda: SOUND.replace('"a", "b"', "[" * 70 + "]" * 70),
@@ -172,10 +180,15 @@ TOO_LARGE = {
     "16 axes": lambda: with_more(axes=[axis(f"a{k}", 1) for k in range(16)]),
     "20,000 stages": lambda: with_more(staged(100)),
     "1,000,000 stages": lambda: with_more(staged(2), [axis("a", 2500)]),
-    "1,000 combinations": lambda: with_more(axes=[axis(name, 1, 9) for name in "abcdefghij"]),
+    "20,000 combinations": lambda: with_more(axes=[axis(name, 1, 9) for name in "abcdefghij"]),
     "100,000,000 contacts": lambda: with_more(axes=[axis(name, 13, 2) for name in "abc"]),
     "500,000 characters": lambda: with_more(named(["I" * 9000] * 60)),
     "10,000 terms": lambda: with_more(named([{"kind": "Formula", "text": 1, "where": DOUBLING}])),
+    "250,000 pairs": lambda: with_more({"f": BRANCHING}),
+    "10,000,000 points": lambda: with_more(named([{"kind": "interpolate", "points": LINES}])),
+    "100,000,000 values": lambda: with_more({"p": BY_LABEL}, [axis("a", 2500)]),
+    "10,000,000 numbers": lambda: with_more(named(SELECTIONS), [axis("a", 2500)]),
+    "100,000 terms": lambda: with_more(named(["I", *[f"lag(x{k} + x{k}, 1)" for k in range(30)]])),
     "spelt out": lambda: with_more(halving(30), [axis("a", 30)]),
 }
 

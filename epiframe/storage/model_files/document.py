@@ -20,7 +20,7 @@ from epiframe.quiet import quietly
 from epiframe.simulation.options import name_for
 from epiframe.storage.model_files.axes import STRATA
 from epiframe.storage.model_files.expansion import MAX_PARTS, check_expanded, refuse_size
-from epiframe.storage.model_files.forms import TEXT, WHOLE, Place, entries, list_of
+from epiframe.storage.model_files.forms import CHARACTERS, TEXT, WHOLE, Place, entries, list_of
 from epiframe.storage.model_files.parts import PARTS
 from epiframe.storage.model_files.text import laid_out, parse
 
@@ -85,6 +85,7 @@ def _write_parts(parts: Mapping[str, Part | Intervention], place: Place) -> dict
 def _read_parts(data: Any, place: Place) -> Parts:
     if len(found := entries(data, place)) > MAX_PARTS:
         refuse_size(MAX_PARTS, "parts")
+    place.count(sum(map(len, found)), CHARACTERS)
     return {key: _read_part(TEXT.read(key, place), x, place / key) for key, x in found.items()}
 
 

@@ -1,28 +1,25 @@
 """Checks a model from a file, and refuses a short one that would expand to something enormous."""
 
 import collections
+import contextlib
+import graphlib
 import math
+from collections.abc import Iterable, Iterator
 from typing import NoReturn
 
-from epiframe.engine.graph import Node
 from epiframe.errors import ModelError
-from epiframe.lowering.checks.bounds import check_numbers
-from epiframe.lowering.dynamics.flows import ModelGraph
-from epiframe.lowering.functions.evaluating import evaluator
-from epiframe.lowering.meaning.quantities import Quantity
-from epiframe.lowering.meaning.views import View
+from epiframe.lowering.checks.bounds import check_definition
+from epiframe.modeling.branches import shares_in
 from epiframe.modeling.definition import Definition, expressions_in, subject
-from epiframe.modeling.expressions.trees import Expression, walk
+from epiframe.modeling.expressions.trees import Expression, Name, Points, Selection, walk
+from epiframe.modeling.parts import ByGroup, Infection
 
 MAX_PARTS = 20_000
-MAX_PASSAGES = 20_000
-MAX_CHANNELS = 1_000_000
-MAX_MATRICES = 1_000
-MAX_CONTACTS = 100_000_000
-MAX_SLOTS = 10_000_000
 
-# Each term is read a few times. Many more mean that lags or selections spell names out repeatedly.
-_READINGS_PER_TERM, _SPARE_READINGS = 10, 30_000
+_MOST_SPELT_OUT = 100_000
+_LOOKING_BACK = ("lag", "cumulative", "recent")
+
+Size = tuple[int, int, str]  # a product that the work of lowering grows with, its limit, its name
 
 
 def refuse_size(limit: int, unit: str) -> NoReturn:
@@ -31,48 +28,69 @@ def refuse_size(limit: int, unit: str) -> NoReturn:
 
 
 def check_expanded(definition: Definition) -> None:
-    """Raise a ModelError for whatever is wrong with a model, and early if that is its size."""
-    groups, layers = definition.strata.count, [len(x.layers) or 1 for x in definition.strata.axes]
-    stages = collections.Counter(dict.fromkeys(definition.compartments, 1))
-    for flow in definition.flows.values():
-        source = subject(flow.source)[0]
-        stages[source] = max(stages[source], flow.stages)
-    passages = stages.total() + sum(stages[subject(x.source)[0]] for x in definition.legs.values())
-    for size, limit, unit in [
-        (passages, MAX_PASSAGES, "stages of compartments and flows from them"),
-        (passages * groups, MAX_CHANNELS, "stages and flows over all groups"),
-        (math.prod(layers), MAX_MATRICES, "combinations of layers of contacts"),
-        (math.prod(layers) * groups**2, MAX_CONTACTS, "contacts between groups over all layers"),
-    ]:
-        if size > limit:
-            refuse_size(limit, unit)
-    scope = _Metered(definition)
-    scope.lower_everything()
-    check_numbers(scope, evaluator(scope), call_functions=False)
+    """Raise a ModelError for whatever is wrong with a model, and at once if that is its size."""
+    for sizes in (_of_flows(definition), _of_expressions(definition)):
+        for size, limit, unit in sizes:
+            if size > limit:
+                refuse_size(limit, unit)
+    check_definition(definition)
 
 
-class _Metered(ModelGraph):
-    """Lowers a model, with no more work than its length accounts for."""
+def _of_flows(definition: Definition) -> Iterator[Size]:
+    branches = sum(len(shares_in(flow.target)) ** 2 for flow in definition.flows.values())
+    yield branches, 250_000, "pairs of branches of one flow"
+    groups, legs = definition.strata.count, definition.legs.values()
+    stages = collections.Counter(dict.fromkeys([*definition.compartments, *definition.variables], 1))
+    for leg in legs:
+        source = subject(leg.source)[0]
+        stages[source] = max(stages[source], leg.stages)
+    passages = stages.total() + sum(stages[subject(leg.source)[0]] for leg in legs)
+    yield passages, 20_000, "stages of compartments and flows from them"
+    yield passages * groups, 1_000_000, "stages and flows over all groups"
+    matrices = math.prod(len(axis.layers) or 1 for axis in definition.strata.axes)
+    infections = sum(isinstance(leg, Infection) for leg in legs)
+    yield matrices * max(infections, 1), 20_000, "combinations of layers over all infections"
+    yield matrices * groups**2, 100_000_000, "contacts between groups over all layers"
 
-    def __init__(self, definition: Definition) -> None:
-        super().__init__(definition)
-        parts = definition.parts.values()
-        terms = sum(1 for part in parts for x in expressions_in(part) for _ in walk(x))
-        self._most_readings, self._readings = _SPARE_READINGS + _READINGS_PER_TERM * terms, 0
 
-    def read(self, expression: Expression, view: View) -> Quantity[Node]:
-        """Read an expression, unless too much has been read or allotted already."""
-        self._readings += 1
-        if self._readings > self._most_readings:
-            refuse_size(self._most_readings, "terms, once the names in this one are spelt out")
-        self._check_slots()
-        return super().read(expression, view)
+def _of_expressions(definition: Definition) -> Iterator[Size]:
+    parts = [part for name, part in definition.parts.items() if name not in definition.interventions]
+    inside = [x for part in parts for whole in expressions_in(part) for x in walk(whole)]
+    weights = sum(len(x.times) * max(x.choices) for x in inside if isinstance(x, Points))
+    yield weights, 10_000_000, "points of interpolate times their expressions"
 
-    def own(self, name: str) -> Quantity[Node]:
-        """Return a part as each group's own, unless too much has been allotted already."""
-        self._check_slots()
-        return super().own(name)
+    # A name is read once, except in these, each of which reads afresh all that it leads to.
+    selections = [x for x in inside if isinstance(x, Selection)]
+    pasts = [x for x in inside if getattr(x, "operator", "") in _LOOKING_BACK]
+    confined = [x for x in definition.legs.values() if subject(x.source)[1] or subject(x.target)[1]]
+    lengths, spelt = _lengths(definition), 0
+    for expression in [*selections, *pasts, *[x for leg in confined for x in expressions_in(leg)]]:
+        spelt += _length([expression], lengths)
+        yield spelt, _MOST_SPELT_OUT, "terms in selections and lags, once names are spelt out"
 
-    def _check_slots(self) -> None:
-        if len(self.slots.values) > MAX_SLOTS:
-            refuse_size(MAX_SLOTS, "numbers over all groups")
+    held = [x for part in parts for x in vars(part).values() if isinstance(x, ByGroup)]
+    own = sum(1 + sum(not isinstance(x, float) for *_, x in value.entries) for value in held)
+    by_group = len(selections) + _length(pasts, lengths) + own
+    yield by_group * definition.strata.count, 10_000_000, "numbers that are kept for each group"
+
+
+def _lengths(definition: Definition) -> dict[str, int]:
+    """Count the terms in each named expression, with the names in it spelt out."""
+    derived, lengths = definition.derived, dict[str, int]()
+    uses = {
+        name: {x.name for x in walk(part.expression) if isinstance(x, Name) and x.name in derived}
+        for name, part in derived.items()
+    }
+    sorter = graphlib.TopologicalSorter(uses)
+    with contextlib.suppress(graphlib.CycleError):  # which lowering words better
+        sorter.prepare()
+    while ready := sorter.get_ready():
+        for name in ready:
+            lengths[name] = min(_length([derived[name].expression], lengths), _MOST_SPELT_OUT + 1)
+        sorter.done(*ready)
+    return lengths
+
+
+def _length(expressions: Iterable[Expression], lengths: dict[str, int]) -> int:
+    inside = (x for expression in expressions for x in walk(expression))
+    return sum(lengths.get(x.name, 1) if isinstance(x, Name) else 1 for x in inside)

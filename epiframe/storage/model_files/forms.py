@@ -15,10 +15,12 @@ from epiframe.errors import ModelError, listing, unknown
 from epiframe.modeling.strata import Strata
 from epiframe.storage.model_files.text import MAX_ENTRIES, Repeating
 
+CHARACTERS, LOOKUPS = "characters of names and expressions", "values by label times groups"
+
 _LIMITS = {
     "entries": MAX_ENTRIES,
-    "characters of expressions": 500_000,
-    "values by label times groups": 100_000_000,
+    CHARACTERS: 500_000,
+    LOOKUPS: 100_000_000,
 }
 _KNOWN_ELSEWHERE = ("name", "_identity")  # a part's name is its key, and its identity is not kept
 

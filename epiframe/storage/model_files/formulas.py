@@ -37,6 +37,7 @@ from epiframe.modeling.expressions.trees import (
 from epiframe.modeling.movement import Moves, moves
 from epiframe.modeling.parts import Part
 from epiframe.storage.model_files.forms import (
+    CHARACTERS,
     NUMBER,
     TEXT,
     Form,
@@ -198,13 +199,13 @@ def _write_expression(expression: Expression, place: Place) -> Any:
 def _read_expression(data: Any, place: Place) -> Expression:
     if isinstance(data, dict):
         found = as_expression(FORMULAS.read(data, place))
-        place.count(sum(1 for _ in walk(found)) - 1, "characters of expressions")
+        place.count(sum(1 for _ in walk(found)) - 1, CHARACTERS)
         return found
     if not isinstance(data, str):
         place.expect(type(data) in (int, float), "a number or an expression", data)
         return Number(NUMBER.read(data, place))
     text = TEXT.read(data, place)
-    place.count(len(text), "characters of expressions")
+    place.count(len(text), CHARACTERS)
     with place.blamed():
         return _parsed(text)
 

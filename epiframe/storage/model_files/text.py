@@ -83,9 +83,8 @@ def laid_out(document: dict[str, Any]) -> bytes:
 
 def _lines(data: Any, before: str, after: str, depth: int) -> list[str]:
     indent = "  " * depth
-    line = f"{indent}{before}{_flat(data)}{after}"
-    if not (isinstance(data, (dict, list)) and data) or _stays_whole(data, line, depth):
-        return [line]
+    if not (isinstance(data, (dict, list)) and data) or _stays_whole(data, indent + before, depth):
+        return [f"{indent}{before}{_flat(data)}{after}"]
     is_object = isinstance(data, dict)
     entries = (
         [(f"{_flat(k)}: ", x) for k, x in data.items()]
@@ -98,11 +97,11 @@ def _lines(data: Any, before: str, after: str, depth: int) -> list[str]:
     return [*lines, f"{indent}{'}' if is_object else ']'}{after}"]
 
 
-def _stays_whole(data: dict[str, Any] | list[Any], line: str, depth: int) -> bool:
-    if isinstance(data, list) and not any(isinstance(x, (dict, list)) for x in data):
+def _stays_whole(data: dict[str, Any] | list[Any], before: str, depth: int) -> bool:
+    if isinstance(data, list) and not {dict, list} & set(map(type, data)):
         return True  # a row, however long
     is_table = isinstance(data, list) and len(data) > 1 and all(isinstance(x, list) for x in data)
-    return depth > 1 and len(line) <= _WIDTH and not is_table
+    return depth > 1 and not is_table and len(before) + len(_flat(data)) < _WIDTH
 
 
 def _flat(data: Any) -> str:

@@ -15,6 +15,8 @@ from epiframe.modeling.parts import ByGroup, as_value
 from epiframe.modeling.random_walk import RandomWalk
 from epiframe.modeling.strata import Strata
 from epiframe.storage.model_files.forms import (
+    CHARACTERS,
+    LOOKUPS,
     NUMBER,
     TEXT,
     WHOLE,
@@ -64,7 +66,7 @@ def _read_value(data: Any, place: Place) -> Any:
         is_formula = str(data.get("kind")) in FORMULAS.by_name.keys() - {NOT_FINITE.kind}
         return (EXPRESSION if is_formula else VALUES).read(data, place)
     if looks_like_date(data):  # whether it is one is for the constructor to say, as in Python
-        place.count(len(data) * (not is_iso_date(data)), "characters of expressions")
+        place.count(len(data) * (not is_iso_date(data)), CHARACTERS)
         return TEXT.read(data, place)
     return NUMBER.read(data, place) if type(data) in (int, float) else EXPRESSION.read(data, place)
 
@@ -97,7 +99,7 @@ def _read_by_label(data: Any, place: Place) -> Mapping[Hashable, Any]:
     needed = ["values", "others"] if "groups" in data else ["values"]
     given = entries(data, place, ["kind", "values", "others", "groups"], needed)
     values = dict(_BY_KEY.read(given["values"], place / "values"))
-    place.count(len(values) * place.strata.count, "values by label times groups")
+    place.count(len(values) * place.strata.count, LOOKUPS)
     if "others" not in given:
         return values
     others = optional(VALUE).read(given["others"], place / "others")

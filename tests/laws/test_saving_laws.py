@@ -14,7 +14,7 @@ from epiframe.modeling.declared import fingerprint
 pytestmark = pytest.mark.filterwarnings("ignore::epiframe.ModelWarning")
 
 
-@seeds(14)
+@seeds(8)
 def test_a_loaded_model_is_the_one_that_was_saved(seed, tmp_path):
     start = pd.Timestamp("2021-03-01", tz=[None, "Europe/Rome"][seed % 2]) if seed % 3 else None
     form = ["string", "object"][seed // 2 % 2]

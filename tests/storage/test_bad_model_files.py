@@ -52,6 +52,10 @@ def test_a_file_written_by_hand_means_what_python_would(load, encoding):
     assert loaded.S.label == "Sensibles à tout"
 
 
+def test_a_whole_number_may_have_a_point(load):
+    assert load(SOUND.replace('"stages": 2', '"stages": 2.0')).recovery.stages == 2
+
+
 def test_a_code_page_is_not_guessed(load):
     with pytest.raises(ef.ModelError, match="line 4 is not UTF-8"):
         load(SOUND, "cp1252")
@@ -188,7 +192,7 @@ TOO_LARGE = {
     "10,000,000 points": lambda: with_more(named([{"kind": "interpolate", "points": LINES}])),
     "100,000,000 values": lambda: with_more({"p": BY_LABEL}, [axis("a", 2500)]),
     "10,000,000 numbers": lambda: with_more(named(SELECTIONS), [axis("a", 2500)]),
-    "100,000 terms": lambda: with_more(named(["I", *[f"lag(x{k} + x{k}, 1)" for k in range(30)]])),
+    "20,000 terms": lambda: with_more(named(["I", *[f"lag(x{k} + x{k}, 1)" for k in range(30)]])),
     "spelt out": lambda: with_more(halving(30), [axis("a", 30)]),
 }
 

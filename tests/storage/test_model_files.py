@@ -203,10 +203,14 @@ def test_text_is_saved_as_it_was_written(text):
     assert formulas.EXPRESSION.write(as_expression(text), Place()) == text
 
 
+def long_sum():
+    """Return an expression whose text is too long for one piece."""
+    return sum(sum(SIR.gamma * (k + j / 7) for j in range(30)) for k in range(16))
+
+
 def test_the_deepest_and_the_longest_expressions(again):
     deep = functools.reduce(lambda x, _: 1 - x, range(190), SIR.gamma)
-    long = sum(sum(SIR.gamma * (k + j / 7) for j in range(30)) for k in range(30))
-    model = SIR.replace(deep=deep, long=long)
+    model = SIR.replace(deep=deep, long=long_sum())
     assert meaning(again(model)) == meaning(model)
 
 
@@ -264,6 +268,14 @@ def test_a_series_with_any_index(again, index):
 def test_a_series_by_day_is_not_taken_for_one_by_label(again):
     model = SIR.replace(beta=pd.Series([1, 0])).stratify("class", {0: 500, 1: 500})
     assert meaning(again(model)) == meaning(model)
+
+
+def test_sorting_the_keys_of_a_file_leaves_its_values(path):
+    model = AGED.stratify("area", {"east": 500, "west": 500}).replace(beta={"young": 1, "east": 2})
+    ef.save(model.replace(long=long_sum()), path)
+    before = meaning(ef.load(path))
+    path.write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+    assert meaning(ef.load(path)) == before
 
 
 def test_labels_that_equal_plain_ones_become_those(again):

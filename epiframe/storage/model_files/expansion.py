@@ -40,7 +40,9 @@ def _of_flows(definition: Definition) -> Iterator[Size]:
     branches = sum(len(shares_in(flow.target)) ** 2 for flow in definition.flows.values())
     yield branches, 250_000, "pairs of branches of one flow"
     groups, legs = definition.strata.count, definition.legs.values()
-    stages = collections.Counter(dict.fromkeys([*definition.compartments, *definition.variables], 1))
+    stages = collections.Counter(
+        dict.fromkeys([*definition.compartments, *definition.variables], 1)
+    )
     for leg in legs:
         source = subject(leg.source)[0]
         stages[source] = max(stages[source], leg.stages)
@@ -54,7 +56,9 @@ def _of_flows(definition: Definition) -> Iterator[Size]:
 
 
 def _of_expressions(definition: Definition) -> Iterator[Size]:
-    parts = [part for name, part in definition.parts.items() if name not in definition.interventions]
+    parts = [
+        part for name, part in definition.parts.items() if name not in definition.interventions
+    ]
     inside = [x for part in parts for whole in expressions_in(part) for x in walk(whole)]
     weights = sum(len(x.times) * max(x.choices) for x in inside if isinstance(x, Points))
     yield weights, 10_000_000, "points of interpolate times their expressions"
@@ -63,14 +67,17 @@ def _of_expressions(definition: Definition) -> Iterator[Size]:
     selections = [x for x in inside if isinstance(x, Selection)]
     pasts = [x for x in inside if getattr(x, "operator", "") in _LOOKING_BACK]
     confined = [x for x in definition.legs.values() if subject(x.source)[1] or subject(x.target)[1]]
-    lengths, spelt = _lengths(definition), 0
-    for expression in [*selections, *pasts, *[x for leg in confined for x in expressions_in(leg)]]:
-        spelt += _length([expression], lengths)
-        yield spelt, _MOST_SPELT_OUT, "terms in selections and lags, once names are spelt out"
+    lengths = _lengths(definition)
+    lagged = _length(pasts, lengths)
+    yield lagged, 20_000, "terms in lags and counts, once names are spelt out"
+    selected = _length(
+        [*selections, *[x for leg in confined for x in expressions_in(leg)]], lengths
+    )
+    yield selected, _MOST_SPELT_OUT, "terms in selections, once names are spelt out"
 
     held = [x for part in parts for x in vars(part).values() if isinstance(x, ByGroup)]
     own = sum(1 + sum(not isinstance(x, float) for *_, x in value.entries) for value in held)
-    by_group = len(selections) + _length(pasts, lengths) + own
+    by_group = len(selections) + lagged + own
     yield by_group * definition.strata.count, 10_000_000, "numbers that are kept for each group"
 
 
@@ -86,11 +93,16 @@ def _lengths(definition: Definition) -> dict[str, int]:
         sorter.prepare()
     while ready := sorter.get_ready():
         for name in ready:
-            lengths[name] = min(_length([derived[name].expression], lengths), _MOST_SPELT_OUT + 1)
+            lengths[name] = _length([derived[name].expression], lengths)
         sorter.done(*ready)
     return lengths
 
 
 def _length(expressions: Iterable[Expression], lengths: dict[str, int]) -> int:
-    inside = (x for expression in expressions for x in walk(expression))
-    return sum(lengths.get(x.name, 1) if isinstance(x, Name) else 1 for x in inside)
+    """Count terms with the names spelt out, and stop once they are past every limit."""
+    total = 0
+    for term in (x for expression in expressions for x in walk(expression)):
+        total += lengths.get(term.name, 1) if isinstance(term, Name) else 1
+        if total > _MOST_SPELT_OUT:
+            break
+    return total

@@ -96,7 +96,8 @@ def _read_flag(data: Any, place: Place) -> bool:
 
 
 def _read_whole(data: Any, place: Place) -> int:
-    place.expect(type(data) is int, "a whole number", data)
+    is_whole = type(data) is int or (type(data) is float and data.is_integer())
+    place.expect(is_whole, "a whole number", data)
     return int(data)
 
 

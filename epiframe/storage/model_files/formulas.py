@@ -215,7 +215,7 @@ EXPRESSION = Form(_write_expression, _read_expression)
 
 def _formula(text: Expression, where: list[tuple[str, Expression]]) -> Expression:
     meanings: dict[str, Expression] = {}
-    for name, piece in where:
+    for name, piece in sorted(where, key=lambda pair: (len(pair[0]), pair[0])):
         if not _STAND_IN.fullmatch(name):
             raise ModelError(f"the keys of where are _1, _2 and so on, not {name[:60]!r}.")
         meanings[name] = _filled(piece, meanings)

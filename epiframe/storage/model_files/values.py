@@ -78,7 +78,14 @@ _GROUPS = pairs_of(LABEL, pairs_of(TEXT, CHOICE))
 
 def _write_by_label(value: Mapping[Hashable, Any], place: Place) -> dict[str, Any]:
     pairs = [x[::2] for x in value.entries] if isinstance(value, ByGroup) else value.items()
-    written = {"kind": _BY_LABEL, "values": _BY_KEY.write(pairs, place / "values")}
+    values = _BY_KEY.write(pairs, place / "values")
+    # Keys on several axes overlap, and the last wins. Other tools may reorder an object's keys.
+    if (
+        isinstance(values, dict)
+        and sum(any(x in values for x in a.labels) for a in place.strata.axes) > 1
+    ):
+        values = [list(pair) for pair in values.items()]
+    written = {"kind": _BY_LABEL, "values": values}
     if isinstance(value, ByGroup):
         is_unset = isinstance(value.others, float) and math.isnan(value.others)
         written["others"] = None if is_unset else VALUE.write(value.others, place / "others")

@@ -92,7 +92,9 @@ class EquationsOf:
         slopes = []
         for block, gradient in enumerate(found.of_roots, first):
             own = block * groups, routines.scope.is_stratified
-            slopes.append(found.along(gradient, own) if block in shared else gradient.get(own, ZERO))
+            slopes.append(
+                found.along(gradient, own) if block in shared else gradient.get(own, ZERO)
+            )
         flows = list(map(rates.per_person.get, self.layout.passages, flows))
         record.rates = routines.add(rates.by_group([ZERO] * first + changes + flows + slopes))
         record.matrix.size = record.matrix.shifted = self.layout.people

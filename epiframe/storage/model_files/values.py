@@ -163,7 +163,9 @@ def _steps_of(walk: RandomWalk) -> list[Any]:
 
 def _months(n: int = 1, years: int = 0, months: int = 0) -> pd.DateOffset:
     units: dict[str, Any] = {"years": years} if years else {}
-    return pd.DateOffset(n=n, **units | ({} if years and not months else {"months": months}))
+    if months or not years:  # with no unit at all, it would be a day
+        units["months"] = months
+    return pd.DateOffset(n=n, **units)
 
 
 def _offset(cls: type, *keys: str) -> Record:

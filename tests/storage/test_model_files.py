@@ -110,7 +110,7 @@ HELD_OTHERWISE = {
     "Symbol": "name",  # a model holds a Name in its place
     "Method": "name function",  # and what this returned
     "Function": "function",  # refused
-    "Counter": "name _identity source target rate total stages after counts",  # inside a filter only
+    "Counter": "name _identity source target rate total stages after counts",  # a filter's own
 }
 # The fields that a constructor does not take, and so always have their defaults.
 NEVER_GIVEN = {"Infection": {"total", "stages", "after"}}

@@ -193,10 +193,6 @@ EVENTS = {
         ],
         [0, 0, 1, 1, 1, 1],
     ),
-    "a long queue": (
-        [event("time >= 2", priority=p, early=False, x="x + 1") for p in range(105)],
-        [0, 0, 105, 105, 105, 105],
-    ),
 }
 
 
@@ -205,6 +201,13 @@ def test_events(name):
     events, expected = EVENTS[name]
     values, rates = {"x": 0, "y": 7, "clock": 0, "growth": 1}, {"clock": "1", "growth": "growth"}
     assert_allclose(run(*events, values=values, rates=rates)["x"], expected, atol=1e-8)
+
+
+def test_a_long_cascade_is_not_taken_for_endless_switching(monkeypatch):
+    monkeypatch.setattr("epiframe.storage.sbml.reading.queue._EVENTS_PER_KEEPER", 1)
+    ping = event("time >= 2 && y > 0 && x < 60", priority=1, early=False, x="x + 1", y=0)
+    result = run(ping, event("y < 1", priority=2, y=1), values={"x": 0, "y": 1})
+    assert result["x"].tolist() == [0, 0, 60, 60, 60, 60]
 
 
 def test_a_dated_change_leaves_a_parameter_that_can_be_scaled():

@@ -118,12 +118,13 @@ def test_too_much_is_refused(name):
     [
         ("", "not XML"),
         (PLAIN[:700], "not XML"),
+        (PLAIN.replace('level="3"', 'level="0"'), "level and version"),
         ("<html/>", "begins with <html>"),
         (PLAIN.replace('value="0.5"', 'value="0,5"'), r"line \d+.*value"),
         (PLAIN.replace('id="R"', 'id="S"'), "'S' to two"),
         (PLAIN.replace('id="S"', 'id="S" name="ä"').encode("cp1252"), "save it as UTF-8"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_damage_is_named(text, named):
     with pytest.raises(ef.ModelError, match=named):

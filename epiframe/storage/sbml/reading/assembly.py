@@ -3,13 +3,15 @@
 import math
 
 from epiframe.errors import ModelError
-from epiframe.lowering.program import program_for
+from epiframe.lowering.checks.bounds import check_numbers
+from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.model import Model, definition_of, with_definition
 from epiframe.modeling.declared import changed
 from epiframe.modeling.expressions.trees import Expression, Name
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.parts import Compartment, Derived, Parameter, Part, Variable
 from epiframe.simulation.options import scenario_of
+from epiframe.storage.sbml.lowered import lowered
 from epiframe.storage.sbml.reading.algebra import names_in, plain
 from epiframe.storage.sbml.reading.events import Events
 from epiframe.storage.sbml.reading.flows import Network
@@ -24,7 +26,10 @@ def model_of(system: System) -> Model:
     model = Model(**_Parts(system).parts)
     model = with_definition(model, changed(definition_of(model), title=system.title))
     if system.events:
-        _ = program_for(scenario_of(model)).start
+        policies = lowered(scenario_of(model))[1]
+        check_numbers(policies.scope, values := evaluator(policies.scope))
+        for problem in policies.timing_problems(values).values():
+            raise ModelError(problem)
     return model
 
 

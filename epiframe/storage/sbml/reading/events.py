@@ -129,9 +129,14 @@ class Events:
             done.add(name)
         return first + later
 
+    def _priority(self, event: Event) -> float:
+        """Return an event's priority on day 0."""
+        value = math.nan if event.priority is None else self.system.value_of(event.priority)
+        return -math.inf if math.isnan(value) else value
+
     def _queue(self) -> None:
         queue = Queue(self.system, self._assignments)
-        for event in self.system.events:
+        for event in sorted(self.system.events, key=self._priority, reverse=True)[::-1]:
             is_once = self._triggers.rises_once(event.trigger)
             is_disturbed = bool(self._rivals(event, self.system.read_by(event.trigger)))
             with blaming(f"event {event.name!r}"):

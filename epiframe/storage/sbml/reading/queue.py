@@ -29,7 +29,7 @@ from epiframe.storage.sbml.reading.system import Event, System
 QueuePart: TypeAlias = Intervention | Variable | Derived
 
 _HIGHEST = 1e300  # a variable is finite, and a priority need not be
-_EVENTS_PER_KEEPER, _MOST_KEEPERS = 40, 8
+_EVENTS_PER_KEEPER, _MOST_KEEPERS = 80, 8
 
 
 class Queue:
@@ -41,11 +41,9 @@ class Queue:
         self.system, self._assigning = system, assigning
         self._parts: dict[str, QueuePart] = {}
         self._turn = self._variable("event_turn")  # the place of an event from 1, or 0
-        self._best = self._variable("event_priority")
         self._reasons: list[Expression] = []  # to look at the queue
         self._noting: list[Set] = []
-        self._choosing: list[Set] = []
-        self._count = 0
+        self._due: list[tuple[Expression | None, Expression]] = []  # each with its priority
 
     def _variable(self, stem: str, initial: float = 0.0) -> Name:
         self._parts[name := self.system.names.fresh(stem)] = Variable(initial)
@@ -56,7 +54,10 @@ class Queue:
         return Name(name)
 
     def add(self, event: Event, trigger: Expression, *, is_once: bool, is_disturbed: bool) -> None:
-        """Add an event. A disturbed one has a trigger that other events can turn."""
+        """Add an event, of no lower priority than those before it.
+
+        A disturbed one has a trigger that other events can turn.
+        """
         holds = self._named(f"{event.name}_trigger", trigger)
         held = self._variable(f"{event.name}_held", float(event.held_before))
         rises = do("and", holds, do("<", held, 0.5))
@@ -93,7 +94,8 @@ class Queue:
         self._reasons += [rises, do("and", do("not", holds), do(">", held, 0.5)), is_due]
         finishing = [Set(done, do("+", done, ONE)), Set(self._turn, 0)]
         actions = [*self._assigning(event, values), *finishing]
-        self._parts[event.name] = _whenever(self._given_turn(event, is_due), actions)
+        self._due.append((event.priority, is_due))
+        self._parts[event.name] = _whenever(_is(self._turn, len(self._due)), actions)
 
     def _values(
         self, event: Event, rises: Expression, is_waiting: Expression | None, is_disturbed: bool
@@ -118,29 +120,35 @@ class Queue:
             values.append(kept)
         return values
 
-    def _given_turn(self, event: Event, is_due: Expression) -> Expression:
-        """Have an event take the turn from any of lower priority. Return whether it has it."""
-        self._count += 1
-        has_turn, is_first = _is(self._turn, self._count), self._turn < 0.5
-        priority: Expression = Number(-_HIGHEST)
-        if event.priority is not None:
-            priority = do("clip", event.priority, -_HIGHEST, _HIGHEST)
-            is_first = do("or", is_first, do(">", priority, self._best))
-        taken = do("where", do("and", is_due, is_first), self._count, self._turn)
-        self._choosing += [
-            Set(self._turn, taken),
-            Set(self._best, do("where", has_turn, priority, self._best)),
-        ]
-        return has_turn
+    def _choices(self) -> list[Set]:
+        """Give the turn to the due event of highest priority or, among equals, to the last."""
+        system, turn = self.system, self._turn
+        if not any(system.moves(priority) for priority, _ in self._due):
+            turns = [
+                do("where", is_due, place, 0) for place, (_, is_due) in enumerate(self._due, 1)
+            ]
+            return [Set(turn, chain("maximum", turns, ZERO))]
+        best, choices = self._variable("event_priority"), []
+        for place, (given, is_due) in enumerate(self._due, 1):
+            priority = (
+                Number(-_HIGHEST) if given is None else do("clip", given, -_HIGHEST, _HIGHEST)
+            )
+            is_first = do("and", is_due, do("or", turn < 0.5, do(">=", priority, best)))
+            choices.append(Set(turn, do("where", is_first, place, turn)))
+            choices.append(Set(best, do("where", _is(turn, place), priority, best)))
+        return choices
 
     def parts(self) -> dict[str, QueuePart]:
         """Return all the parts."""
         is_wanted = do("and", self._turn < 0.5, chain("or", self._reasons, as_truth(ZERO)))
         # A run takes it for endless switching if one intervention starts 100 times in an instant,
         # so several take turns at keeping a long queue.
-        count, names = min(1 + self._count // _EVENTS_PER_KEEPER, _MOST_KEEPERS), self.system.names
+        count, names = (
+            min(1 + len(self._due) // _EVENTS_PER_KEEPER, _MOST_KEEPERS),
+            self.system.names,
+        )
         actions, keeper = (
-            self._noting + self._choosing,
+            self._noting + self._choices(),
             self._variable("event_keeper") if count > 1 else None,
         )
         for place in range(count):

@@ -18,7 +18,11 @@ MAX_ELEMENTS = 1_000_000
 _MOST_OPERANDS, _LARGEST_FORMULA = 5_000, 40_000  # elements
 _LONGEST_TEXT_FORMULA, _LONGEST_NOTE = 5_000, 2_000  # characters
 
-_CORE = re.compile(r"http://www\.sbml\.org/sbml/level(1|2(/version\d)?|3/version\d/core)")
+_SBML = "http://www.sbml.org/sbml/level"
+# The level and version of each namespace. libSBML ends the process on any other pairing.
+_CORE = {f"{_SBML}1": ["1.1", "1.2"], f"{_SBML}2": ["2.1"]}
+_CORE |= {f"{_SBML}2/version{k}": [f"2.{k}"] for k in range(2, 6)}
+_CORE |= {f"{_SBML}3/version{k}/core": [f"3.{k}"] for k in range(1, 3)}
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/.*")
 # These change what a model means, whether or not a file marks them as required.
 _NEVER_OPTIONAL = frozenset({"arrays", "comp", "distrib", "dyn", "fbc", "multi", "qual", "spatial"})
@@ -105,9 +109,12 @@ class _Screen:
         self._open.append(_Open(tag, namespace, attributes.get("id", ""), is_kept))
 
     def _check_root(self, namespace: str, tag: str, attributes: dict[str, str]) -> None:
-        if tag != "sbml" or not _CORE.fullmatch(namespace):
+        if tag != "sbml" or namespace not in _CORE:
             found = f"<{tag[:40]}>" + (f" of {namespace[:80]!r}" if namespace else "")
             raise ModelError(f"it is not SBML of level 1, 2 or 3: it begins with {found}.")
+        stated = ".".join(attributes.get(x, "").strip() for x in ("level", "version"))
+        if stated not in _CORE[namespace]:
+            self._refuse(f"its level and version, {stated[:20]!r}, are not those of its namespace")
         self._required = {
             name.removesuffix(" required")
             for name, value in attributes.items()

@@ -7,18 +7,15 @@ from collections.abc import Iterable
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-import attrs
-
 from epiframe.errors import ModelError, warn
-from epiframe.lowering.dynamics.flows import ModelGraph
-from epiframe.lowering.policies.rules import Policies
 from epiframe.lowering.program import program_for
 from epiframe.model import Model
 from epiframe.modeling.interventions import Intervention
 from epiframe.simulation.options import scenario_of
 from epiframe.storage.sbml.library import parsed
+from epiframe.storage.sbml.lowered import lowered
 from epiframe.storage.sbml.writing.dynamics import Dynamics
-from epiframe.storage.sbml.writing.effects import Effects, Recorded
+from epiframe.storage.sbml.writing.effects import Effects
 from epiframe.storage.sbml.writing.mathml import MathML, text_of
 from epiframe.storage.sbml.writing.rules import write_rules
 from epiframe.storage.sbml.writing.scalars import Scalars
@@ -49,15 +46,12 @@ def document_of(model: Model, interventions: Iterable[Intervention]) -> bytes:
     check_writable(scenario)
     program = program_for(scenario)
     _ = program.start  # refuses what a run would
-    # A ramp is written as a formula of time, so each control needs only its constant term.
-    targets = {key: attrs.evolve(how, ramps=0) for key, how in program.targets.items()}
-    scope = ModelGraph(scenario.definition, scenario.calendar, targets)
-    scope.lower_everything()
-    policies = Policies(routines := Recorded(scope), scenario.policies)
-    dynamics = Dynamics(scalars := Scalars(scope))
+    routines, policies = lowered(scenario)
+    dynamics = Dynamics(scalars := Scalars(policies.scope))
     effects, schedule = Effects(scalars, routines, policies), Schedule(scalars)
     write_rules(policies, effects, schedule)
     symbols = dynamics.symbols()
+    schedule.hold(scalars.latches)
     if schedule.spending.rate or any(schedule.spending in x.assignments for x in schedule.events):
         symbols.append(schedule.spending)
     text = _Document(scenario.definition.title, symbols, schedule.events).text

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 
 import attrs
 
-from epiframe.engine.graph import Node
 from epiframe.engine.records import OUTSIDE, Act, Action, Entry, Reading
-from epiframe.lowering.code.routines import Routines
-from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.policies.rules import Policies
+from epiframe.storage.sbml.lowered import Recorded
 from epiframe.storage.sbml.writing.scalars import Scalars
 from epiframe.storage.sbml.writing.terms import (
     ONE,
@@ -22,19 +20,6 @@ from epiframe.storage.sbml.writing.terms import (
     where,
 )
 from epiframe.storage.sbml.writing.writable import refusal
-
-
-class Recorded(Routines):
-    """Keeps the nodes of each routine, in place of compiling them."""
-
-    def __init__(self, scope: ModelGraph) -> None:
-        super().__init__(scope)
-        self.blocks: list[Sequence[Node]] = [()]  # 0 stands for no routine
-
-    def add(self, blocks: Sequence[Node], width: int = 1, *, is_for_stepper: bool = False) -> int:
-        """Note a routine, and return its number."""
-        self.blocks.append(blocks)
-        return len(self.blocks) - 1
 
 
 @attrs.frozen(eq=False)

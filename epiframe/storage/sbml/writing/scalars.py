@@ -81,6 +81,7 @@ class Scalars:
         self.state: list[Symbol] = []
         self.slots: dict[int, Term] = {}
         self.naming: dict[Node, Callable[[list[Term]], list[Term]]] = {}
+        self.latches: dict[Symbol, Term] = {}  # each is 1 while its condition holds
         self._known: dict[Node, list[Term]] = {}
         self._count = 0
         labels = itertools.product(*[axis.labels for axis in scope.strata.axes])
@@ -128,10 +129,22 @@ class Scalars:
             return self._mixed(self.scope.matrices[first], self.by_group(node.operands[0]))
         if node.op == "pool":
             return _pooled(self.by_group(node.operands[0]), *pooled_axis(node))
+        if node.op == "latch" and node.operands[0].op == ">":
+            return [self._latched(condition) for condition in self(node.operands[0])]
         if node.op not in _OPERATIONS:
             raise refusal(f"the operation {node.op!r}")
         operands = [self.by_group(x)[:count] for x in node.operands]
         return [_OPERATIONS[node.op](*own) for own in zip(*operands, strict=True)]
+
+    def _latched(self, condition: Term) -> Term:
+        """Have events hold a condition, such as that a quota is still open.
+
+        A flow that stops itself leaves the two sides equal, where a solver would make no headway.
+        """
+        if not condition.moves:
+            return condition
+        self.latches[flag := Symbol("is_open", where(condition, 1, 0))] = condition
+        return flag
 
     def _mixed(self, matrix: np.ndarray, terms: Sequence[Term]) -> list[Term]:
         self.spend(2 * int(np.count_nonzero(matrix)))

@@ -7,12 +7,14 @@ from epiframe.storage.sbml.writing.scalars import Scalars
 from epiframe.storage.sbml.writing.terms import (
     ONE,
     TIME,
+    ZERO,
     Event,
     Symbol,
     Term,
     all_of,
     apply,
     defined,
+    not_,
     where,
 )
 
@@ -29,6 +31,7 @@ class Stage(enum.IntEnum):
     TRIGGER = 2_000_000
     END = 3_000_000
     MIDNIGHT = 4_000_000
+    LATCH = 5_000_000
 
 
 class Schedule:
@@ -44,7 +47,7 @@ class Schedule:
         self.phase, self.starts = Symbol("event_phase", 0), Symbol("event_starts", 0)
         self.spending = Symbol("spending", 0)
         self.is_up_to_date, self.now = ONE, TIME
-        self.add("next_round", apply("gt", self.phase, 0), Stage.NEXT_ROUND, {self.phase: ONE - 1})
+        self.add("next_round", apply("gt", self.phase, 0), Stage.NEXT_ROUND, {self.phase: ZERO})
         if scalars.scope.recents:
             self._count_days(scalars)
 
@@ -70,6 +73,12 @@ class Schedule:
         """The events, unless there is nothing for them to do."""
         is_needed = any(self.phase in event.assignments for event in self._events[1:])
         return self._events[1:] + self._events[:1] * is_needed
+
+    def hold(self, latches: dict[Symbol, Term]) -> None:
+        """Keep each of some flags at 1 while its condition holds, and otherwise at 0."""
+        for flag, condition in latches.items():
+            self.add("opens", all_of(condition, not_(flag)), Stage.LATCH, {flag: ONE})
+            self.add("closes", all_of(not_(condition), flag), Stage.LATCH, {flag: ZERO})
 
     def up_to(self, phase: int) -> Term:
         """Return the condition that a round has got no further than some phase."""

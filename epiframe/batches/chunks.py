@@ -1,5 +1,7 @@
 """An experiment's work in chunks, and the arrays that finished chunks are gathered in."""
 
+import ctypes
+import functools
 import math
 import mmap
 import sys
@@ -12,13 +14,14 @@ import numpy as np
 from epiframe.batches.batch import Batch, BatchResult, Keep, relabelled
 from epiframe.batches.runner import Runner, jobs_for
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import Records
+from epiframe.engine.memory import Records, address_of
 from epiframe.pickling import stored
 from epiframe.simulation.history import layout_of
 from epiframe.simulation.tables import Breakdown, event_names
 
 LEVELS = ["scenario", "sample", "replicate"]  # that tell one run from another
-_LARGE_BYTES = 2**25
+_LARGE_BYTES, _MANY_PAGES = 2**25, 2**16
+_POPULATE_WRITE = 23
 _CHUNKS_WANTED = 32
 _MOST_RUNS = 20_000
 _MOST_FLOATS = 8_000_000
@@ -44,6 +47,8 @@ class Chunk:
     ) -> BatchResult:
         """Run the chunk. Its table has a column for each compartment, then flow, and group."""
         jobs = jobs_for(0, self.replicates, self.span)
+        if table is not None:
+            _fetch_pages(table)
         output = (runner or Runner(self.batch)).run(self.values, jobs, table, cancelled)
         if not is_recorded_as_kept(self.batch):
             output.table = _without_stages(output.table, self.batch)
@@ -103,6 +108,19 @@ def _large_table(shape: tuple[int, ...]) -> Floats:
     if sys.platform != "linux" or size < _LARGE_BYTES:
         return np.empty(shape)
     return np.frombuffer(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)).reshape(shape)
+
+
+def _fetch_pages(table: Floats) -> None:
+    """Have Linux supply the memory of each column at once, and not a page at each fault."""
+    for column in table if sys.platform == "linux" and table[:1].nbytes > _MANY_PAGES else ():
+        start = address_of(column) // mmap.PAGESIZE * mmap.PAGESIZE
+        # An older kernel refuses, which does no harm.
+        _libc().madvise(ctypes.c_void_p(start), ctypes.c_size_t(column.nbytes), _POPULATE_WRITE)
+
+
+@functools.cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None)
 
 
 @stored("scenario runs")

@@ -22,6 +22,7 @@ from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.code.step_rates import StepRates
 from epiframe.lowering.dynamics.delays import DelayKey, Playback
 from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.dynamics.signals import RT_IN_RATE
 from epiframe.lowering.dynamics.targets import targets_of
 from epiframe.lowering.functions.evaluating import evaluator, stacked
@@ -83,8 +84,18 @@ def _refuse_rt_in_rates(scope: ModelGraph) -> None:
         raise ModelError(RT_IN_RATE)
 
 
+@attrs.frozen
+class Applied:
+    """Where the numbers of each action that was applied last are, and what they must satisfy."""
+
+    slots: list[list[int]]
+    checks: list[Check]
+
+
 class Program:
     """The code and the starting memory of a run. Any number of runs can share it."""
+
+    applied: Applied | None = None  # if there is this, the program is one run's own
 
     def __init__(self, scenario: Scenario, width: int, keeps_flows: bool) -> None:
         self.scenario, self.width = scenario.for_program(), width
@@ -152,9 +163,14 @@ class Program:
         other.ambiguities = self.ambiguities
         for name in ("start", "blank"):
             vars(other).pop(name, None)
-        for place, number in enumerate(numbers):
-            for slot in self.policies.actions.number_slots[title, place]:
+        slots = [self.policies.actions.number_slots[title, k] for k in range(len(numbers))]
+        for some, number in zip(slots, numbers, strict=True):
+            for slot in some:
                 other.scope.slots.values[slot] = number
+        if not self.scope.rt:  # whose reading for today may have to be taken again
+            own = {slot for some in slots for slot in some}
+            checks = [x for x in self.scope.checks if self.routines.reads_slots([x.node], own)]
+            other.applied = Applied(slots, checks)
         other.known = (*self.known[:-1], attrs.evolve(self.known[-1], name=policy.name))
         other._plan = Block(self._plan.template)
         other._plan["rules"]["identity"][-1] = policy.identity

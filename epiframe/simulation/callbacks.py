@@ -2,15 +2,18 @@
 
 import contextlib
 import ctypes
+import math
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.records import Family, Run, Status
 from epiframe.lowering.checks import ambiguities
+from epiframe.lowering.functions.direct import direct_caller
 from epiframe.lowering.functions.evaluating import Caller, evaluator
 from epiframe.lowering.program import Program
 
@@ -26,27 +29,54 @@ class Callback:
         self.error: BaseException | None = None
         self.ambiguities: list[str] = []
         self._paths: set[tuple[str, ...]] = set()
+        self._prepared: dict[tuple[int, ...], Callable[[], None]] = {}
         self._pointer = _SIGNATURE(self._call)
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
 
-    def _call(self, index: int, width: int, time: int, state: int, slots: int, out: int) -> None:  # noqa: PLR0913
-        program = self.program
-        groups = program.layout.groups if program.scope.calls[index].view.is_by_group else 1
-        answer = np.full((groups, width), np.nan)
+    def _call(self, *arguments: int) -> None:
+        """Take a function, how many points, and where the time, state, slots and answers are."""
         if self.error is None:
             try:
-                states = _copy(state, program.tracked, width)
-                if program.scenario.scheme.family in (Family.ADAPTIVE, Family.FOREIGN):
-                    floors = np.array(self.run.plan.floors[: program.tracked])  # type: ignore[index]
-                    states = np.maximum(states, floors[:, None])  # a trial step may overshoot
-                held = _copy(slots, self.run.plan.slot_count, 1)
-                values = evaluator(program.scope, _copy(time, 1, width)[0], states, held)
-                answer = values.call(index, values)
-                if program.scope.trials:
-                    self._examine(values)
+                (self._prepared.get(arguments) or self._prepare(*arguments))()
+                return
             except BaseException as error:  # noqa: BLE001 (it cannot pass through compiled code)
                 self.error, self.run.status = error, Status.FUNCTION_RAISED
-        ctypes.memmove(out, answer.tobytes(), answer.nbytes)
+        self._answers(arguments[0], arguments[1], arguments[-1])[:] = np.nan
+
+    def _answers(self, index: int, width: int, address: int) -> Floats:
+        is_by_group = self.program.scope.calls[index].view.is_by_group
+        groups = self.program.layout.groups if is_by_group else 1
+        return np.frombuffer(_floats(address, groups * width)).reshape(groups, width)
+
+    def _prepare(self, *arguments: int) -> Callable[[], None]:
+        """Look up once what is the same each time that one routine calls one function."""
+        index, width, time, state, slots, out = arguments
+        program, run, call = self.program, self.run, self.program.scope.calls[index]
+        times, states = _floats(time, width), _floats(state, program.tracked * width)
+        held, floors = _floats(slots, run.plan.slot_count), np.full(program.tracked, -np.inf)
+        if program.scenario.scheme.family in (Family.ADAPTIVE, Family.FOREIGN):
+            floors[:] = run.plan.floors[: program.tracked]  # type: ignore[index] # a trial step may overshoot
+
+        def in_general() -> None:
+            now, fixed = np.array(times), np.array(held)[:, None]
+            levels = np.maximum(np.frombuffer(states).reshape(-1, width), floors[:, None])
+            values = evaluator(program.scope, now, levels, fixed)
+            self._answers(index, width, out)[:] = found = values.call(index, values)
+            run.doubts_functions |= not (found.min() >= 0 and found.max() < math.inf)
+            if program.scope.trials:
+                self._examine(values)
+
+        answer_at, answers = direct_caller(program.scope, call, floors), _floats(out, width)
+
+        def directly() -> None:
+            levels, fixed = bytes(states), bytes(held)
+            for place in range(width):
+                answers[place] = found = answer_at((times[place], levels, fixed, width, place))
+                if not 0.0 <= found < math.inf:
+                    run.doubts_functions = True
+
+        is_plain = not (program.scope.is_stratified or call.is_condition)
+        return self._prepared.setdefault(arguments, directly if is_plain else in_general)
 
     def _examine(self, values: Evaluator) -> None:
         """Look for ambiguities again whenever a function has taken a path that is new."""
@@ -68,8 +98,8 @@ class Callback:
             raise error
 
 
-def _copy(address: int, rows: int, columns: int) -> Floats:
-    return np.ndarray((rows, columns), np.float64, ctypes.string_at(address, 8 * rows * columns))
+def _floats(address: int, count: int) -> Any:
+    return (ctypes.c_double * count).from_address(address)
 
 
 @contextlib.contextmanager

@@ -13,6 +13,8 @@ from epiframe.lowering.program import program_applying, program_for
 from epiframe.simulation.driver import Checkpoint, Driver
 from epiframe.simulation.history import History
 
+_SPARE_EFFECTS = 32  # so that actions can be applied again in place
+
 
 def extended(
     old: Driver, added: list[Policy], applied: frozenset[int], history: Callable[[], History]
@@ -39,7 +41,7 @@ def extended(
         scenario,
         policies=(*kept, *added),
         earlier_targets=old.program.targets,
-        lasting_effects=int(is_ownerless.sum()),
+        lasting_effects=2 * int(is_ownerless.sum()) + _SPARE_EFFECTS * is_applying,
     )
     driver = Driver((program_applying if is_applying else program_for)(scenario), old.record_every)
     unkept = [k for k, n in driver.program.delay_columns.items() if saved.delay_columns.get(k) != n]

@@ -17,6 +17,7 @@ from epiframe.lowering.program import program_for
 from epiframe.lowering.scenario import Scenario
 from epiframe.model import Model
 from epiframe.modeling.actions import ActionLike
+from epiframe.modeling.declared import changed
 from epiframe.modeling.expressions.trees import is_number
 from epiframe.modeling.interventions import Intervention
 from epiframe.pickling import stored
@@ -35,6 +36,7 @@ from epiframe.simulation.options import (
     scenario_of,
     warn_if_undated,
 )
+from epiframe.simulation.reapplying import numbers_if_alike, reapply
 from epiframe.simulation.result import Result, history_of
 from epiframe.simulation.retracing import retrace
 from epiframe.simulation.solvers import Solver
@@ -259,7 +261,24 @@ class Simulator:
         """
         if any(isinstance(action, Intervention) for action in actions):
             raise ModelError("apply() takes actions. To give the run an intervention, use add().")
-        self._extend([Intervention(*actions, name=name)], is_applied=True)
+        if not self._reapply(actions, name):
+            self._extend([Intervention(*actions, name=name)], is_applied=True)
+
+    def _reapply(self, actions: tuple["ActionLike", ...], name: str | None) -> bool:
+        driver, now = self._driver, self._driver.run.course.cursor
+        numbers = numbers_if_alike(driver.program, actions)
+        if numbers is None or not (name is None or (isinstance(name, str) and name)):
+            return False
+        last = driver.program.scenario.policies[-1].intervention
+        intervention = changed(last, actions=actions, name=name)
+        name = name_for(intervention, self._scenario.definition, self._names)
+        if not reapply(driver, Policy(len(self._known), name, intervention, now), numbers):
+            return False
+        self._applied |= {len(self._known)}
+        self._known += driver.program.known[-1:]
+        self._names[name] = None
+        self._advance(now)
+        return True
 
     def reset(self) -> None:
         """Go back to day 0, as first made: with the same seed, and nothing added or applied.
@@ -348,7 +367,7 @@ class Simulator:
         self._driver = extended(self._driver, added, applied, lambda: history_of(self.result))
         known = self._driver.program.known
         self._known = (*self._known, *known[len(known) - len(added) :])
-        self._applied = applied
+        self._applied, self._names = applied, names
         self._say(self._driver.program.ambiguities)
         if self._has_begun or is_applied or now > 0:
             self._advance(now)
@@ -357,7 +376,7 @@ class Simulator:
         saved = self._driver.checkpoint()
         saved.table = saved.table[:, : saved.rows + 1].copy()
         saved.daily = None if saved.daily is None else saved.daily.copy()
-        private = ("_driver", "_is_in_action")
+        private = ("_driver", "_is_in_action", "_names")
         state = {name: value for name, value in self.__dict__.items() if name not in private}
         return state | {"current": self._driver.program.scenario, "checkpoint": saved}
 

@@ -230,3 +230,13 @@ def test_a_floor_that_turns_negative_is_caught():
 def test_a_short_pulse_is_not_stepped_over():
     model = counter("(tanh((t - 200) / 0.1) - tanh((t - 202) / 0.1)) / 2")
     assert ef.simulate(model, 400)["X"].iloc[-1] == approx(2, rel=1e-6)
+
+
+def test_a_snapshot_that_is_kept_still_shows_its_own_instant():
+    kept = []
+    model = ef.models.SIR(beta=lambda s: kept.append((s, s.t, s.I, s.N, s.gamma)) or 0.5)
+    ef.simulate(model, 10, [ef.Intervention(ef.Scale("gamma", 2), start=5, ramp=3)])
+    assert len({row[1:] for row in kept}) > 100
+    for snapshot, *then in kept:
+        assert [snapshot.t, snapshot["I"], snapshot.N, snapshot["gamma"]] == then
+        assert snapshot.recovery == snapshot.gamma * snapshot.I

@@ -1,5 +1,6 @@
 """Stepping, forking, adding, applying, resetting and pickling."""
 
+import math
 import pickle
 import signal
 import threading
@@ -180,3 +181,32 @@ def test_ctrl_c_leaves_the_simulator_usable(speed, solver):
     assert 0 < sim.time < 2e6
     result = sim.run(sim.time + 0.01)
     np.testing.assert_allclose(result["X"], result.time, rtol=1e-6)
+
+
+@each([ef.Adaptive(), ef.RK4(0.7), ef.Stiff(), ef.LSODA(), *STOCHASTIC])
+def test_applying_new_numbers_each_day_is_applying_them_to_a_fork(solver):
+    """A fork lowers its first apply afresh, where a loop changes the numbers in place."""
+    model = ef.models.SIR(
+        S=9900, I=100, watch=ef.Intervention(ef.Scale("gamma", 2), when="I > 300")
+    )
+    looped = forked = ef.Simulator(model, solver=solver, seed=1)
+    forked = forked.fork()
+    for day in range(40):
+        actions = [ef.Set("beta", 0.3 + day / 200), ef.Move("S", "R", fraction=day / 5000)]
+        forked = forked.fork()
+        for simulator in (looped, forked):
+            simulator.run(day + 0.5)
+            simulator.apply(*actions[: 1 + (day > 5)], name="tenth" if day == 10 else None)
+    early = looped.result
+    for wrong, complaint in [(-1.0, "negative"), (math.nan, "finite|NaN")]:
+        with pytest.raises(ef.ModelError, match=complaint):
+            looped.apply(ef.Set("beta", wrong), actions[1])
+    with pytest.raises(ef.ModelError, match="both are named 'tenth'"):
+        looped.apply(*actions, name="tenth")
+    assert (looped.active, looped.parameters["beta"]) == (forked.active, 0.495)
+    looped.apply(*actions), forked.apply(*actions)
+    assert len(early.events) == len(looped.result.events) - 1
+    for copied in (pickle.loads(pickle.dumps(looped)), looped):
+        found, expected = copied.run(50), forked.run(50)
+        np.testing.assert_allclose(found.states, expected.states, rtol=1e-7)
+        assert events_of(found) == events_of(expected)

@@ -167,6 +167,6 @@ def first_event(run: Run) -> float:
         if rule.any_copy.gaps > 0:
             stop = min(soonest, reach)
             soonest = min(soonest, first_time(run, rule.any_copy, True, run.time, stop))
-    if run.plan.guard.gaps > 0:
+    if run.plan.guard.gaps > 0 and (run.doubts_functions or not run.plan.guard_can_wait):
         soonest = min(soonest, first_time(run, run.plan.guard, True, run.time, min(soonest, reach)))
     return soonest

@@ -215,6 +215,7 @@ class Plan(Record):
     rates: int  # for jumps: the routine that gives the rate of each channel, and their sum
     total_rate: Probe
     guard: Probe  # holds if a rate is negative or not finite
+    guard_can_wait: bool  # until a Python function has given such an answer at some stage
     switch_moved: Probe  # holds if a condition inside a rate differs from its slot
     switches: int  # the routine that gives those conditions, for the slots from `switch_slot`
     switch_slot: int

@@ -196,6 +196,7 @@ class Run(Record):
     next_change: int
     is_settled: bool
     is_watching: bool
+    doubts_functions: bool  # one has given an answer that is negative or not finite
     slots_changed: bool
     total_rate: float
     state: Array[float]

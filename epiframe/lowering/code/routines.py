@@ -79,6 +79,12 @@ class Routines:
         """Tell whether some nodes may read the running totals of flows."""
         return any(entry >= self.scope.layout.cells for entry in self.entries_read(nodes))
 
+    def reads_slots(self, nodes: Sequence[Node], slots: set[int]) -> bool:
+        """Tell whether some nodes read any of some slots."""
+        found = [node for node in in_order(nodes) if node.op == "slot"]
+        reads = (range(int(x.index), int(x.index) + self.count([x])) for x in found)
+        return any(not slots.isdisjoint(read) for read in reads)
+
     def reading(self, node: Node, group: int = 0) -> Reading:
         """Describe a number that the engine reads now and then: one group's, if they differ."""
         own = group if node.is_grouped else 0

@@ -183,6 +183,9 @@ class StepRates:
         nodes = in_order([*self.rates, *self.others])
         plan.longest_step = _LONGEST_STEP_NEAR_PULSES if can_pulse(nodes) else _LONGEST_STEP
         plan.has_functions = any(node.is_opaque for node in nodes)
+        if plan.has_functions and self.scheme.family == Family.ADAPTIVE and not strays:
+            given = self.scope.slots.never_negative | {x for x in nodes if x.op == "call"}
+            plan.guard_can_wait = all(keeps_sign(self.scope.pressure(x), given) for x in faults)
         if self.scheme.family == Family.FOREIGN and plan.has_functions:
             plan.longest_step /= 4  # LSODA looks once in a step, where DOP853 looks a dozen times
         if (self.scheme.family == Family.ADAPTIVE or self.is_drifting) and (

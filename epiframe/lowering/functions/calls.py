@@ -97,10 +97,18 @@ class FunctionCall:
         """Call the function."""
         try:
             answer = self.call.function(Snapshot(self))
-        except ZeroDivisionError:
-            if self.read("N") != 0:
-                raise
-            return 0.0  # a share of nobody, as in an expression
+        except ZeroDivisionError as error:
+            return self.share_of_nobody(error)
+        return self.checked(answer)
+
+    def share_of_nobody(self, error: ZeroDivisionError) -> float:
+        """Give 0 for a division by zero where there are no people, as an expression does."""
+        if self.read("N") != 0:
+            raise error
+        return 0.0
+
+    def checked(self, answer: object) -> float:
+        """Refuse an answer that is not a number."""
         if not is_number(answer):
             wanted = "True or False" if self.call.is_condition else "a number"
             advice = " Name that in the model, and read it as s.name."

@@ -90,6 +90,7 @@ if TYPE_CHECKING:
     from epiframe.experiments.runs import Runs
     from epiframe.experiments.samples import grid, sample
     from epiframe.experiments.sensitivity import sensitivity
+    from epiframe.inference.filtering.particle_filter import ParticleFilter, particle_filter
     from epiframe.inference.fit import Fit, fit
     from epiframe.inference.forecasting.scores import weighted_interval_score
     from epiframe.inference.infer import infer
@@ -119,6 +120,8 @@ _ON_FIRST_USE = {
     "grid": "epiframe.experiments.samples",
     "sample": "epiframe.experiments.samples",
     "sensitivity": "epiframe.experiments.sensitivity",
+    "ParticleFilter": "epiframe.inference.filtering.particle_filter",
+    "particle_filter": "epiframe.inference.filtering.particle_filter",
     "Fit": "epiframe.inference.fit",
     "fit": "epiframe.inference.fit",
     "weighted_interval_score": "epiframe.inference.forecasting.scores",
@@ -178,6 +181,7 @@ __all__ = [
     "Optimum",
     "Outcome",
     "Parameter",
+    "ParticleFilter",
     "Patankar",
     "Peak",
     "PeakTime",
@@ -223,6 +227,7 @@ __all__ = [
     "models",
     "moves",
     "optimize",
+    "particle_filter",
     "read_contacts",
     "read_series",
     "recent",

@@ -99,11 +99,11 @@ def scenario_of(  # noqa: PLR0913
 
 def warn_if_undated(scenarios: Sequence[Scenario], end: float) -> None:
     """Warn of a date that seems out of place in a run that was given no start."""
-    calendar, begins = scenarios[0].calendar, fitted_from(scenarios[0].model)
+    calendar = scenarios[0].calendar
     policies = [] if calendar.is_dated else [x for one in scenarios for x in one.policies]
     for start in [policy.intervention.start for policy in policies]:
         if isinstance(start, pd.Timestamp):
-            day = calendar.day(start, "start")
+            day, begins = calendar.day(start, "start"), fitted_from(scenarios[0].model)
             if day > end or day < 0 or begins is not None:
                 where = "after the run ends" if day > end else f"which is day {day:g}"
                 warn(

@@ -13,7 +13,7 @@ from epiframe.engine.times import is_same_instant, tidy_days
 from epiframe.errors import ModelError, SimulationError, StepSizeWarning, warn
 from epiframe.hints import Date, FloatSeries, Length, Moment, Whole
 from epiframe.lowering.policies.rules import Policy, policies_of
-from epiframe.lowering.program import program_for
+from epiframe.lowering.program import Program, program_for
 from epiframe.lowering.scenario import Scenario
 from epiframe.model import Model
 from epiframe.modeling.actions import ActionLike
@@ -36,6 +36,7 @@ from epiframe.simulation.options import (
     scenario_of,
     warn_if_undated,
 )
+from epiframe.simulation.preparing import prepared
 from epiframe.simulation.reapplying import numbers_if_alike, reapply
 from epiframe.simulation.result import Result, history_of
 from epiframe.simulation.retracing import retrace
@@ -99,9 +100,9 @@ class Simulator:
                 self._said = said | {message}
                 warn(message)
 
-    def _begin(self, scenario: Scenario) -> None:
+    def _begin(self, scenario: Scenario, program: Program | None = None) -> None:
         self._scenario = scenario
-        self._driver = driver = Driver.of(program_for(scenario), scenario.record_every)
+        self._driver = driver = Driver.of(program or program_for(scenario), scenario.record_every)
         if scenario.row_days is not None:
             driver.record_only(scenario.row_days)
         self._known = driver.program.known
@@ -429,8 +430,11 @@ def simulate(
     >>> result.states.shape
     (61, 3)
     """
-    simulator = start_from(scenario := scenario_of(model, interventions, **simulator_options))
-    simulator._say(simulator._driver.program.ambiguities)
+    scenario, program = prepared(model, interventions, simulator_options)
+    simulator = Simulator.__new__(Simulator)
+    simulator._begin(scenario, program)
+    if program.ambiguities:
+        simulator._say(program.ambiguities)
     result, course = simulator.run(until), simulator._driver.run.course
     if scenario.policies and is_number(until):
         warn_if_undated([scenario], math.inf if course.is_stopped else course.cursor)

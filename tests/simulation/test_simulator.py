@@ -210,3 +210,12 @@ def test_applying_new_numbers_each_day_is_applying_them_to_a_fork(solver):
         found, expected = copied.run(50), forked.run(50)
         np.testing.assert_allclose(found.states, expected.states, rtol=1e-7)
         assert events_of(found) == events_of(expected)
+
+
+def test_a_call_that_is_repeated_sees_what_has_changed():
+    rules, options = [], {"solver": ef.Gillespie()}
+    runs = [ef.simulate(BASE, 30, rules, seed=seed, **options) for seed in (1, 2, 1, None, None)]
+    assert [runs[0].states.equals(other.states) for other in runs[1:3]] == [False, True]
+    assert len({run.seed for run in runs}) == 4
+    rules.append(ef.Intervention(ef.Stop(), start=3))
+    assert len(ef.simulate(BASE, 30, rules, seed=None, **options).states) == 4

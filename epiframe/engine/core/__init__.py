@@ -7,7 +7,18 @@ bits, so it must also stay clear of what only Python raises for, such as a divis
 
 # Small and hot: a call would cost more than their work, and would pass packs through memory.
 ALWAYS_INLINED = frozenset(
-    {"movement", "level", "fraction_at", "extent", "transform", "first_time", "_combine", "_put"}
+    {
+        "movement",
+        "movements",
+        "level",
+        "fraction_at",
+        "extent",
+        "transform",
+        "first_time",
+        "_combine",
+        "_take_stages",
+        "_put",
+    }
     | {"_next_bits", "uniform", "exponential", "_jump", "_total_rate", "transfer"}
     | {"_times", "_less", "choose_reach", "is_implicit"}
 )

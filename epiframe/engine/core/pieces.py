@@ -9,6 +9,7 @@ from epiframe.engine.primitives import (
     larger,
     load,
     smaller,
+    splat,
     store,
 )
 from epiframe.engine.records import SAME_INSTANT, Family, Piece, Probe, Reading, Run, Status
@@ -66,11 +67,25 @@ def movement(piece: Piece, entry: int, fraction: FloatOrPack) -> FloatOrPack:
         return bend
     if piece.bend_count > 0:
         bends, stride = at(piece.bends, entry * piece.entry_stride), piece.bend_stride
+        low = bends[0] + bends[stride] * fraction
+        middle = bends[2 * stride] + bends[3 * stride] * fraction
+        high = bends[4 * stride] + bends[5 * stride] * fraction
         square = fraction * fraction  # in pairs, so that fewer operations wait for one another
-        bend = bends[4 * stride] + bends[5 * stride] * fraction
-        bend = bend * square + (bends[2 * stride] + bends[3 * stride] * fraction)
-        bend = bend * square + (bends[0] + bends[stride] * fraction)
+        bend = (high * square + middle) * square + low
     return fraction * (piece.change[entry] + (1.0 - fraction) * bend)
+
+
+def movements(piece: Piece, first: int, fraction: float) -> Pack:
+    """Do as `movement`, for a pack of entries whose bends lie side by side."""
+    bend = splat(0.0 * fraction)
+    if piece.bend_count > 0:
+        bends, stride = at(piece.bends, first), piece.bend_stride
+        low = load(bends, 0) + load(bends, stride) * fraction
+        middle = load(bends, 2 * stride) + load(bends, 3 * stride) * fraction
+        high = load(bends, 4 * stride) + load(bends, 5 * stride) * fraction
+        square = fraction * fraction
+        bend = (high * square + middle) * square + low
+    return fraction * (load(piece.change, first) + (1.0 - fraction) * bend)
 
 
 def level(run: Run, entry: int, fraction: FloatOrPack) -> FloatOrPack:

@@ -2,13 +2,14 @@
 
 from epiframe.engine.core.effects import control_at
 from epiframe.engine.core.pasts import polynomial
-from epiframe.engine.core.pieces import fraction_at, is_due, level, movement, slack
+from epiframe.engine.core.pieces import fraction_at, is_due, level, movement, movements, slack
 from epiframe.engine.primitives import (
     PACK,
     Pack,
     above,
     at,
     count_bits,
+    larger,
     load,
     shift_in,
     smaller,
@@ -16,6 +17,8 @@ from epiframe.engine.primitives import (
     store,
 )
 from epiframe.engine.records import Run
+
+_FEW_ROWS = 5
 
 
 def record_rows(run: Run, before: float) -> None:
@@ -56,23 +59,12 @@ def report_rows(run: Run) -> None:
 
 def _write(run: Run, times: Pack, count: int, is_final: bool) -> None:
     rows, plan = run.rows, run.plan
-    fractions = fraction_at(run, times)
-    if rows.has_cells and run.piece.is_still and count == 1:  # as after each stochastic step
-        for cell in range(plan.cells):
-            rows.table[cell * rows.stride + rows.count] = run.state[cell]
-    elif rows.has_cells:
-        for cell in range(plan.cells):
-            _put(run, cell, level(run, cell, fractions), count)
-    if rows.has_channels:
-        # Counts come from the piece itself, not from running totals, so that the few who pass
-        # in a trough are not lost in rounding. `unrecorded` is measured from the piece's start.
-        for channel in range(plan.channel_count):
-            passed = movement(run.piece, plan.cells + channel, fractions)
-            earlier = shift_in(-rows.unrecorded[channel], passed)
-            _put(run, plan.cells + channel, passed - earlier, count)
-            if is_final:
-                store(run.summary, 0, passed)
-                rows.unrecorded[channel] = -run.summary[count - 1]
+    piece, fractions = run.piece, fraction_at(run, times)
+    is_side_by_side = piece.entry_stride == 1 or piece.bend_count == 0
+    if count <= _FEW_ROWS and is_side_by_side and not piece.is_still:
+        _write_by_row(run, fractions, count, is_final)
+    else:
+        _write_by_column(run, fractions, count, is_final)
     if rows.has_controls:
         for index in range(plan.control_count):
             control, column = plan.controls[index], plan.cells + plan.channel_count + 2 * index
@@ -80,6 +72,42 @@ def _write(run: Run, times: Pack, count: int, is_final: bool) -> None:
             _put(run, column + 1, control_at(run, control, control.offset, times), count)
         if plan.delay_count > 0:
             _write_delays(run, times, count)
+
+
+def _write_by_row(run: Run, fractions: Pack, count: int, is_final: bool) -> None:
+    """Write cells and channels a pack of entries at a time, which is quicker for a few rows."""
+    rows, plan, moved, stride = run.rows, run.plan, run.instant, run.rows.stride
+    cells, state, floors, unrecorded = plan.cells, run.state, plan.floors, rows.unrecorded
+    store(run.summary, 0, fractions)
+    for row in range(count):
+        table = at(rows.table, rows.count + row)
+        for first in range(0, plan.tracked if rows.has_channels else cells, PACK):
+            store(moved, first, movements(run.piece, first, run.summary[row]))
+        for cell in range(cells if rows.has_cells else 0):
+            table[cell * stride] = larger(state[cell] + moved[cell], floors[cell])
+        for channel in range(plan.channel_count if rows.has_channels else 0):
+            table[(cells + channel) * stride] = moved[cells + channel] + unrecorded[channel]
+            if is_final:
+                unrecorded[channel] = -moved[cells + channel]
+
+
+def _write_by_column(run: Run, fractions: Pack, count: int, is_final: bool) -> None:
+    rows, plan = run.rows, run.plan
+    if rows.has_cells and run.piece.is_still and count == 1:  # as after each stochastic step
+        for cell in range(plan.cells):
+            rows.table[cell * rows.stride + rows.count] = run.state[cell]
+    elif rows.has_cells:
+        for cell in range(plan.cells):
+            _put(run, cell, level(run, cell, fractions), count)
+    # Counts come from the piece itself, not from running totals, so that the few who pass in a
+    # trough are not lost in rounding. `unrecorded` is measured from the piece's start.
+    for channel in range(plan.channel_count if rows.has_channels else 0):
+        passed = movement(run.piece, plan.cells + channel, fractions)
+        earlier = shift_in(-rows.unrecorded[channel], passed)
+        _put(run, plan.cells + channel, passed - earlier, count)
+        if is_final:
+            store(run.summary, 0, passed)
+            rows.unrecorded[channel] = -run.summary[count - 1]
 
 
 def _write_delays(run: Run, times: Pack, count: int) -> None:

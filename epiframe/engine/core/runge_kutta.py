@@ -72,13 +72,13 @@ def take_step(stepper: Stepper) -> None:
     method, size, curves = stepper.method, stepper.size, stepper.curves
     time, reach = load(stepper.time, 0), load(stepper.reach, 0)
     store(stepper.length, 0, reach - time)
-    for stage in range(stepper.first_stage, method.stages):
-        _combine(stepper, stage, stepper.state, stepper.stage_state, stepper.fed_back)
-        fraction = method.times[stage]
-        store(stepper.stage_time, 0, time * (1.0 - fraction) + reach * fraction)
-        slopes = at(stepper.slopes, stage * size)
-        call(stepper.derivative, stepper.stage_time, stepper.stage_state, slopes, stepper.context)
+    # An adaptive method's last stages serve only its path, so the error need not wait for them.
+    judged = method.stages if method.family == Family.FIXED else method.end_stage + 1
+    _take_stages(stepper, stepper.first_stage, judged)
     _combine(stepper, method.stages, stepper.zeros, curves, size)
+    if method.family != Family.FIXED:
+        _estimate_errors(stepper)
+        _take_stages(stepper, judged, method.stages)
     for power in range(method.bends):
         bends = at(curves, (FIRST_BEND + power) * size)
         _combine(stepper, method.stages + 1 + power, stepper.zeros, bends, size)
@@ -87,8 +87,16 @@ def take_step(stepper: Stepper) -> None:
         for power in range(MAX_BENDS):
             bending = bending + magnitude(load(curves, (FIRST_BEND + power) * size + first))
         store(curves, size + first, bending)
-    if method.family != Family.FIXED:
-        _estimate_errors(stepper)
+
+
+def _take_stages(stepper: Stepper, first: int, last: int) -> None:
+    time, reach = load(stepper.time, 0), load(stepper.reach, 0)
+    for stage in range(first, last):
+        _combine(stepper, stage, stepper.state, stepper.stage_state, stepper.fed_back)
+        fraction = stepper.method.times[stage]
+        store(stepper.stage_time, 0, time * (1.0 - fraction) + reach * fraction)
+        slopes = at(stepper.slopes, stage * stepper.size)
+        call(stepper.derivative, stepper.stage_time, stepper.stage_state, slopes, stepper.context)
 
 
 def _combine(stepper: Stepper, which: int, base: Floats, out: Floats, size: int) -> None:
@@ -131,7 +139,7 @@ def _estimate_errors(stepper: Stepper) -> None:
         units = load(stepper.is_cell, first) / tolerance
         fine = larger(fine, magnitude(load(fifth_order, first)) * units)
         coarse = larger(coarse, magnitude(load(third_order, first)) * units)
-        broken = broken + 0.0 * load(stepper.curves, stepper.size + first)  # NaN if any stage was
+        broken = broken + 0.0 * change  # NaN if any stage was
     fine = _largest_in_run(stepper, smaller(splat(_HUGE), fine + broken))
     coarse = _largest_in_run(stepper, smaller(splat(_HUGE), coarse))
     error = fine * fine / root(fine * fine + 0.01 * coarse * coarse + 1e-300)
@@ -160,10 +168,14 @@ def finish_step(run: Run, stepper: Stepper, lane: int) -> None:
     width, size, change, bending = stepper.width, stepper.size, piece.change, piece.bending
     piece.is_still, piece.bend_count = False, run.method.bends
     piece.bends, piece.entry_stride, piece.bend_stride = at(curves, FIRST_BEND * size), width, size
+    all_bending = 0.0
     for entry in range(run.plan.tracked):
         change[entry], bending[entry] = curves[entry * width], curves[size + entry * width]
+        all_bending += bending[entry] * (entry < run.plan.cells)
     if run.method.family == Family.FIXED:
         is_good = prevent_overdraw(run, stepper, lane)
+    elif not all_bending < math.inf:
+        is_good = control_length(run, False, 0.0)
     else:
         if run.plan.rounding != 0 and piece.reach - run.time < SHORT_STEP:
             _allow_for_rounding(run, stepper, lane)

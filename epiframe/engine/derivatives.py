@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import attrs
 
-from epiframe.engine.graph import ONE, TRUTHS, ZERO, Node, constant, fold, in_order, operation
+from epiframe.engine.graph import ONE, TRUTHS, ZERO, Node, constant, in_order, operation
 
 # A link, or a block of the state as where it begins and whether each group reads its own.
 Unknown: TypeAlias = Node | tuple[int, bool]
@@ -80,16 +80,6 @@ class Derivatives:
 
     of_roots: list[Gradient]
     of_links: dict[Node, Gradient]
-
-    def along(self, gradient: Gradient, unknown: Unknown) -> Node:
-        """Return the slope as one block rises alike in every group, through the links as well."""
-        terms = [gradient[unknown]] if unknown in gradient else []
-        for link in [x for x in gradient if isinstance(x, Node)]:
-            if (slope := self.along(self.of_links[link], unknown)) is not ZERO:
-                if link.op in ACROSS_GROUPS:
-                    slope = Node(link.op, (slope,), link.index, link.is_grouped)
-                terms.append(gradient[link] * slope)
-        return fold("+", terms)
 
 
 def differentiate(roots: Sequence[Node]) -> Derivatives:

@@ -176,11 +176,12 @@ def as_interventions(given: object) -> tuple[Intervention, ...]:
 def as_outcomes(given: object) -> dict[str, Expression]:
     """Read a dict of outcomes by name. Outcomes given without names are named as written."""
     if isinstance(given, (list, tuple, Expression)):
-        listed, given = [given] if isinstance(given, Expression) else given, {}
-        for place, outcome in enumerate(listed, start=1):
+        named: dict[str, object] = {}
+        for place, outcome in enumerate([given] if isinstance(given, Expression) else given, 1):
             # Two integrals that differ only in their discount are written alike.
-            is_taken = fingerprint(given.get(str(outcome), outcome)) != fingerprint(outcome)
-            given[f"{outcome} #{place}" if is_taken else str(outcome)] = outcome
+            is_taken = fingerprint(named.get(str(outcome), outcome)) != fingerprint(outcome)
+            named[f"{outcome} #{place}" if is_taken else str(outcome)] = outcome
+        given = named
     if not isinstance(given, Mapping):
         raise ModelError(f"outcomes is a dict, as {{'peak': ef.Peak('I')}}, not {given!r}.")
     for name, outcome in given.items():

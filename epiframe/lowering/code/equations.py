@@ -87,14 +87,10 @@ class EquationsOf:
         rates, groups = self.rates, self.layout.groups
         first, last = self.layout.people // groups, self.layout.cells // groups
         changes, flows = rates.derivative[first:last], rates.derivative[last:]
-        found, variables = differentiate(changes), routines.scope.definition.variables
-        shared = {block for x, block in self.layout.variables.items() if variables[x].shared}
-        slopes = []
-        for block, gradient in enumerate(found.of_roots, first):
-            own = block * groups, routines.scope.is_stratified
-            slopes.append(
-                found.along(gradient, own) if block in shared else gradient.get(own, ZERO)
-            )
+        slopes = [  # a shared variable is read from the first group alone
+            gradient.get((block * groups, True), gradient.get((block * groups, False), ZERO))
+            for block, gradient in enumerate(differentiate(changes).of_roots, first)
+        ]
         flows = list(map(rates.per_person.get, self.layout.passages, flows))
         record.rates = routines.add(rates.by_group([ZERO] * first + changes + flows + slopes))
         record.matrix.size = record.matrix.shifted = self.layout.people

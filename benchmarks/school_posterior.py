@@ -2,8 +2,8 @@
 
 python benchmarks/school_posterior.py [PYTHON]
 
-The peer is NumPyro's NUTS on diffrax, run by PYTHON if that has them and this one does not. Its time
-includes warm-up and leaves out compiling. epiframe's is the whole call of `infer`.
+The peer is NumPyro's NUTS on diffrax, run by PYTHON if that has them and this one does not. Its
+time includes warm-up and leaves out compiling. epiframe's is the whole call of `infer`.
 """
 
 import json
@@ -67,7 +67,7 @@ def serve_numpyro():
             def sample(key, start=start, constrain=constrain, begin=begin, step=step):
                 options = {"dense_mass": True, "forward_mode_differentiation": True}
                 state = begin(start.z, 500, rng_key=key, **options)
-                _, draws = jax.lax.scan(lambda x, _: (step(x), x.z), state, length=4500)
+                _, draws = jax.lax.scan(lambda now, _: (step(now), now.z), state, length=4500)
                 return jax.vmap(constrain)({name: z[500:] for name, z in draws.items()})
 
         began = time.perf_counter(), time.process_time()

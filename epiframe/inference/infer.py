@@ -1,5 +1,6 @@
 """Bayesian inference: from a model, data and priors to a posterior."""
 
+import functools
 from collections.abc import Hashable, Mapping
 from typing import Unpack
 
@@ -13,6 +14,7 @@ from epiframe.engine.evaluation import Floats
 from epiframe.errors import FitWarning, ModelError, warn
 from epiframe.hints import Distribution, Keyed, Whole
 from epiframe.inference import checks
+from epiframe.inference.emulator import Emulator
 from epiframe.inference.observation import Observation
 from epiframe.inference.posterior import Given, Posterior
 from epiframe.inference.predictor import Predictor
@@ -109,6 +111,9 @@ def infer(  # noqa: PLR0913
     budget = budget if evaluations is None else as_count(evaluations, "evaluations")
     with Workers(predictor, workers) as threads:
         target = Target(unknowns, threads.log_likelihoods, budget)
+        if unknowns.charts:
+            emulate = functools.partial(Emulator, unknowns, threads)
+            target.guiding = emulate, Emulator.runs_needed(unknowns.size)
         sampler = Sampler(
             target, Effort.of(unknowns.size, budget, is_slow=is_slow), samples, random
         )

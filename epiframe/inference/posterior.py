@@ -25,7 +25,7 @@ from epiframe.simulation.result import Result, timeline_of
 from epiframe.simulation.simulator import start_from
 
 _CENTRAL = (0.025, 0.5, 0.975)
-_DRAWS_IN_BAND, _DRAWS_OF_RT, _DRAWS_IN_PAIRS = 2000, 500, 4000
+_DRAWS_IN_BAND, _DRAWS_OF_RT = 2000, 500
 _MOST_IN_PAIRS = 12
 
 
@@ -215,9 +215,7 @@ class Posterior:
         for name in [name for name in chosen if name not in self._names]:
             raise ModelError(f"There is an {unknown('name', name, self._names, 'The posterior')}")
         usual = [name for name in self._names if not is_step(name)] or self._names
-        table = pd.DataFrame(
-            self._values(min(_DRAWS_IN_PAIRS, len(self._all))), columns=self._names
-        )
+        table = pd.DataFrame(self._values(len(self._all)), columns=self._names)
         return draw_pairs(table[list(dict.fromkeys(chosen)) or usual[:_MOST_IN_PAIRS]])
 
     def to_arviz(self) -> Any:

@@ -1,5 +1,6 @@
 """Priors: reading them, cutting them to bounds, and an unbounded coordinate for each."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -15,7 +16,7 @@ _LEAST_MASS = 1e-3  # of a distribution, that must lie within the bounds
 _FARTHEST = 700.0  # a coordinate whose exponential is still a float
 
 
-@attrs.frozen(eq=False)
+@attrs.frozen(eq=False, slots=False)
 class Prior:
     """One unknown's prior. Its coordinate is a logit, a logarithm or the value, by its ends."""
 
@@ -52,6 +53,16 @@ class Prior:
         else:
             log_slope = x if self.low > -np.inf else -x if self.high < np.inf else 0 * x
         return np.asarray(self.distribution.logpdf(self.values(x)) + log_slope - np.log(self.mass))
+
+    def rough_slope(self, x: Floats) -> Floats:
+        """Return the log density's derivative, from a table: a call of SciPy costs far more."""
+        return np.interp(x, *self._slopes)
+
+    @functools.cached_property
+    def _slopes(self) -> tuple[Floats, Floats]:
+        x = np.unique(self.coordinates(self.quantiles(special.ndtr(np.linspace(-6, 6, 601)))))
+        slopes = np.diff(self.log_density(x)) / np.diff(x)
+        return (x[1:] + x[:-1]) / 2, np.where(np.isfinite(slopes), slopes, 0)
 
     def quantiles(self, shares: Floats) -> Floats:
         """Return the values below which some shares of the prior lie."""

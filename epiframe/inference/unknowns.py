@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 from scipy import stats
@@ -19,7 +20,11 @@ from epiframe.modeling.expressions.trees import Expression, Name
 from epiframe.modeling.parts import Compartment
 from epiframe.simulation.history import scope_for_rows
 
+_Walks: TypeAlias = list[tuple[slice, Floats, Floats | float]]
+
+_NUDGE = 1e-6
 _POSITIVE = (0.0, np.inf)
+_POWERS = (0.0, 0.35, 0.7, 1.0)  # growth is linear in an SIR's beta, and less so with latency
 
 
 class Unknowns:
@@ -50,10 +55,10 @@ class Unknowns:
             prior, bounds = (given[name], _POSITIVE) if name in given else _default_prior(spread)
             self.priors[name] = as_prior(name, prior, bounds, scenario.calendar)
         self.size, self._steps = len(self.names), slice(len(found), len(self.varied))
-        self._placed = [(self.names.index(name), prior) for name, prior in self.priors.items()]
+        self.placed = [(self.names.index(name), prior) for name, prior in self.priors.items()]
         edges = np.cumsum([len(found), *map(len, self._walks.values())]).tolist()
         self.spans = list(itertools.starmap(slice, itertools.pairwise(edges)))  # of each walk
-        self.charts = [_Levels(self)] if steps else []
+        self.charts = [_Levels(self, power) for power in _POWERS] if steps else []
         read = {
             x.name
             for y in self._noises()
@@ -65,7 +70,7 @@ class Unknowns:
         self._scope = scope_for_rows(scenario, {}) if steps else None
         self._sds = [self._scope.value(x.declared.sd) for x in self._walks] if self._scope else []
         middle = np.zeros((1, self.size))
-        for place, prior in self._placed:
+        for place, prior in self.placed:
             middle[:, place] = prior.quantiles(np.array(0.5))
         for walk, sd in zip(self._walks, self.sds(middle), strict=True):
             if not sd > 0:
@@ -102,19 +107,19 @@ class Unknowns:
     def draw(self, count: int, random: np.random.Generator) -> Floats:
         """Draw coordinates from the prior."""
         x = random.standard_normal((count, self.size))
-        for place, prior in self._placed:
+        for place, prior in self.placed:
             x[:, place] = prior.coordinates(prior.quantiles(random.uniform(1e-12, 1, count)))
         return x
 
     def log_prior(self, x: Floats) -> Floats:
         """Return the prior's log density at some coordinates."""
         total = -0.5 * (x[:, self._steps] ** 2 + np.log(2 * np.pi)).sum(axis=1)
-        return np.asarray(sum((prior.log_density(x[:, k]) for k, prior in self._placed), total))
+        return np.asarray(sum((prior.log_density(x[:, k]) for k, prior in self.placed), total))
 
     def values(self, x: Floats) -> Floats:
         """Turn coordinates into values."""
         values = x.copy()
-        for place, prior in self._placed:
+        for place, prior in self.placed:
             values[:, place] = prior.values(x[:, place])
         for span, sd in zip(self.spans, self.sds(values), strict=True):
             values[:, span] *= sd
@@ -141,15 +146,15 @@ class Unknowns:
 
 
 class _Levels:
-    """Coordinates in which a walk is its logarithm after each step. Rich data act on those."""
+    """Coordinates in which a walk is a Box-Cox power of each level. Rich data act on those."""
 
-    def __init__(self, unknowns: Unknowns) -> None:
-        self._unknowns = unknowns
+    def __init__(self, unknowns: Unknowns, power: float) -> None:
+        self._unknowns, self._power = unknowns, power
 
-    def _walks(self, x: Floats) -> list[tuple[slice, Floats, Floats | float]]:
+    def _walks(self, x: Floats) -> _Walks:
         """Return each walk's coordinates, its sd and its first level. No step bears on those."""
         unknowns, values = self._unknowns, x.copy()
-        for place, prior in unknowns._placed:
+        for place, prior in unknowns.placed:
             values[:, place] = prior.values(x[:, place])
         firsts = [0.0 if k is None else np.log(values[:, [k]] + 1e-300) for k in unknowns.initials]
         return list(zip(unknowns.spans, unknowns.sds(values), firsts, strict=True))
@@ -157,19 +162,40 @@ class _Levels:
     def forward(self, x: Floats) -> tuple[Floats, Floats]:
         y, log_slope = x.copy(), np.zeros(len(x))
         for span, sd, first in self._walks(x):
-            y[:, span] = first + sd * x[:, span].cumsum(axis=1)
+            logs = first + sd * x[:, span].cumsum(axis=1)
+            y[:, span] = np.exp(self._power * logs) / self._power if self._power else logs
+            log_slope += self._power * logs.sum(axis=1)
             log_slope += (span.stop - span.start) * np.log(sd[:, 0])
         return y, log_slope
 
-    def inverse(self, y: Floats) -> Floats:
+    def prior_slope(self, y: Floats) -> Floats:
+        """Return the gradient of the prior's log density in these coordinates."""
+        unknowns, count = self._unknowns, len(y)
+        places = [place for place, _ in unknowns.placed]
+        nudges = np.zeros((1 + len(places), 1, y.shape[1]))
+        nudges[range(1, len(nudges)), 0, places] = _NUDGE
+        nudged = (y + nudges).reshape(-1, y.shape[1])
+        x = self.inverse(nudged, walks := self._walks(nudged))
+        densities, slope = np.zeros(len(x)), np.empty_like(y)
+        for span, sd, _ in walks:
+            densities -= (0.5 * x[:, span] ** 2 + np.log(sd)).sum(axis=1)
+            pulls = np.diff(x[:count, span], append=0) / sd[:count] - self._power
+            slope[:, span] = pulls / (self._power * y[:, span]) if self._power else pulls
+        slope[:, places] = (densities[count:].reshape(-1, count) - densities[:count]).T / _NUDGE
+        for place, prior in unknowns.placed:
+            slope[:, place] += prior.rough_slope(y[:, place])
+        return slope
+
+    def inverse(self, y: Floats, walks: _Walks | None = None) -> Floats:
         x = y.copy()
-        for span, sd, first in self._walks(y):
-            x[:, span] = np.diff(y[:, span], prepend=first) / sd
+        for span, sd, first in walks or self._walks(y):
+            logs = np.log(self._power * y[:, span]) / self._power if self._power else y[:, span]
+            x[:, span] = np.diff(logs, prepend=first) / sd
         return x
 
 
 def _default_prior(spread: Spread) -> tuple[object, tuple[float, float]]:
     """Return a weak prior for a spread, and its bounds."""
     if spread.role == "dispersion":
-        return stats.levy(), (0.0, DISPERSIONS[1])  # 1 / sqrt(dispersion) is half-normal
+        return stats.invgamma(1), (0.0, DISPERSIONS[1])  # its reciprocal is exponential
     return stats.halfcauchy(scale=spread.size), (1e-9 * spread.size, np.inf)

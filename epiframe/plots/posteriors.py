@@ -20,7 +20,7 @@ from epiframe.plots.timeline import Timeline
 
 _BANDS = {0.95: 0.18, 0.5: 0.36}  # the opacity of each
 _SKEWED = 30.0  # the ratio of the ends of a positive unknown, from which its axis is logarithmic
-_BINS = 36
+_BINS, _DOTS = 36, 4000
 
 
 @attrs.frozen(eq=False)
@@ -60,7 +60,7 @@ def draw_predicted(series: Sequence[Predicted], timeline: Timeline, given: Panel
 
 
 def draw_pairs(table: pd.DataFrame) -> NDArray[np.object_]:
-    """Draw a histogram of each column, and below them a scatter of each pair."""
+    """Draw a histogram of each column, and below them a scatter of each pair's first rows."""
     count, colour = table.shape[1], style.line_styles(1)[0]["color"]
     side = float(np.clip(0.8 + 1.9 * count, 4.2, 14))
     _, panels = plt.subplots(
@@ -76,8 +76,7 @@ def draw_pairs(table: pd.DataFrame) -> NDArray[np.object_]:
             _draw_marginal(ax, values[row], edges[row][0], colour)
         else:
             ax.scatter(
-                values[column],
-                values[row],
+                *values[[column, row], :_DOTS],
                 s=4,
                 color=colour,
                 alpha=0.15,

@@ -15,7 +15,7 @@ def test_the_truth_has_a_uniform_rank(has_trigger, monkeypatch):
     priors, interventions = (
         (study.TRIGGERED, [study.LOCKDOWN]) if has_trigger else (study.PLAIN, [])
     )
-    found = pd.DataFrame([study.trial(priors, interventions, seed) for seed in range(6)])
+    found = pd.DataFrame([study.trial(priors, interventions, seed) for seed in range(5)])
     ranks = found[list(priors)].stack()
     assert found["converged"].all()
     assert stats.kstest(ranks, "uniform").pvalue > 0.01

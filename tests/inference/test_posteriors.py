@@ -200,7 +200,9 @@ LEVELS = pd.DataFrame({"y": np.exp([0.1, 0.2, 0.7, 0.9, 0.5, 0.4, 0.0, 0.1, -0.4
 LOGGED = {"y": ef.LogNormal("speed", sd=0.2)}
 
 
-def test_a_walk_is_the_kalman_smoother():
+@pytest.mark.parametrize("seldom", [0, 1], ids=["unguided", "guided"])
+def test_a_walk_is_the_kalman_smoother(seldom, monkeypatch):
+    monkeypatch.setattr("epiframe.inference.sampling.kernel._SELDOM", seldom)
     priors = {"speed": stats.lognorm(0.5), "volatility": stats.halfnorm(scale=0.5)}
     post = ef.infer(LEVEL, LEVELS, LOGGED, priors)
     steps = [f"speed.step[{k}]" for k in (1, 2, 3, 4)]
@@ -236,3 +238,27 @@ def test_a_walks_likelihood_is_that_of_given_steps():
         ef.infer(LEVEL, LEVELS, LOGGED, {"speed.step[1]": (0, 1)})
     with pytest.raises(ef.ModelError, match="sd.*above 0"):
         ef.infer(LEVEL.replace(volatility=0), LEVELS, LOGGED, {"speed": (0.1, 3)})
+
+
+def test_the_emulators_gradient_is_the_posteriors():
+    from epiframe.inference.emulator import Emulator
+    from epiframe.inference.problem import problem_of
+    from epiframe.inference.threads import Workers
+    from epiframe.inference.unknowns import Unknowns
+
+    priors = {"speed": (0.2, 5), "volatility": stats.lognorm(0.2, scale=0.2)}
+    problem = problem_of(LEVEL, LEVELS, {"y": ef.LogNormal("speed")}, priors, {})
+    unknowns, random = Unknowns(problem, priors), np.random.default_rng(1)
+    workers = Workers(problem.predictor(unknowns.varied), 1)
+    x = 0.1 * random.standard_normal((500, unknowns.size))
+    x[:, 1] += np.log(0.2)
+    emulator = Emulator(unknowns, workers, x, random)
+
+    def log_density(y):
+        x = emulator.chart.inverse(y)
+        own = unknowns.log_prior(x) + 0.5 * workers.log_likelihoods(unknowns.values(x))
+        return own - emulator.chart.forward(x)[1]
+
+    y, nudges = emulator.chart.forward(x[:1])[0], 1e-5 * np.eye(unknowns.size)
+    expected = (log_density(y + nudges) - log_density(y - nudges)) / 2e-5
+    assert emulator.slope(y, 0.5)[0] == pytest.approx(expected, abs=0.02)

@@ -7,15 +7,19 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
-from epiframe.inference.sampling.surrogates import Surrogate, fit_surrogate
-from epiframe.inference.sampling.target import PRIOR, Target, log_density
+from epiframe.inference.sampling.hamiltonian import trajectory
+from epiframe.inference.sampling.maps import linear_map
+from epiframe.inference.sampling.surrogates import Surrogate, fit_surrogate, most_normal
+from epiframe.inference.sampling.target import PRIOR, Guide, Target, log_density
 
 _MOST_TO_FIT = 4000
-_REFITS = 4  # a surrogate that does badly is fitted only once in so many times
+_REFITS = 5  # a surrogate that does badly is fitted only once in so many times
 _GOOD_ENOUGH = 0.45  # the share of fresh draws accepted, at which a plain surrogate will do
-_ACCEPTANCE = 0.25  # that local moves aim for
+_SELDOM = 0.3
+_ACCEPTANCE, _GUIDED_ACCEPTANCE = 0.25, 0.7  # that local moves aim for
 _LEAST_SHARE = 0.04  # of the steps, for each move
 _ALONG_SHARE = 0.15  # more, in a hard posterior: these moves reach tails that no gain can tell of
+_GUIDED_SHARES = (0.2, 0.55)  # of trajectories, and of moves along, once there is a guide
 _AHEAD = 2048  # fresh draws that are evaluated in one batch
 _NEGLIGIBLE = 50.0  # how far a log prior is below that of every point, to be not worth a run
 _HOPS = 0.1  # the share of differences that are taken whole, to go from mode to mode
@@ -27,6 +31,7 @@ class Kind(Enum):
     FRESH = auto()  # a draw from a surrogate, wherever the chain is
     NEAR = auto()  # a step that is reversible for a surrogate
     ALONG = auto()  # along one of a surrogate's first coordinates, which the rest then follow
+    GUIDED = auto()  # a Hamiltonian trajectory
     DIFFERENCE = (
         auto()
     )  # a multiple of the difference of two earlier points, as in ter Braak's DE-MC
@@ -49,12 +54,13 @@ class Kernel:
 
     def __init__(self, target: Target, random: np.random.Generator) -> None:
         self.target, self.random = target, random
-        self._charts = [None, *target.space.charts]
+        self._charts = [None, *target.space.charts[:1]]
         places = range(len(self._charts))
         self.moves = [Move(Kind.FRESH, k) for k in places]
         self.moves += [Move(Kind.NEAR, k, gain=0.2) for k in places]
         self.moves.append(Move(Kind.DIFFERENCE, 0, 1.7 / np.sqrt(target.space.size), gain=0.2))
         self.moves.append(Move(Kind.ALONG, 0, gain=0.2))
+        self._guide: Guide | None = None
         self.surrogates: dict[int, Surrogate] = {}
         self.temperature, self._fits, self._is_hard = 1.0, 0, False
 
@@ -68,6 +74,9 @@ class Kernel:
         self._archive = x = points[self.random.permutation(len(points))[:_MOST_TO_FIT], :PRIOR]
         effective, scales = min(effective, len(x)), self.target.space.scales
         best = self.best_fresh
+        if charts := self.target.space.charts:
+            with np.errstate(all="ignore"):
+                self._charts[1] = most_normal(charts, x)
         is_plain = all(surrogate.is_plain for surrogate in self.surrogates.values())
         self._is_hard = best.acceptance < _GOOD_ENOUGH or not is_plain
         for place, chart in enumerate(self._charts):
@@ -80,19 +89,39 @@ class Kernel:
                     self.surrogates[place] = fit_surrogate(
                         x, effective, chart, scales, self.random, is_thorough=self._is_hard
                     )
+        self._fit_guide(x)
         self.moves[-1].surrogate, self._fits = best.surrogate, self._fits + 1
         self._least_prior = points[:, PRIOR].min() - _NEGLIGIBLE
         self._units = np.maximum(x.std(axis=0), 1e-300)
 
+    def _fit_guide(self, x: Floats) -> None:
+        """Take up trajectories once fresh draws are seldom accepted, as each costs far more."""
+        guiding, is_easy = self.target.guiding, self.best_fresh.acceptance > _SELDOM
+        if guiding is None or self.temperature < 1 or (self._guide is None and is_easy):
+            return
+        if self._guide is None:
+            self.moves.insert(-1, Move(Kind.GUIDED, 0, reach=0.15))
+        with np.errstate(all="ignore"):
+            if self._guide is None or self._fits % _REFITS == 0:
+                self.target.spend(guiding[1])
+                self._guide = guiding[0](x, self.random)
+            self._metric = linear_map(self._guide.chart.forward(x)[0], (), len(x))
+
     def tuning_step(self, points: Floats) -> Floats:
         """Take one step, and learn from it. That is sound for a large population, or in warm-up."""
         move = self._turns(1)[0]
+        self._least_prior = min(self._least_prior, points[:, PRIOR].min() - _NEGLIGIBLE)
         moved = next(self._steps(points, [move]))
         jumps = ((moved - points)[:, :PRIOR] / self._units) ** 2
         acceptance = float(jumps.any(axis=1).mean())
         move.gain += 0.6 * (float(np.minimum(jumps, 9).mean()) - move.gain)
         move.acceptance += 0.7 * (acceptance - move.acceptance)
-        move.reach = float(np.clip(move.reach * np.exp(2.5 * (acceptance - _ACCEPTANCE)), 1e-4, 1))
+        excess = (
+            (acceptance - _GUIDED_ACCEPTANCE) / 2
+            if move.kind == Kind.GUIDED
+            else acceptance - _ACCEPTANCE
+        )
+        move.reach = float(np.clip(move.reach * np.exp(2.5 * excess), 1e-4, 1))
         return moved
 
     def steps(self, points: Floats, count: int) -> Iterator[Floats]:
@@ -113,6 +142,8 @@ class Kernel:
         gains = np.array([move.gain for move in self.moves]) ** 2 + 1e-12
         least = np.full(len(gains), _LEAST_SHARE)
         least[-1] += _ALONG_SHARE * self._is_hard
+        if self._guide is not None:  # what it leaves slow is the scales, and their moves are cheap
+            gains[-2], least[-2:] = 0, _GUIDED_SHARES
         shares = gains / gains.sum() * (1 - least.sum()) + least
         turns = []
         for _ in range(count):
@@ -155,6 +186,11 @@ class Kernel:
     def _local(self, move: Move, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Propose near some coordinates. Add the log density that the move keeps, at both."""
         random, count = self.random, len(x)
+        if move.kind == Kind.GUIDED and self._guide is not None:
+            with np.errstate(all="ignore"):
+                return trajectory(
+                    x, self._guide, self._metric, move.reach, self.temperature, random
+                )
         # Reaches vary, as no one length suits both the neck of a funnel and its mouth.
         reach = move.reach * np.exp(random.normal(0, 0.6, (count, 1)))
         if move.kind == Kind.NEAR:
@@ -163,7 +199,8 @@ class Kernel:
                 proposed, before = surrogate.near(x, np.minimum(reach, 1), random)
                 return proposed, before, surrogate.log_density(proposed)
         if move.kind == Kind.ALONG:
-            places = random.integers(min(len(self.target.space.scales) + 1, x.shape[1]), size=count)
+            first = len(self.target.space.scales) + (self._guide is None)
+            places = random.integers(np.clip(first, 1, x.shape[1]), size=count)
             steps = np.zeros_like(x)
             steps[np.arange(count), places] = 1.5 * reach[:, 0] * random.standard_normal(count)
             with np.errstate(all="ignore"):

@@ -8,8 +8,8 @@ import numpy as np
 
 from epiframe.engine.evaluation import Floats
 
-_SINGLY, _LATER_BLOCKS = 6, 3  # the first coordinates are a block each, and the rest share some
-_CROSSED = 8  # the coordinates whose products bend later ones
+_SINGLY, _LATER_BLOCKS = 5, 4  # the first coordinates are a block each, and the rest share some
+_CROSSED = 9  # the coordinates whose products bend later ones
 _REACH = 4.0  # standard deviations, beyond which a bend is not extrapolated
 _ROUNDS = 2
 

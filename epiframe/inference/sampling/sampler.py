@@ -91,7 +91,7 @@ class Sampler:
     def _run_chains(self) -> None:
         population, kernel, chains = self.population, self.kernel, self.effort.chains
         kernel.fit(population.points, population.effective)
-        points = population.points[self.random.permutation(population.size)[:chains]]
+        points = self.random.permutation(population.points)[:chains]
         pace = max(kernel.best_fresh.acceptance, 0.2)
         steps = int(max(_FIRST_STEPS + _FIRST_STEPS / pace, 2 * self.samples / chains))
         most_kept, every, taken = max(500, 8 * self.samples // chains), 1, 0
@@ -131,11 +131,15 @@ class Sampler:
     def _tune_again(self, effective: float, points: Floats) -> Floats:
         """Count the chains so far as warm-up, and learn from them. They keep their places."""
         population, kernel, seen = self.population, self.kernel, np.vstack(self._path)
-        chosen = self.random.permutation(len(seen))[: len(population.points)]
-        population.points = np.vstack([population.points, seen[chosen]])
-        population.effective += effective
-        population.move(least=min(len(seen) // (2 * population.size), population.most_moves))
-        fitted = np.vstack([population.points, seen[chosen]])
+        stacked = np.stack(self._path, axis=1)
+        for half, own in enumerate(np.array_split(stacked, 2)):
+            pool = self.random.permutation(own.reshape(-1, seen.shape[1]))
+            pool = pool[: len(population.halves[half]) // 4]
+            population.halves[half] = np.vstack([population.halves[half], pool])
+        population.settle(least=min(len(seen) // (2 * population.size), population.most_moves))
+        fitted = np.vstack(
+            [population.points, self.random.permutation(seen)[: len(population.points) // 4]]
+        )
         self._earlier, self._path = self._path, []
         kernel.fit(fitted, population.effective + effective)
         self._bridge = kernel.fresh(

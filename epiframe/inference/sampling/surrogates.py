@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Floats
 from epiframe.inference.sampling.maps import Map, curved_map, linear_map
 from epiframe.inference.sampling.target import Chart
+
+_Chart = TypeVar("_Chart", bound=Chart)
 
 _FREEDOMS = (3.0, 5.0, 8.0, 15.0, 30.0)
 _COMPONENTS, _EM_STEPS, _MOST_IN_EM = (2, 4, 8), 10, 1500
@@ -83,6 +86,17 @@ def _log_student(squares: Floats, freedom: float, size: int) -> Floats:
     half = (freedom + size) / 2
     constant = math.lgamma(half) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
     return np.asarray(constant - half * np.log1p(squares / freedom))
+
+
+def most_normal(charts: Sequence[_Chart], x: Floats) -> _Chart:
+    """Choose the coordinates in which a normal distribution fits some points best."""
+
+    def fit(chart: Chart) -> float:
+        y, log_slopes = chart.forward(x)
+        found = log_slopes.mean() - np.linalg.slogdet(np.atleast_2d(np.cov(y.T, ddof=0)))[1] / 2
+        return float(np.nan_to_num(found, nan=-np.inf))
+
+    return max(charts, key=fit)
 
 
 def fit_surrogate(  # noqa: PLR0913

@@ -47,6 +47,17 @@ class Space(Protocol):
         """Return what some coordinates stand for."""
 
 
+class Guide(Protocol):
+    """An approximate gradient of the log density, in the coordinates of a chart."""
+
+    @property
+    def chart(self) -> Chart:
+        """Those coordinates."""
+
+    def slope(self, y: Floats, temperature: float) -> Floats:
+        """Return the gradient, with the likelihood raised to a power."""
+
+
 class BudgetSpentError(Exception):
     """The next batch would take more evaluations than are left."""
 
@@ -59,7 +70,15 @@ class Target:
     ) -> None:
         self.space, self._log_likelihoods, self.budget = space, log_likelihoods, budget
         self.evaluations = self.failures = 0
+        # What fits a guide, if one can be had, and how many evaluations that takes.
+        self.guiding: tuple[Callable[[Floats, np.random.Generator], Guide], int] | None = None
         self.failed: Floats | None = None  # the values at which the first failure was
+
+    def spend(self, count: int) -> None:
+        """Count some evaluations that are about to be made."""
+        if self.evaluations + count > self.budget:
+            raise BudgetSpentError
+        self.evaluations += count
 
     def points(self, x: Floats, least_prior: float = -np.inf) -> Floats:
         """Evaluate some coordinates. Those whose log prior is too low are not worth a run."""
@@ -68,9 +87,7 @@ class Target:
             log_prior = self.space.log_prior(x)
             is_run = (log_prior > least_prior) & (log_prior < np.inf)
             values = self.space.values(x[is_run])
-        if self.evaluations + len(values) > self.budget:
-            raise BudgetSpentError
-        self.evaluations += len(values)
+        self.spend(len(values))
         found = self._log_likelihoods(values)
         if (has_failed := ~(found < np.inf)).any():
             self.failures += int(has_failed.sum())

@@ -13,67 +13,87 @@ from epiframe.inference.sampling.target import LIKELIHOOD, PRIOR, BudgetSpentErr
 
 _KEPT = 0.5  # the effective share of the points that a rise in temperature leaves
 _FORGOTTEN = 0.4  # the correlation with where a stage began, at which it has moved enough
-_DRIFT, _MOST_ROUNDS = 3.0, 8
+_DRIFT, _MOST_ROUNDS = 3.3, 8  # standard errors
 _SNAPSHOTS = 8
 _MOST_PRIOR_BATCHES = 30
 
 
 class Population:
-    """Points of the prior times a power of the likelihood."""
+    """Points of the prior times a power of the likelihood.
+
+    It has two halves, and each moves by what was fitted to the other. A density fitted to a point
+    makes too much of it, which draws it in from the tails: the population would never widen.
+    """
 
     def __init__(self, kernel: Kernel, size: int) -> None:
         self.kernel, self.size = kernel, size
-        self.points = np.empty((0, kernel.target.space.size + 2))
+        self.halves = [np.empty((0, kernel.target.space.size + 2))] * 2
         self.temperature = self.log_evidence = 0.0
         self.effective = float(size)  # roughly how many independent points they are worth
-        self.most_moves = 30 + 2 * kernel.target.space.size
+        self.most_moves = 30 + kernel.target.space.size
+
+    @property
+    def points(self) -> Floats:
+        """Those of both halves."""
+        return np.vstack(self.halves)
 
     def draw_from_prior(self) -> None:
         """Draw until enough points have a likelihood, or it is clear that too few will."""
-        target, drawn = self.kernel.target, 0
+        target, found, drawn = self.kernel.target, self.points, 0
         most = min(2 * self.size * _MOST_PRIOR_BATCHES, target.budget)
-        while len(self.points) < self.size and drawn < most:
+        while len(found) < self.size and drawn < most:
             count = min(2 * self.size, most - drawn)
             points = target.points(target.space.draw(count, self.kernel.random))
-            self.points = np.vstack([self.points, points[points[:, LIKELIHOOD] > -np.inf]])
-            drawn += count
-        self.effective = len(self.points)
-        self.log_evidence = float(np.log(max(len(self.points), 1) / drawn))
+            found, drawn = (
+                np.vstack([found, points[points[:, LIKELIHOOD] > -np.inf]]),
+                drawn + count,
+            )
+        self.halves = np.array_split(found, 2) if len(found) >= self.size else [found, found]
+        self.effective = len(found)
+        self.log_evidence = float(np.log(max(len(found), 1) / drawn))
 
     def heat(self) -> None:
         """Raise the temperature as far as the points allow, and move them."""
         if self.kernel.target.evaluations >= self.kernel.target.budget:
             raise BudgetSpentError
-        relative = self.points[:, LIKELIHOOD] - (best := self.points[:, LIKELIHOOD].max())
-        rise = _rise(relative, 1 - self.temperature)
-        weights = np.exp(rise * relative)
-        self.log_evidence += float(rise * best + np.log(weights.mean()))
+        likelihoods = [half[:, LIKELIHOOD] for half in self.halves]
+        rise = min(_rise(own - own.max(), 1 - self.temperature) for own in likelihoods)
+        means = [np.logaddexp.reduce(rise * own) - np.log(len(own)) for own in likelihoods]
+        self.halves = [
+            half[resample(np.exp(rise * (own - own.max())), len(own), self.kernel.random)]
+            for half, own in zip(self.halves, likelihoods, strict=True)
+        ]
+        self.log_evidence += float(np.logaddexp(*means) - np.log(2))
         self.temperature = 1.0 if rise == 1 - self.temperature else self.temperature + rise
-        self.points = self.points[resample(weights, len(weights), self.kernel.random)]
         self.effective *= _KEPT
-        # Points that have just found a better region lag behind it, however freely they move.
+        self.settle()
+
+    def settle(self, least: int = 2) -> None:
+        """Move the points until they have stopped drifting.
+
+        Those that have just found a better region lag behind it, however freely they move.
+        """
+        self.kernel.temperature = self.temperature
         for _ in range(_MOST_ROUNDS):
-            if self.move() < _DRIFT:
+            drifts, memories = zip(*[self._move(half, least) for half in (0, 1)], strict=True)
+            self.effective = self.size * (1 + max(1 - max(memories), 0))
+            if np.abs(sum(drifts)).max() * np.sqrt(self.size / 2) < _DRIFT:
                 break
 
-    def move(self, least: int = 2) -> float:
-        """Fit the kernel, and take steps until the points have forgotten where they began.
+    def _move(self, half: int, least: int) -> tuple[Floats, float]:
+        """Take steps until a half has forgotten where it began.
 
-        Return how far the population as a whole has drifted, in standard errors.
+        Return half the change in its means, in standard deviations, and the correlation left.
         """
-        kernel = self.kernel
-        kernel.temperature = self.temperature
-        kernel.fit(self.points, self.effective)
-        chosen = resample(np.ones(len(self.points)), self.size, kernel.random)
-        path, memory = [self.points[chosen]], 1.0
+        kernel, own = self.kernel, self.halves[half]
+        kernel.fit(self.halves[1 - half], self.effective / 2)
+        path, memory = [own[resample(np.ones(len(own)), self.size // 2, kernel.random)]], 1.0
         began = _standardised(path[0])
         while len(path) <= least or (memory > _FORGOTTEN and len(path) <= self.most_moves):
             path.append(kernel.tuning_step(path[-1]))
             memory = float((began * _standardised(path[-1])).mean(axis=0).max())
-        self.points = np.vstack(path[: 0 : -max((len(path) - 1) // _SNAPSHOTS, 1)])
-        self.effective = self.size * (1 + max(1 - memory, 0))
-        ends = _standardised(np.vstack([path[0], path[-1]]))
-        return float(np.abs(ends[: self.size].mean(axis=0)).max() * np.sqrt(2 * self.size))
+        self.halves[half] = np.vstack(path[: 0 : -max((len(path) - 1) // _SNAPSHOTS, 1)])
+        return _standardised(np.vstack([path[0], path[-1]]))[: len(began)].mean(axis=0), memory
 
 
 def _standardised(points: Floats) -> Floats:

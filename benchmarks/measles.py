@@ -117,6 +117,6 @@ if __name__ == "__main__":
     rows = [
         repeated("Consett", consett(sys.argv[1]), "-104.27", 10_000, 20),
         repeated("Consett, poor values", poor, "", 10_000, 20),
-        repeated("London", london(sys.argv[1]), "-3804.9", 10_000, 5),
+        repeated("London", london(sys.argv[1]), "-3804.9", 4000, 4),
     ]
     show("Particle filters", rows)

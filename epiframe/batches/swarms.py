@@ -118,7 +118,7 @@ class Swarms:
         if self._parents.shape != (count, self.layout.width):
             self._parents, self._children = (np.empty((count, self.layout.width)) for _ in "ab")
         self._parents[: len(first), : first.shape[1]] = first
-        self._own = np.where(seeds.repeat(size) < 0, NO_ANCESTOR, np.arange(count))
+        self._own = np.where(seeds.repeat(size) < 0, NO_ANCESTOR, np.arange(count, dtype=np.int64))
         self._drawn = np.where(self._own < 0, NO_ANCESTOR, self._own // size)
         self._ancestors = self._drawn
         self._weighings = np.zeros(len(seeds), dtype_of(Weighing))

@@ -5,10 +5,9 @@ import math
 from epiframe.engine.core.passages import transfer
 from epiframe.engine.core.pasts import note_jump
 from epiframe.engine.core.peaks import note_peaks
-from epiframe.engine.core.pieces import NEVER, fail_on_rate, is_due
+from epiframe.engine.core.pieces import NEVER, fail_on_rate, is_due, multiples_by, slack
 from epiframe.engine.core.playback import hold
 from epiframe.engine.core.random import binomial, gamma, leavers, poisson
-from epiframe.engine.core.step_lengths import next_grid_stop
 from epiframe.engine.primitives import call
 from epiframe.engine.records import OUTSIDE, Run, Status
 
@@ -18,9 +17,11 @@ _FAINTEST_NOISE = 1e-30  # a variance; any less is lost in rounding
 def step_quietly(run: Run) -> bool:
     """Take steps without making pieces, as nothing needs to see any. Return whether it took one."""
     stop, began = min(run.pause, run.rows.times[run.rows.count]), run.time
+    steps, latest = multiples_by(run.method.dt, began), stop + slack(stop)
     while run.status == Status.RUNNING and run.budget > 0:
-        start, reach = run.time, next_grid_stop(run)
-        if not is_due(reach, stop) or is_due(run.next_due, reach):
+        steps += 1
+        start, reach = run.time, steps * run.method.dt
+        if reach > latest or is_due(run.next_due, reach):
             break
         if run.plan.measure_count > 0:
             note_peaks(run)

@@ -27,9 +27,14 @@ def is_due(moment: float, time: float) -> bool:
     return moment <= time + slack(time)
 
 
+def multiples_by(interval: float, time: float) -> int:
+    """Count the multiples of an interval that have come, after 0."""
+    return int((time + slack(time)) / interval)
+
+
 def next_multiple(interval: float, time: float) -> float:
     """Return the first multiple of an interval that has not yet come."""
-    return (int((time + slack(time)) / interval) + 1) * interval
+    return (multiples_by(interval, time) + 1) * interval
 
 
 def is_multiple(interval: float, time: float) -> bool:

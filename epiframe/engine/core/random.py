@@ -211,11 +211,15 @@ def _poisson_by_rejection(random: Random, mean: float) -> float:
         if count < 0.0 or (margin < 0.013 and height > margin):
             continue
         hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b)
-        # Measured from the mean's own term, so that no huge numbers cancel.
-        at_mean = -_HALF_LOG_TAU - 0.5 * math.log(mean) - _stirling_remainder(mean)
-        mass = at_mean + (count - mean) * math.log(mean) + _log_factorial_ratio(mean, count)
-        if math.log(height * hat) <= mass:
+        if _is_under_poisson(height * hat, count, mean):
             return count
+
+
+def _is_under_poisson(height: float, count: float, mean: float) -> bool:
+    # Measured from the mean's own term, so that no huge numbers cancel.
+    at_mean = -_HALF_LOG_TAU - 0.5 * math.log(mean) - _stirling_remainder(mean)
+    mass = at_mean + (count - mean) * math.log(mean) + _log_factorial_ratio(mean, count)
+    return math.log(height) <= mass
 
 
 def _log_factorial_ratio(upper: float, lower: float) -> float:

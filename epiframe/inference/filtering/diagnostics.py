@@ -14,6 +14,7 @@ from epiframe.inference.predictor import Prediction
 from epiframe.simulation.simulator import start_from
 
 _TELLING_KINSHIP, _MOST_KINSHIP = 0.08, 0.98
+_FEWEST_EFFECTIVE = 10
 
 
 def check(own: Filter, found: Pass, last: Sequence[Prediction]) -> None:
@@ -49,8 +50,8 @@ def _variance_if_too_noisy(found: Pass) -> float | None:
     """Estimate the variance of a log-likelihood from its one filter, if that seems to be over 1.
 
     The chance that two last particles have one founder estimates it (Chan and Lai 2013). The
-    weights at each stage give a floor. Where the chance is far above that floor, the data favour
-    rare paths, and the filter cannot see how many more of them it missed.
+    weights at each stage give a floor. Where the chance is far above that floor, or a handful
+    have all the weight, the data favour rare paths, and the filter cannot see how many it missed.
     """
     ess = np.array([weighings["ess"][0] for weighings in found.weighings.values()])
     floor, kinship = float((1 / ess - 1 / found.size).sum()), 1 / found.founders(0) - 1 / found.size
@@ -58,7 +59,8 @@ def _variance_if_too_noisy(found: Pass) -> float | None:
     variance = max(2 * floor, -math.log1p(-min(kinship, _MOST_KINSHIP)) - by_chance)
     if variance > 1:
         return variance
-    return 1.0 if kinship > max(_TELLING_KINSHIP, 3 * floor + by_chance) else None
+    is_narrow = ess.min() < min(_FEWEST_EFFECTIVE, found.size / 50)
+    return 1.0 if is_narrow or kinship > max(_TELLING_KINSHIP, 3 * floor + by_chance) else None
 
 
 def _named(own: Filter, data: Sequence[Datum]) -> str:

@@ -149,7 +149,7 @@ class Filter:
 
     def _check_memory(self, count: int, *, keeps_ancestry: bool) -> None:
         words = self.swarms.layout.width + 2 * self.stages.place_count + _WORDS_BESIDE_A_PARTICLE
-        words += keeps_ancestry * sum(bool(stage.data) for stage in self.stages.all) // 2  # no copy
+        words += keeps_ancestry * sum(bool(stage.data) for stage in self.stages.all) // 2
         check_memory(float(count) * words, f"{count:,} particles", "Use fewer.")
 
     def _prediction(self, datum: Datum, recorded: Floats, spreads: Floats) -> Prediction:

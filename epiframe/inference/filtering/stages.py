@@ -90,7 +90,7 @@ class Stages:
         for datum in sorted(data, key=lambda datum: datum.last_row):
             for x, rows in datum.rows.items():
                 last_use |= dict.fromkeys([(x, row) for row in rows.tolist()], datum.last_row)
-        stages = [Stage(day, np.full(len(self.expressions), -1)) for day in days.tolist()]
+        stages = [Stage(day, np.full(len(self.expressions), -1, np.int64)) for day in days.tolist()]
         _allot_places(stages, last_use)
         table = np.array([stage.places for stage in stages])
         for datum in data:

@@ -51,7 +51,7 @@ _SHARED = f"""
 }}
 """
 _TEXT = """
-:host { display: block !important; overflow-wrap: anywhere; }
+:host { overflow-wrap: anywhere; }
 p { margin: 0; }
 h1 { font-size: 22px; margin: 0; }
 h2 { font-size: 15px; margin: 0; }
@@ -62,6 +62,7 @@ h2 { font-size: 15px; margin: 0; }
 .tiles { display: grid; gap: 12px; grid-auto-flow: column; grid-auto-columns: minmax(0, 1fr); }
 .tile { background: white; border: 1px solid #dde3ea; border-radius: 10px; padding: 8px 14px; }
 .tile > * { display: block; white-space: nowrap; overflow: hidden; text-overflow: ellipsis; }
+@container (max-width: 1150px) { .tile > :last-child { white-space: normal; height: 2.8em; } }
 .tile b { font-size: 22px; font-variant-numeric: tabular-nums; }
 .key span { display: inline-block; margin-right: 14px; }
 .key i { display: inline-block; width: 20px; margin-right: 5px; vertical-align: middle; }
@@ -77,6 +78,7 @@ pre { margin: 0; padding: 10px; background: #f6f8fa; font: 12px/1.45 ui-monospac
   .tiles { grid-auto-flow: row; grid-template-columns: repeat(2, minmax(0, 1fr)); gap: 8px; }
   .tile { padding: 5px 10px; }
   .tile b { font-size: 18px; }
+  .tile > :last-child { height: auto; max-height: 2.8em; }
   table { font-size: 12px; }
 }
 """
@@ -95,7 +97,9 @@ _WIDGETS = f"""
   width: 20px; height: 20px; top: -7px; right: -10px; border-radius: 50%; cursor: grab;
   background: white; border: 2px solid {ACCENT}; box-shadow: none;
 }}
-.noUi-touch-area {{ margin: -10px; padding: 10px; box-sizing: content-box; }}
+@media (pointer: coarse) {{
+  .noUi-touch-area {{ margin: -10px; padding: 10px; box-sizing: content-box; }}
+}}
 :host(.switch) {{ --active-bg: #a9d1ea; --active-fg: {ACCENT}; justify-content: space-between; }}
 :host(.switch) .bk-label {{ font-size: 15px; font-weight: 700; overflow-wrap: anywhere; flex: 1; }}
 :host(.switch) .bk-body {{ flex: none; width: 34px; }}

@@ -82,7 +82,7 @@ class Page:
         self.redraw()
 
     def _button(self, label: str, act: Callable[[], None], **options: Any) -> models.Button:
-        def clicked() -> None:
+        def clicked(event: object) -> None:
             act()
             self.redraw()
 

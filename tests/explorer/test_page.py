@@ -248,6 +248,20 @@ def test_dates_are_drawn_and_slid_as_dates():
     tab.assert_python_agrees("I")
 
 
+def test_it_works_through_the_link_to_a_notebook():
+    from bokeh.document import Document
+    from pyviz_comms import Comm
+
+    tab = Tab(TOWN, 50, outcomes=MEASURES)
+    pane = tab.explorer.__panel__()
+    pane.get_root(Document(), Comm())
+    tab.named = {x.name: x for x in pane.object.references()}
+    tab.slide("beta", 5)
+    assert "more" in tab.outcome("cases", "Averted")
+    tab.click("Pin as baseline")
+    assert tab.outcome("cases", "Averted") == "no change"
+
+
 def test_it_pickles():
     tab = Tab(TOWN, 50, ["beta"], iter([MASKS]))
     before, data = tab.table("outcomes"), pickle.dumps(tab.explorer)

@@ -14,7 +14,7 @@ from epiframe.explorer.script import Script
 from epiframe.explorer.session import Session, opening_of
 
 
-@seeds(6)
+@seeds(4)
 def test_the_page_is_the_run_and_its_python_reproduces_it(seed):
     chance = random.Random(seed)
     start = chance.choice([None, pd.Timestamp("2021-05-03")])

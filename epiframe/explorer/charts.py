@@ -41,7 +41,8 @@ class Line:
     dash: str = "solid"
     alpha: float = 1.0
     is_present: bool = True  # False for one that is only compared with
-    kind: str = "curve"  # or "shade", or "extent" for the unseen one that sets the range
+    # Or "backdrop" for a curve without a tooltip, "shade", or the unseen "extent" of the axis.
+    kind: str = "curve"
 
     @property
     def swatch(self) -> str:
@@ -74,8 +75,9 @@ class Chart:
         stroke = {"line_color": "colour", "line_width": "width"}
         fill = {"fill_color": "colour", "fill_alpha": "alpha", "y_range_name": "frame"}
         plot.patches(**self._rows("shade"), **stroke, **fill)
-        curves = plot.multi_line(
-            **self._rows("curve"), **stroke, line_dash="dash", line_alpha="alpha"
+        _, curves = (
+            plot.multi_line(**self._rows(kind), **stroke, line_dash="dash", line_alpha="alpha")
+            for kind in ("backdrop", "curve")
         )
         extent = plot.multi_line(**self._rows("extent"), line_color=None)
         plot.y_range = models.DataRange1d(renderers=[extent], range_padding=0)
@@ -92,9 +94,10 @@ class Chart:
         when = "$snap_x{%d %b %Y}" if is_dated else "day $snap_x{0,0.[00]}"
         hover = models.HoverTool(
             renderers=[curves],
-            tooltips=f"@label<br><b>$snap_y{{number}}</b> on {when}",
+            tooltips=f"@label: <b>$snap_y{{number}}</b> on {when}",
             formatters={"$snap_y": number, "$snap_x": "datetime" if is_dated else "numeral"},
             line_policy="nearest",
+            mode="vline",
         )
         self.plot.add_tools(hover)
 
@@ -145,7 +148,8 @@ class Chart:
         for x in marked.timeline.thresholds:
             dash, colour = "dashed" if x.is_trigger else "dashdot", self._colour(marked, x.place)
             rows = [0, -1] if (x.levels == x.levels[0]).all() else slice(None)
-            yield Line(x.label, marked.timeline.days[rows], x.levels[rows], colour, 1.5, dash)
+            days = marked.timeline.days[rows]
+            yield Line(x.label, days, x.levels[rows], colour, 1.5, dash, kind="backdrop")
 
     def _shades(self, marked: Curves) -> Iterator[Line]:
         """Outline each activation. Where they are too many, they go in strips above the data."""
@@ -168,7 +172,7 @@ class Chart:
 
     def _columns(self, drawn: Sequence[Line]) -> dict[str, Any]:
         points = [
-            thinned(x.days, x.values) if x.kind == "curve" else (x.days, x.values) for x in drawn
+            (x.days, x.values) if x.kind == "shade" else thinned(x.days, x.values) for x in drawn
         ]
         looks = ("label", "colour", "width", "dash", "alpha", "kind")
         return {name: [getattr(line, name) for line in drawn] for name in looks} | {

@@ -140,7 +140,7 @@ def _passing(definition: Definition) -> list[str]:
 
 
 def default_outcomes(
-    definition: Definition, rules: Iterable[Intervention], first: str
+    definition: Definition, rules: Iterable[Intervention], drawn: Sequence[str]
 ) -> dict[str, Expression]:
     """Measure the infections, the peaks, the dead, and what interventions take."""
     wording, passing, rules = Wording.of(definition), _passing(definition), list(rules)
@@ -149,7 +149,7 @@ def default_outcomes(
     def title(name: str) -> str:
         return wording.label(name) if labels.count(wording.label(name)) == 1 else name
 
-    peaks = sorted(passing, key=lambda name: name != first)[:_MOST_PEAKS]
+    peaks = [name for name in dict.fromkeys([*drawn, *passing]) if name in passing][:_MOST_PEAKS]
     found: dict[str, Expression] = {
         f"Total {name}": outcomes.Total(name)
         for name, flow in definition.flows.items()

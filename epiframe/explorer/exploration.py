@@ -90,7 +90,7 @@ class Exploration:
         self.seed = Dial("seed", "seed", seed, seeds, doc="Each gives another random run")
         self.quantities = choosing.quantities(definition, self.rules.values())
         self.outcomes = dict(scenario.outcomes) or choosing.default_outcomes(
-            definition, self.rules.values(), next(iter(self.quantities), "")
+            definition, self.rules.values(), list(self.quantities)
         )
         self.options: dict[str, Any] = {}
         if options.get("start") is not None:

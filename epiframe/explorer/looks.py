@@ -8,7 +8,7 @@ from bokeh.models.dom import HTML
 
 from epiframe.explorer.reports import tag
 
-ACCENT, BASELINE, ACCURATE = "#0173b2", "#5f6b76", "#f0c987"
+ACCENT, BASELINE, ACCURATE = "#0173b2", "#5f6b76", "#a9d1ea"
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, Helvetica, Arial, sans-serif"
 
 _SHARED = f"""

@@ -208,7 +208,7 @@ class Page:
             )
             gaps = np.abs(now.values[0] - exact)
             gap = reports.number(gaps.max(where=np.isfinite(gaps), initial=0))
-            title = f"Accurate (up to {gap} away)"
+            title = f"{session.accurate_title} (up to {gap} away)"
             lines.append(_line(title, accurate, 0, ACCURATE, width=7))
         if baseline:
             is_bare = session.exploration.rules and not session.is_pinned
@@ -224,14 +224,15 @@ class Page:
         kinds: list[tuple[str, dict[str, Any]]] = [
             ("", {"width": 2}),
             ("baseline", {"width": 1.5, "dash": "dotted", "alpha": 0.8, "is_present": False}),
-            ("accurate", {"width": 7, "dash": "solid", "alpha": 0.2}),
+            (self._session.accurate_title.lower(), {"width": 7, "dash": "solid", "alpha": 0.2}),
         ]
         runs, lines, named = self._three(None), list[Line](), []
         for curves, (kind, looks) in zip(runs, kinds, strict=True):
             for place in sorted(self._ticked.active) if curves else ():
                 (colour, dash), label = self._styles[place], self._ticked.labels[place]
                 title = f"{label} ({kind})" if kind else label
-                lines.insert(0, _line(title, curves, place, colour, **{"dash": dash} | looks))
+                own = {"dash": dash, "kind": "backdrop" if kind else "curve"} | looks
+                lines.insert(0, _line(title, curves, place, colour, **own))
             if curves:
                 named.append(_line(kind.capitalize() or "Now", curves, 0, BASELINE, **looks))
         self._overview.show(lines, runs[0], named=named)

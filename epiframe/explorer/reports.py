@@ -74,7 +74,11 @@ def tiles(session: Session) -> str:
 def outcomes(session: Session) -> str:
     """Tabulate the outcomes against the baseline, and say how the two runs differ."""
     exploration, settings = session.exploration, session.current.settings
-    runs = {"Now": session.current, "Accurate": session.accurate, "Baseline": session.baseline}
+    runs = {
+        "Now": session.current,
+        session.accurate_title: session.accurate,
+        "Baseline": session.baseline,
+    }
     shown = {title: run.outcomes for title, run in runs.items() if run is not None}
     rows = [
         [name, *[number(x.get(name, math.nan)) for x in shown.values()], _averted(session, name)]

@@ -94,7 +94,10 @@ class Script:
         for step in self._exploration.call_for(settings).replacements:
             written = {key: self._value(key, value) for key, value in step.items()}
             made = call(f"{made}.replace", keywords(written))
-        return [f"{model} = {made}", self._simulate(name, model, settings)]
+        given = self._exploration.call_for(settings).interventions
+        rules = [literal(rule, self._origins[str(rule.name)]) for rule in given]
+        listed = [call(f"{model}_rules = ", rules, "[]")] if rules else []
+        return [f"{model} = {made}", *listed, self._simulate(name, model, settings)]
 
     def _value(self, name: str, value: object) -> str:
         if isinstance(value, Intervention):
@@ -112,8 +115,7 @@ class Script:
             exploration.call_for(settings),
             [model, literal(exploration.until, "until")],
         )
-        rules = [literal(rule, self._origins[str(rule.name)]) for rule in planned.interventions]
-        arguments += [call("", rules, "[]")] if rules else []
+        arguments += [f"{model}_rules"] if planned.interventions else []
         if not accurately and planned.solver.source != "ef.Adaptive()":
             arguments.append(f"solver={planned.solver.source}")
         arguments += [f"seed={planned.seed}"] if exploration.is_random(settings) else []

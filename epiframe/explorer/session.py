@@ -12,6 +12,7 @@ from epiframe.engine.entry import engine
 from epiframe.errors import ModelError
 from epiframe.explorer.exploration import Exploration
 from epiframe.explorer.runs import Report, Run, reporting, run
+from epiframe.simulation.solvers import scheme_of
 
 Group: TypeAlias = tuple[str, Hashable] | None  # an axis and a label, or everyone
 
@@ -82,10 +83,16 @@ class Session:
         self._r0_values = values
 
     @property
+    def accurate_title(self) -> str:
+        """What to call the accurate run. A stochastic one differs from it by chance, not error."""
+        solver = self.exploration.call_for(self.current.settings).solver.solver
+        return "Deterministic" if scheme_of(solver).is_stochastic else "Accurate"
+
+    @property
     def notes(self) -> list[str]:
         """What the runs on the page, and R0, warn of."""
         notes = dict.fromkeys(self.current.report.warnings + self.r0_report.warnings, "")
-        for name, other in (("Baseline", self.baseline), ("Accurate curve", self.accurate)):
+        for name, other in (("Baseline", self.baseline), (self.accurate_title, self.accurate)):
             if other is not None and other is not self.current:
                 for message in filter(None, [other.report.failure, *other.report.warnings]):
                     notes.setdefault(message, f"{name}: ")

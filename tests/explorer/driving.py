@@ -83,7 +83,8 @@ class Tab:
     def assert_python_agrees(self, quantity, **names):
         found = self.run_python(**names)
         np.testing.assert_allclose(found["result"][quantity], self.drawn()["Now"][1], rtol=1e-9)
-        for run, column in (("result", "Now"), ("baseline", "Baseline"), ("accurate", "Accurate")):
+        behind = self.table("outcomes")[0][2]
+        for run, column in (("result", "Now"), ("baseline", "Baseline"), ("accurate", behind)):
             for name, value in found[run].outcomes.items() if run in found else ():
                 assert self.number(name, column) == pytest.approx(value, rel=6e-4, nan_ok=True)
         return found

@@ -104,6 +104,8 @@ def test_a_slider_moves_the_outcome(browser, address):
         page.get_by_role("button", name="Download CSV").click()
     assert set(pd.read_csv(download.value.path())["beta"]) == {0.005}
 
+    page.locator(".bk-Figure").last.hover()
+    page.locator(".bk-tooltip-content").filter(has_text=HOSTILE.splitlines()[0]).first.wait_for()
     assert page.get_by_text("$$x^2$$").count() >= 5
     assert page.locator("img, mjx-container").count() == 0
     assert page.title().endswith("epiframe")

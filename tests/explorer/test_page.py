@@ -101,6 +101,7 @@ def test_chance_has_a_fixed_seed(model, solver):
     tab.slide("seed", 1)
     assert (tab.drawn()["Now"] != first).any()
     assert "partly chance" in tab.text("outcomes")
+    assert ("Deterministic" in tab.text("outcomes")) == (solver is not None)
     tab.assert_python_agrees("I")
 
 

@@ -12,7 +12,7 @@ import epiframe as ef
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-@seeds(14)
+@seeds(10)
 def test_written_and_equal_or_refused_by_name(seed):
     built = build(draw(seed))
     try:

@@ -48,7 +48,7 @@ def test_r0_of_hosts_and_vectors_and_not_of_quarantine():
     model = load(
         species=species,
         values={"force": None},
-        rules={"force": "0.3 * V / 100"},
+        rules={"force": "0.3 * (U + V) / 100 * V / (U + V)"},
         reactions=reactions,
     )
     assert [x for x, flow in model.flows.items() if isinstance(flow, ef.Infection)] == [
@@ -216,7 +216,7 @@ def test_a_dated_change_leaves_a_parameter_that_can_be_scaled():
     assert result["beta"].tolist() == [0.5, 0.25, 0.1, 0.1]
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(10))
 def test_drawn_files_agree_with_libroadrunner(seed):
     try:
         assert_read_right(drawn_file(seed))

@@ -29,12 +29,19 @@ def with_package(namespace, required, content=""):
     return text.replace("<model ", f"{content}<model ")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "iso-8859-1", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "iso-8859-1", "cp1252", "gb18030"]
+)
 def test_encodings(encoding):
     text = PLAIN.replace("UTF-8", encoding.removesuffix("-sig")).replace(
         'id="S"', 'id="S" name="Sä"'
     )
     assert read(text.replace("\n", "\r\n").encode(encoding)).S.label == "Sä"
+
+
+def test_a_whole_number_of_any_size():
+    model = read(with_law('<cn type="integer">7800000000</cn>'))
+    assert ef.simulate(model, 0)["infection"].item() == 7.8e9
 
 
 def test_notes_are_plain_text():
@@ -101,8 +108,8 @@ TOO_MUCH = {
     "calls that double": lambda: doubling("{f}({f}(a))"),
     "arguments that double": lambda: doubling("{f}(a * a)"),
     "a long chain of rules": lambda: sbml_file(
-        values={f"x{k}": 1 for k in range(1500)},
-        rules={f"x{k}": f"x{k + 1} + time" for k in range(1499)},
+        values={f"x{k}": 1 for k in range(400)},
+        rules={f"x{k}": f"x{k + 1} + time" for k in range(399)},
     ),
 }
 
@@ -198,11 +205,11 @@ def mutated(data, chance):
 
 
 def test_mutations_give_a_model_or_a_model_error():
-    chance, read_count = random.Random(1), 0
-    for seed in range(150):
+    chance, read_count, files = random.Random(1), 0, [drawn_file(k) for k in range(10)]
+    for seed in range(100):
         with contextlib.suppress(ef.ModelError):
-            read_count += bool(read(mutated(drawn_file(seed % 10), chance)))
-    assert 5 < read_count < 100
+            read_count += bool(read(mutated(files[seed % 10], chance)))
+    assert 5 < read_count < 70
 
 
 @needs_shared

@@ -113,6 +113,12 @@ MODELS = {
     "one total that follows another": SIR.replace(
         births=ef.Flow(None, "S", total="recovery"), gifts=ef.Flow(None, "S", total="limit")
     ),
+    "stages that run dry": SIR.replace(
+        I=100, recovery=ef.Flow("I", "R", rate=0.1, stages=3), cures=ef.Flow("I", "R", total=15)
+    ),
+    "a roll-out": TOWNS.replace(
+        doses=ef.Flow("S", "R", total=ef.allocate(3e4, ["65+", "0-19"], uptake=0.5))
+    ),
     "groups": TOWNS.replace(gamma={"65+": 0.2}),
 }
 

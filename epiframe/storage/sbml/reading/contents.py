@@ -183,6 +183,8 @@ class _Reader:
             return ONE
         size, compartment = self._size_of(species), self.compartments[species.getCompartment()]
         is_point = compartment.getSpatialDimensionsAsDouble() == 0
+        is_sized = compartment.isSetSize() or compartment.getId() in {*self.changing, *self.initial}
+        is_point &= species.getLevel() < 3 or not is_sized  # Level 3 goes by the size alone
         return ONE if is_point or species.getHasOnlySubstanceUnits() else size
 
     def _is_diluted(self, id_: str) -> bool:

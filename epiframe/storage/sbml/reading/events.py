@@ -112,7 +112,7 @@ class Events:
             return Intervention(*actions, when=trigger, until=do("not", trigger), repeat=True)
         operator, start = found
         delay = [] if event.delay is None else [event.delay]
-        delay += [self._triggers.moment_after(start)] if operator == ">" else []
+        delay += [self._triggers.moment] if operator == ">" else []
         return Intervention(*actions, start=plain(start), delay=plain(plus(*delay)))
 
     def _assignments(self, event: Event, values: list[Expression]) -> list[Set]:

@@ -1,10 +1,11 @@
 """Turns reactions into flows between compartments, and tells which of those are infections."""
 
 import attrs
+import numpy as np
 
 from epiframe.modeling.declared import fingerprint
-from epiframe.modeling.expressions.trees import Expression, Name, Operation
-from epiframe.modeling.network import reachable
+from epiframe.modeling.expressions.trees import Expression, Name
+from epiframe.modeling.network import Link, reachable
 from epiframe.modeling.parts import Flow, Infection
 from epiframe.storage.sbml.reading.algebra import (
     ONE,
@@ -19,7 +20,7 @@ from epiframe.storage.sbml.reading.signs import Signs, Step
 
 
 @attrs.frozen(eq=False)
-class _Link:
+class _Route:
     """A flow, with a rate for each one in its source or, from the outside, a total."""
 
     source: str | None
@@ -40,7 +41,7 @@ class Network:
         holding = self._losing | {x.species for own in everything for x in self._ends(own) if x}
         idle = {name for name in self._safe if not self.system.effects_on[name]}
         self.compartments = holding | idle
-        self._links: dict[str, _Link] = {}
+        self._routes: dict[str, _Route] = {}
         for reaction, (forwards, backwards) in steps.items():
             self._add(reaction, forwards, is_whole=not backwards)
             self._add(f"{reaction}_reverse", backwards, is_whole=False)
@@ -72,72 +73,75 @@ class Network:
         is_same = is_whole and is_literal(first.effect.size, 1) and not first.effect.volume
         stem = f"{name}_flow" if name in self.system.reactions else name
         own = name if is_same else self.system.names.fresh(stem)
-        self._links[own] = _Link(
+        self._routes[own] = _Route(
             loss.species if loss else None, gain.species if gain else None, first.amount
         )
         for step in [x for x in steps if x not in (loss, gain)]:
             source, target = (step.species, None) if step.is_loss else (None, step.species)
             own = self.system.names.fresh(f"{name}_{step.species}")
-            self._links[own] = _Link(source, target, step.amount)
+            self._routes[own] = _Route(source, target, step.amount)
 
     def flows(self) -> dict[str, Flow]:
         """Make the flows."""
         infections, found = self._infections(), dict[str, Flow]()
-        for name, link in self._links.items():
+        for name, route in self._routes.items():
             if name in infections:
-                found[name] = self._infection(link)
-            elif link.source is None:
-                found[name] = Flow(None, _end(link.target), total=link.amount)
+                found[name] = self._infection(route)
+            elif route.source is None:
+                found[name] = Flow(None, _end(route.target), total=route.amount)
             else:
-                found[name] = Flow(Name(link.source), _end(link.target), rate=link.amount)
+                found[name] = Flow(Name(route.source), _end(route.target), rate=route.amount)
         return found
 
     def _driving(self, expression: Expression) -> set[str]:
         """Name the compartments that a rate grows with: not those that it only divides by."""
         if isinstance(expression, Name):
             return self._drivers.get(expression.name, set())
-        operands = operands_of(expression, "+", "*", "minimum", "maximum")
-        if isinstance(expression, Operation) and not operands:
-            operands = operands_of(expression, "/", "**", "-", "lag")[:1]
-            operands += operands_of(expression, "where")[1:]
+        if factors := [x for x in map(self._driving, operands_of(expression, "*")) if x]:
+            # In `N * I`, it is I that the rate cannot do without.
+            return set().union(*[x for x in factors if len(x) == min(map(len, factors))])
+        operands = operands_of(expression, "+", "minimum", "maximum")
+        operands += operands_of(expression, "/", "**", "-", "lag")[:1]
+        operands += operands_of(expression, "where")[1:]
         return set().union(*map(self._driving, operands))
 
     def _infections(self) -> set[str]:
         """Find the flows that feed themselves: those who take one go on to drive it, or another."""
-        drivers = {name: self._driving(link.amount) for name, link in self._links.items()}
+        drivers = {name: self._driving(route.amount) for name, route in self._routes.items()}
         driven = {
-            name: link
-            for name, link in self._links.items()
-            if link.source and link.target and drivers[name] - {link.source}
+            name: route
+            for name, route in self._routes.items()
+            if route.source and route.target and drivers[name] - {route.source}
         }
         susceptible = {x.source for x in driven.values()}.difference(*[drivers[x] for x in driven])
         onward = [
-            (cause, link.target)
-            for name, link in self._links.items()
-            for cause in ([link.source] if link.source else drivers[name])
-            if link.target and name not in driven and link.target not in susceptible
+            (cause, route.target)
+            for name, route in self._routes.items()
+            for cause in ([route.source] if route.source else drivers[name])
+            if route.target and name not in driven and route.target not in susceptible
         ]
-        reached = {name: reachable([str(link.target)], onward) for name, link in driven.items()}
-        feeds = [
-            (x, y) for x in driven for y in driven if reached[x] & drivers[y] - {driven[y].source}
+        feeding = [
+            (x, name) for name, route in driven.items() for x in drivers[name] - {route.source}
         ]
-        found = {x for x in driven if x in reachable([y for own, y in feeds if own == x], feeds)}
+        leading = [(name, str(route.target)) for name, route in driven.items()]
+        found = _on_cycles(onward + feeding + leading) & driven.keys()
         # Tracing takes those who are infected already, at a rate that the traced drive.
-        infectious = set().union(*[drivers[x] - {driven[x].source} for x in found])
-        infected = reachable(infectious, [(y, x) for x, y in onward])
-        infected &= set().union(*[reached[x] for x in found])
+        infected = reachable(
+            [x for x, flow in feeding if flow in found], [(y, x) for x, y in onward]
+        )
+        infected &= reachable([x for flow, x in leading if flow in found], onward)
         return {x for x in found if driven[x].source not in infected}
 
-    def _infection(self, link: _Link) -> Flow:
+    def _infection(self, route: _Route) -> Flow:
         """Write a rate as `rate * by / population`."""
-        above, below = factors_of(link.amount)
+        above, below = factors_of(route.amount)
         by = [x for x in above if self._driving(x)]
-        crowds = [x for x in below if self._is_crowd(x, str(link.source))][-1:]
+        crowds = [x for x in below if self._is_crowd(x, str(route.source))][-1:]
         rate = times(*[x for x in above if not any(x is y for y in by)])
         rate = over(rate, times(*[x for x in below if not any(x is y for y in crowds)]))
         if any(self.signs.range_of(x).low < 0 for x in (rate, *crowds)):
-            rate, by, crowds = ONE, [link.amount], []
-        source, target = Name(str(link.source)), Name(str(link.target))
+            rate, by, crowds = ONE, [route.amount], []
+        source, target = Name(str(route.source)), Name(str(route.target))
         return Infection(source, target, rate=rate, by=times(*by), population=times(*crowds))
 
     def _is_crowd(self, divisor: Expression, source: str) -> bool:
@@ -146,6 +150,17 @@ class Network:
             return True
         is_plain = not self._driving(divisor) and len(names_in(divisor)) <= 1
         return is_plain and self.system.value_of(divisor) >= max(self.system.at_start[source], 10)
+
+
+def _on_cycles(links: list[Link]) -> set[str]:
+    from scipy.sparse import coo_array, csgraph  # noqa: PLC0415 (slow to import)
+
+    if not links:
+        return set()
+    names, places = np.unique(links, return_inverse=True)
+    graph = coo_array((np.ones(len(links)), places.reshape(-1, 2).T), shape=(len(names),) * 2)
+    components = csgraph.connected_components(graph, connection="strong")[1]
+    return set(names[np.bincount(components)[components] > 1].tolist())
 
 
 def _measure(step: Step) -> tuple[str, str | None]:

@@ -23,6 +23,7 @@ _SBML = "http://www.sbml.org/sbml/level"
 _CORE = {f"{_SBML}1": ["1.1", "1.2"], f"{_SBML}2": ["2.1"]}
 _CORE |= {f"{_SBML}2/version{k}": [f"2.{k}"] for k in range(2, 6)}
 _CORE |= {f"{_SBML}3/version{k}/core": [f"3.{k}"] for k in range(1, 3)}
+_DECLARED = re.compile(rb"""<\?xml [^>]{0,99}encoding *= *["']([\w.-]{1,40})["']""")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/.*")
 # These change what a model means, whether or not a file marks them as required.
 _NEVER_OPTIONAL = frozenset({"arrays", "comp", "distrib", "dyn", "fbc", "multi", "qual", "spatial"})
@@ -56,7 +57,7 @@ def screened(data: bytes) -> Screened:
     """Screen the contents of a file."""
     screen = _Screen()
     try:
-        screen.parser.Parse(data.lstrip(b" \t\r\n"), True)
+        screen.parser.Parse(_decoded(data.lstrip(b" \t\r\n")), True)
     except ModelError:
         raise
     except (expat.ExpatError, ValueError, LookupError) as error:  # the last two, of an encoding
@@ -64,6 +65,15 @@ def screened(data: bytes) -> Screened:
         raise ModelError(f"it is not XML that can be read: {error}.{advice}") from None
     notes = {key: " ".join("".join(x).split())[:_LONGEST_NOTE] for key, x in screen.notes.items()}
     return Screened("".join(screen.pieces), notes, screen.redefined)
+
+
+def _decoded(data: bytes) -> str | bytes:
+    """Decode a file as it declares, since the parser knows only a few encodings."""
+    if not (declared := _DECLARED.match(data)):
+        return data
+    encoding = declared[1].decode()
+    # Some programs declare UTF-16 and write UTF-8.
+    return data.decode(encoding if "<".encode(encoding) == b"<" else "utf-8")
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -165,6 +175,8 @@ class _Screen:
                 kept[key] = value
             elif space and self._open:
                 self._is_optional(space)
+        if tag == "cn" and kept.get("type") == "integer":  # libSBML's integers end at 2 billion
+            del kept["type"]
         if len(kept.get("formula", "")) > _LONGEST_TEXT_FORMULA:
             self._refuse("a formula is too large")
         # libSBML's errors then have the file's own line numbers.

@@ -8,7 +8,14 @@ row, it is therefore put off by a moment.
 import functools
 import math
 
-from epiframe.modeling.expressions.trees import Expression, Name, Number, Operation, substitute
+from epiframe.modeling.expressions.trees import (
+    Expression,
+    Name,
+    Number,
+    Operation,
+    substitute,
+    walk,
+)
 from epiframe.storage.sbml.reading.algebra import (
     TIME,
     do,
@@ -22,6 +29,7 @@ from epiframe.storage.sbml.reading.algebra import (
 from epiframe.storage.sbml.reading.system import System
 
 _MOMENT = 1e-11  # as a share of the time, or of a day
+_FAR_OFF = 1e5  # days; a time beyond it is a way of writing never
 _FLIPPED = {">": "<", "<": ">", ">=": "<=", "<=": ">=", "==": "=="}
 
 
@@ -45,10 +53,13 @@ class Triggers:
         parts = operands_of(trigger, "and")
         return all(map(self.rises_once, parts)) if parts else self.of_time(trigger) is not None
 
-    def moment_after(self, time: Expression) -> Expression:
-        """Return the wait from a time until the next that a run can tell from it."""
-        value = self.system.value_of(time)
-        return Number(_MOMENT * 10 ** math.ceil(math.log10(value)) if 1 < value < 1e9 else _MOMENT)
+    @functools.cached_property
+    def moment(self) -> Expression:
+        """A wait that a run can tell from none. All share it, so that they stay simultaneous."""
+        found = [self.of_time(x) for event in self.system.events for x in walk(event.trigger)]
+        days = [self.system.value_of(x[1]) for x in found if x]
+        latest = max([x for x in days if x < _FAR_OFF] + [1])
+        return Number(float(f"1e{math.ceil(math.log10(latest * _MOMENT))}"))
 
     def strictly(self, trigger: Expression) -> Expression:
         """Have `>` turn true, and `>=` turn false, a moment after their sides are equal."""
@@ -60,11 +71,7 @@ class Triggers:
             return None
         if found := self.of_time(inner):
             is_late = found[0] in (">", "<=")
-            return (
-                do(found[0], TIME, plus(found[1], self.moment_after(found[1])))
-                if is_late
-                else inner
-            )
+            return do(found[0], TIME, plus(found[1], self.moment)) if is_late else inner
         joining = "and" if inner.operator in "<>" else "or"
         if not self._clocked.isdisjoint(names_in(inner)):
             return do(joining, inner, substitute(inner, self._a_moment_ago))

@@ -39,6 +39,13 @@ def _ratio(x: Term, y: Term) -> Term:
     return ZERO if x.is_number(0) else where(apply("eq", y, 0), 0, x / y)
 
 
+def _where(condition: Term, then: Term, otherwise: Term) -> Term:
+    """Choose. A share of what can run out stays finite in a solver's step past that point."""
+    if then.op == "divide" and then.operands[1] is condition:
+        then = then.operands[0] / apply("max", condition, 1e-300)
+    return where(condition, then, otherwise)
+
+
 def _cube_root(x: Term) -> Term:
     return where(apply("lt", x, 0), -1, 1) * apply("power", apply("abs", x), 1 / 3)
 
@@ -58,7 +65,7 @@ def _near_0(x: Term, series: Term, exact: Term) -> Term:
 _OPERATIONS: dict[str, Callable[..., Term]] = {
     **{op: functools.partial(apply, name) for op, name in _RENAMED.items()},
     **{"+": Term.__add__, "-": Term.__sub__, "*": Term.__mul__, "/": Term.__truediv__},
-    **{"and": all_of, "or": any_of, "not": not_, "where": where, "ratio": _ratio},
+    **{"and": all_of, "or": any_of, "not": not_, "where": _where, "ratio": _ratio},
     **dict.fromkeys(("latch", "signed", "nudge"), lambda x, *_: x),
     "cbrt": _cube_root,
     "arctan2": _angle,

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 import pandas as pd
 
 from epiframe.analysis import equilibrium, reproduction
-from epiframe.analysis.roles import References
 from epiframe.errors import ModelError, unknown
 from epiframe.hints import Axes, FloatSeries, Keyed, Matrix, Real
 from epiframe.lowering.checks.bounds import check_definition
+from epiframe.lowering.generations.roles import References
 from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.classes import assemble
 from epiframe.modeling.definition import Definition

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from epiframe.analysis.memory import check_equilibrium, refuse_equilibrium
-from epiframe.analysis.roles import cells_of
 from epiframe.analysis.steady import lowered, warn_if_moving
 from epiframe.analysis.system import NEGLIGIBLE, System
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, warn
+from epiframe.lowering.generations.roles import cells_of
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.strata import Mask
 

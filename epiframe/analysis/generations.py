@@ -7,18 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from epiframe.analysis.memory import check_generations
-from epiframe.analysis.roles import Roles, cells_of
 from epiframe.engine.evaluation import Evaluator, Floats
-from epiframe.engine.graph import Node, in_order
-from epiframe.engine.records import OUTSIDE
+from epiframe.engine.records import OUTSIDE, SEED_SHARE
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.functions.evaluating import evaluator, stacked
-from epiframe.lowering.meaning.views import EACH, TOTAL
-from epiframe.modeling.parts import Infection
+from epiframe.lowering.generations.cases import check_generations, surroundings
+from epiframe.lowering.generations.roles import Roles, cells_of
 from epiframe.modeling.strata import Mask
 
-_SEED = 1e-8  # of the population: few enough to be linear, and enough to outweigh rounding
 _FLOATS_AT_ONCE = 4_000_000
 
 
@@ -40,7 +36,7 @@ class Generations:
         self.is_new: Mask = np.repeat(is_new, layout.groups)
         self.rates = [scope.steady_rate(passage) for passage in layout.passages]
         check_generations(scope, roles)
-        self.held = _surroundings(scope, roles, self.rates)
+        self.held = surroundings(scope, roles, self.rates)
 
     def at(self, cells: Floats) -> Floats:
         """Return the people per day that a case sets moving, by channel and infected cell."""
@@ -91,7 +87,7 @@ class Generations:
             return array if array.shape[-1] == 1 else array[..., which]
 
         state = values.state[:, which]
-        seed = _SEED * np.maximum(
+        seed = SEED_SHARE * np.maximum(
             values.state[: self.scope.layout.people, points].max(axis=0), 1e-200
         )
         state[infected] = np.kron(seed, np.eye(len(infected), trials))
@@ -112,19 +108,6 @@ class Generations:
                 seeded.hold(delay.node, seeded(delay.source))
         moving = stacked(self.rates, seeded).reshape(-1, len(points), trials).transpose(1, 0, 2)
         return np.asarray((moving[..., :-1] - moving[..., -1:]) / seed[:, None, None])
-
-
-def _surroundings(scope: ModelGraph, roles: Roles, rates: list[Node]) -> list[Node]:
-    """List what one more case finds as it is: population sizes, and rates per person."""
-    divisors = [node.operands[1] for node in in_order(rates) if node.op in ("/", "ratio")]
-    flows = scope.definition.legs
-    declared = [
-        node
-        for name, node in scope.declared_rates.items()
-        if isinstance(flows[name], Infection) or name not in roles.new_infections
-    ]
-    sizes = [scope.named("N", view) for view in (EACH, TOTAL)]
-    return [node for node in divisors + declared + sizes if node.operands or node.op == "call"]
 
 
 def _spectral_radius(new_infections: Floats, transitions: Floats) -> float:

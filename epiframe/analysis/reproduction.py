@@ -8,13 +8,13 @@ import pandas as pd
 
 from epiframe.analysis.generations import Generations
 from epiframe.analysis.memory import warn_if_drifting
-from epiframe.analysis.roles import References, cells_of, roles_in
 from epiframe.analysis.steady import lowered, warn_if_moving
 from epiframe.analysis.susceptibles import Susceptibles
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.errors import ModelError, blaming, listing, warn
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.functions.evaluating import evaluator, stacked
+from epiframe.lowering.generations.roles import References, cells_of, roles_in
 from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import Expression, as_expression
@@ -70,8 +70,8 @@ def _starting_at(definition: Definition, at: object) -> Definition:
 def along(scope: ModelGraph, values: Evaluator) -> Floats:
     """Return the reproduction number at each row of a run, of the strains present by then."""
     generations, cells = Generations(scope, roles_in(scope)), scope.layout.cells
-    arrived = (generations.changes > 0) @ (values.state[cells:] > 0)  # and may have left again
-    is_seen = np.logical_or.accumulate((values.state[generations.infected] > 0) | arrived, axis=1)
+    passed = (generations.changes != 0) @ (values.state[cells:] > 0)  # in or out, between rows
+    is_seen = np.logical_or.accumulate((values.state[generations.infected] > 0) | passed, axis=1)
     numbers = [
         generations.number(x, cells=generations.reached(x, seen) if seen.any() else None)
         for x, seen in zip(generations.along(values), is_seen.T, strict=True)

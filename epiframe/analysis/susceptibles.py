@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from epiframe.analysis.roles import Roles
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import listing, warn
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.functions.evaluating import evaluator, stacked, typical
+from epiframe.lowering.generations.roles import Roles
 from epiframe.modeling.network import Link, connected, reachable
 
 _SAME, _AT_REST = 1e-6, 0.01

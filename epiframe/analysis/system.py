@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from epiframe.analysis.generations import Generations
-from epiframe.analysis.roles import cells_of, roles_in
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import ZERO
 from epiframe.engine.memory import Block, Template
@@ -18,6 +17,7 @@ from epiframe.errors import ModelError
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.functions.evaluating import evaluator, stacked, typical
+from epiframe.lowering.generations.roles import cells_of, roles_in
 from epiframe.modeling.strata import Mask
 
 NEGLIGIBLE = 1e-12  # of the population

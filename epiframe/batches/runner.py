@@ -44,7 +44,7 @@ class Runner:
             for slot in program.scope.number_slots[parameter.name, parameter.label]
         }
         self._observer = Observer(batch, program) if batch.observed else None
-        needs_python = program.scope.calls or program.scope.rt or program.policies.actions.callables
+        needs_python = program.scope.calls or program.policies.actions.callables
         self.is_compiled = not (
             needs_python
             or batch.scenario.lineages

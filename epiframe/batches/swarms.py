@@ -17,10 +17,8 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Block, Records, address_of, dtype_of, point
 from epiframe.engine.records import NO_ANCESTOR, Resampling, Status, Swarm, Weighing
 from epiframe.errors import SimulationError
-from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.program import Program
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
-from epiframe.simulation.daily_rt import DailyRt
 from epiframe.simulation.driver import SLICE
 from epiframe.simulation.failures import describe_overdraw, describe_shortfall
 from epiframe.simulation.pasts import Pasts
@@ -51,14 +49,13 @@ class _Hand:
         self.callback = Callback(program, run) if program.scope.calls else None
         if self.callback is not None:
             run.context.callback = self.stepper.record.context.callback = self.callback.address
-        self._rt = DailyRt(program, self.block) if program.scope.rt else None
         self.swarm = swarm = Swarm(span_count=len(layout.spans))
         point(swarm, "run", self.block.address)
         point(swarm, "memory", self.block.address)
         point(swarm, "stepper", self.stepper.address)
         point(swarm, "spans", address_of(layout.spans))
 
-    def advance(self, starts: Starts, cancelled: threading.Event) -> bool:
+    def advance(self, cancelled: threading.Event) -> bool:
         """Take its particles to the pause. Return False if one needs more room first."""
         swarm, advance = self.swarm, engine(for_heavy_work=True).advance_swarm
         while not cancelled.is_set():
@@ -72,19 +69,14 @@ class _Hand:
                 self.callback.raise_any_error()
             if swarm.status in (Status.PAUSED, Status.NEEDS_ROOM):
                 break
-            self._answer(starts)
+            self._answer()
             self.run.status = Status.RUNNING
         return bool(swarm.status == Status.PAUSED)
 
-    def _answer(self, starts: Starts) -> None:
+    def _answer(self) -> None:
         swarm, run, program = self.swarm, self.run, self.program
         if swarm.status == Status.NEEDS_EQUATIONS:
             self._equations = program.equations.equip(self.stepper.record)
-        elif swarm.status == Status.NEEDS_CALL and self._rt is not None:
-            state, slots = self.block["state"], self.block["context.slots"]
-            now = evaluator(program.scope, np.array([run.time]), state[:, None], slots[:, None])
-            self._rt.begin_with(starts.cells[swarm.next_particle // swarm.size])
-            self._rt.answer(state[:, None], now)
         elif swarm.status == Status.NEEDS_FORECAST:
             raise SimulationError(
                 f"Gillespie has taken {run.course.jumps:,} events to bring one particle to day "
@@ -97,7 +89,7 @@ class Swarms:
 
     def __init__(self, program: Program, until: float, workers: int) -> None:
         self.layout, self.program = ParticleLayout(program, until), program
-        self._workers = 1 if program.scope.calls or program.scope.rt else workers
+        self._workers = 1 if program.scope.calls else workers
         self._hands = [_Hand(self.layout)]
         self._pool: futures.ThreadPoolExecutor | None = None
         self._cancelled = threading.Event()
@@ -176,8 +168,8 @@ class Swarms:
         try:
             for hand in hands[1:]:
                 self._pool = self._pool or futures.ThreadPoolExecutor(self._workers, "epiframe")
-                others.append(self._pool.submit(hand.advance, self._starts, self._cancelled))
-            has_arrived = hands[0].advance(self._starts, self._cancelled)
+                others.append(self._pool.submit(hand.advance, self._cancelled))
+            has_arrived = hands[0].advance(self._cancelled)
             self._seconds = (time.thread_time() - began) * len(hands)
             return all([has_arrived, *[other.result() for other in others]])
         except BaseException:

@@ -26,6 +26,7 @@ from epiframe.lowering.dynamics.scope import Check
 from epiframe.lowering.dynamics.signals import RT_IN_RATE
 from epiframe.lowering.dynamics.targets import targets_of
 from epiframe.lowering.functions.evaluating import evaluator, stacked
+from epiframe.lowering.generations.daily_rt import describe_rt
 from epiframe.lowering.memo import Memo
 from epiframe.lowering.policies.outcomes import Measures
 from epiframe.lowering.policies.rules import Policies, Policy
@@ -127,9 +128,12 @@ class Program:
         routines.is_for_outcomes = False
         self.step_rates.describe(plan)
         delays = describe_delays(plan, routines, scenario.scheme, self.step_rates.recorded)
+        generations = describe_rt(plan, routines)
         is_fed_back = routines.reads_totals([*self.step_rates.rates, *self.step_rates.others])
         needs_flows = (
-            routines.reads_flow_totals or is_fed_back or bool(scope.recents or scope.delays)
+            routines.reads_flow_totals
+            or is_fed_back
+            or bool(scope.recents or scope.delays or scope.rt)
         )
         is_tracking = keeps_flows or needs_flows or scenario.scheme.family != Family.ADAPTIVE
         plan.tracked = self.tracked = self.layout.cells + self.layout.channels * is_tracking
@@ -140,7 +144,7 @@ class Program:
             if scenario.scheme.stepping == Stepping.EXPLICIT:
                 stepper.derivative = routines.add(blocks, width, is_for_stepper=True)
         self.equations = EquationsOf(self.step_rates, self.tracked)
-        self._plan = Block(templates.plan_template(plan, self.measures, delays))
+        self._plan = Block(templates.plan_template(plan, self.measures, delays | generations))
         scheme = scenario.scheme.drifting() if plan.is_drifting else scenario.scheme
         self._code, self._method = routines.compile(), scheme.method(stepper.size)
         stepper.context, stepper.method = self._code.context, self._method.record

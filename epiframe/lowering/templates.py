@@ -27,7 +27,7 @@ def whole_packs(floats: int) -> int:
     return -(-floats // PACK) * PACK
 
 
-def plan_template(plan: Plan, measures: Measures, delays: Arrays) -> Template[Plan]:
+def plan_template(plan: Plan, measures: Measures, others: Arrays) -> Template[Plan]:
     """Complete a plan. This may add routines and slots, so it comes before compiling."""
     scope, routines, policies = measures.scope, measures.routines, measures.policies
     arrays = _wiring(plan, scope) | _instants(plan, routines) | _measures(plan, measures)
@@ -35,7 +35,6 @@ def plan_template(plan: Plan, measures: Measures, delays: Arrays) -> Template[Pl
     plan.slot_count, plan.control_time_slot = len(scope.slots.values), scope.slots.control_time
     plan.rule_count, plan.control_count = len(policies.rules), len(scope.slots.controls)
     plan.first_mark, plan.last_mark = policies.marks.start, policies.marks.stop
-    plan.rt_slot = int(scope.rt.index) if scope.rt else 0
     points = sampling()
     arrays |= {
         "inputs": np.array(routines.inputs, dtype=np.int64),
@@ -48,7 +47,7 @@ def plan_template(plan: Plan, measures: Measures, delays: Arrays) -> Template[Pl
     }
     for matrix in ("to_slope", "to_powers", "to_bernstein", "to_summary"):
         arrays[matrix] = getattr(points, matrix).T
-    return Template(plan, arrays | delays)
+    return Template(plan, arrays | others)
 
 
 def _wiring(plan: Plan, scope: ModelGraph) -> Arrays:
@@ -149,6 +148,7 @@ def _scratch(plan: Plan, routines: Routines) -> Arrays:
         "context.scratch": routines.module.scratch,
         "rows.unrecorded": plan.channel_count,
         "outcomes": plan.outcome_count,
+        "generating": plan.generations.room,
         "now": 1,
         "moved": routines.groups,
         "out": routines.most_outputs,

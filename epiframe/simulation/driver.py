@@ -11,7 +11,7 @@ import numpy as np
 from epiframe.engine.entry import engine, note_uncompiled_work
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.memory import Block, Record, Records, address_of, point
-from epiframe.engine.records import NO_RULE, Family, PieceIs, Status
+from epiframe.engine.records import Family, PieceIs, Status
 from epiframe.engine.times import just_after
 from epiframe.limits import check_memory
 from epiframe.lowering.dynamics.delays import DelayKey
@@ -19,7 +19,6 @@ from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.program import Program
 from epiframe.pickling import stored
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
-from epiframe.simulation.daily_rt import DailyRt
 from epiframe.simulation.pasts import Pasts, SavedPasts
 from epiframe.simulation.recording import EventLog, padded, row_times, rows_needed
 
@@ -68,7 +67,6 @@ class Driver:
         self.daily: Floats | None = None
         self.callback: Callback | None = None
         self._lsoda: Any = None
-        self._rt = DailyRt(program, self.block) if program.scope.rt else None
         self._keep(EventLog(is_kept=bool(program.scenario.policies)))
         run.rows.has_cells = run.rows.has_channels = run.rows.has_controls = True
         self.pasts = Pasts(program, run)
@@ -93,7 +91,7 @@ class Driver:
 
     def hand_back(self) -> None:
         """Let a later run use this memory. The table and the events stay with their result."""
-        program, is_plain = self.program, not (self.callback or self._lsoda or self._rt)
+        program, is_plain = self.program, not (self.callback or self._lsoda)
         if is_plain and not (program.policies.actions.callables or program.scope.delays):
             self.block.words[:] = self._fresh
             self.table, self.times, self.daily = _NO_ROWS, _NO_ROWS, None
@@ -166,9 +164,6 @@ class Driver:
     def _can_go_on(self) -> bool:
         """Give the engine what it stopped for, if that needs nothing of the simulator."""
         status = self.run.status
-        if self._rt and status == Status.NEEDS_CALL and self.run.culprit == NO_RULE:
-            self._rt.answer(self.table, self.values(self.run.time, self.block["state"]))
-            return True
         if status in (Status.BAD_RATE, Status.FUNCTION_RAISED):
             return self._retake_up_to_pause()
         if status == Status.NEEDS_EQUATIONS:

@@ -197,7 +197,7 @@ OF_CALENDAR = [
 ]
 
 
-def draw(seed, *, axes=None, is_steady=False, rules=None, may_read_rt=True):
+def draw(seed, *, axes=None, is_steady=False, rules=None):
     """Draw a case. A steady one has nothing that moves with time.
 
     A run that reads `rt` is a hundred times slower, which a law that makes many cannot afford.
@@ -217,7 +217,7 @@ def draw(seed, *, axes=None, is_steady=False, rules=None, may_read_rt=True):
     if not is_steady:
         _draw_delays(case, random.Random(f"delays {seed}"))
     _draw_expressions(case, random.Random(f"expressions {seed}"), is_steady)
-    _draw_policies(case, random.Random(f"policies {seed}"), may_read_rt)
+    _draw_policies(case, random.Random(f"policies {seed}"))
     return case
 
 
@@ -247,7 +247,7 @@ def on_the_calendar(timing, chance):
     return timing | {"period": chance.choice(offsets)} if "period" in timing else timing
 
 
-def _draw_policies(case, chance, may_read_rt):
+def _draw_policies(case, chance):
     """Add a copy for each group, tiers, and triggers on `rt`."""
     for place, rule in enumerate(case.rules.values()):
         if case.axes and chance.random() < 0.4:
@@ -259,7 +259,7 @@ def _draw_policies(case, chance, may_read_rt):
             leader = f"active('{chance.choice(list(case.rules)[:place])}')"
             later = own(f"{leader} & (t > 8.3)", f"(8.3 < t) & {leader}")
             rule.when = chance.choice([own(leader), later])
-        elif may_read_rt and rule.each is None and chance.random() < 0.08:  # no group has its own
+        elif rule.each is None and chance.random() < 0.08:  # no group has its own
             rule.when = chance.choice(ON_RT)
 
 

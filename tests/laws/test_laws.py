@@ -64,7 +64,7 @@ def test_a_run_in_a_batch_is_the_run_alone(seed):
 
 @seeds(6)
 def test_a_run_in_a_search_is_the_run_alone(seed):
-    case = draw(seed, rules=2, may_read_rt=False)
+    case = draw(seed, rules=2)
     case.solver = ef.RK4(0.5)
     built = build(case)
     goal = built.options["outcomes"]["integral"]

@@ -258,3 +258,13 @@ def test_rt_is_refused_in_rates_unless_it_is_the_models_own():
     with pytest.warns(UserWarning, match="whole population"):
         ef.simulate(REGIONS, 2, [ef.Intervention(when="rt > 1", each="region")])
     ef.simulate(REGIONS, 2, [ef.Intervention(when="rt.sel(region=...) > 1", each="region")])
+
+
+def test_rt_in_a_batch_counts_a_compartment_that_only_some_runs_find_infectious():
+    parts = {"A": ef.Compartment(), "theta": ef.Parameter(1), "hide": ef.Flow("I", "A", rate=0.1)}
+    model = ef.models.SIR(**parts, cure=ef.Flow("A", "R", rate=0.05))
+    model = model.replace(infection=ef.Infection("S", "I", rate="beta", by="I + (1 - theta) * A"))
+    outcomes = {"rt": ef.Peak("rt")}
+    runs = ef.Experiment(model, vary={"theta": [1, 0.5, 0]}, outcomes=outcomes).run(3)
+    expected = [0.999 * 0.5 * (5 + 10 * (1 - theta)) for theta in (1, 0.5, 0)]
+    assert list(runs.outcomes["rt"]) == approx(expected)

@@ -29,5 +29,5 @@ NEVER_INLINED = frozenset(
     | {"record_piece", "open_instant", "close_instant", "play", "begin_lags", "_write_delays"}
     | {"advance", "add_to_counters", "_add_noise"}
     | {"_is_under_binomial", "_is_under_poisson"}  # or their logarithms are taken for every draw
-    | {"take_implicit_step", "factorise", "solve", "linearise", "find_correction"}
+    | {"take_implicit_step", "factorise", "solve", "linearise", "find_correction", "read_rt"}
 )

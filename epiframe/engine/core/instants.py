@@ -2,7 +2,7 @@
 
 from epiframe.engine.core.copies import joins_search
 from epiframe.engine.core.crossings import first_time
-from epiframe.engine.core.daily_rt import needs_rt, next_rt
+from epiframe.engine.core.daily_rt import next_rt, read_rt
 from epiframe.engine.core.delays import close_instant, open_instant
 from epiframe.engine.core.effects import next_ramp_end, recompute_controls
 from epiframe.engine.core.lags import begin_lags
@@ -30,11 +30,15 @@ def settle(run: Run) -> None:
     recompute_controls(run)
     if run.plan.delay_count > 0 and run.time == 0.0:
         begin_lags(run)
-    if run.status != Status.RUNNING or needs_rt(run, run.course.rt_before_due):
+    if run.status != Status.RUNNING:
         return
+    if run.plan.rt_slot != 0:
+        read_rt(run, run.course.rt_before_due)
     _apply_rules_among_delays(run)
-    if run.status != Status.RUNNING or needs_rt(run, run.course.rt_after_due):
+    if run.status != Status.RUNNING:
         return
+    if run.plan.rt_slot != 0:
+        read_rt(run, run.course.rt_after_due)
     _update_switches(run)
     if run.plan.per_head != 0:
         _evaluate_into_slots(run, run.plan.per_head, run.plan.per_head_slot)

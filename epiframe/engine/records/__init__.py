@@ -9,9 +9,9 @@ from epiframe.engine.records.batch import Job, JobQueue, Lane
 from epiframe.engine.records.codes import (
     FIRST_BEND,
     MAX_BENDS,
-    NO_RULE,
     OUTSIDE,
     SAME_INSTANT,
+    SEED_SHARE,
     ZIGGURAT_LAYERS,
     Act,
     Family,

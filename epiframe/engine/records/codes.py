@@ -3,7 +3,7 @@
 from enum import IntEnum
 
 OUTSIDE = -1
-NO_RULE = -1  # as the culprit of NEEDS_CALL: it is the reproduction number that is needed
+SEED_SHARE = 1e-8  # of the population: cases so few as to be linear, and yet to outweigh rounding
 SAME_INSTANT = 1e-12  # times this close, relative to their size or to a day, are one instant
 ZIGGURAT_LAYERS = 256
 MAX_BENDS = 6

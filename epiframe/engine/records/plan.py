@@ -197,6 +197,21 @@ class Measure(Record):
 
 
 @record
+class Generations(Record):
+    """What `rt` is worked out from. Those infected cells that new cases enter come first."""
+
+    count: int
+    entry_count: int
+    infected: Array[int]
+    place_of: Array[int]  # by cell: where it is among those, or -1
+    is_new: Array[int]  # by channel: 1 if it carries new cases
+    surroundings: int  # the routine that gives what a case finds as it is
+    rates: int  # the routine that gives each channel's, from a state that is followed by those
+    state_size: int
+    room: int  # floats of scratch space
+
+
+@record
 class Plan(Record):
     """A lowered model."""
 
@@ -231,6 +246,7 @@ class Plan(Record):
     first_mark: int  # the entries from a rule to a control whose offset is 1 while it is active
     last_mark: int
     rt_slot: int  # if not 0, the reproduction number as rules read it, and then as outcomes do
+    generations: Generations
     control_count: int
     controls: Array[Control]
     control_time_slot: int

@@ -211,6 +211,7 @@ class Run(Record):
     fixed_steps: Array[float]  # of the walks; NaN for one that is drawn
     # Scratch space.
     solving: Array[float]
+    generating: Array[float]
     verdicts_at: int  # the `Rule.verdict_slot` that is up to date
     moved: Array[float]
     now: Array[float]

@@ -115,7 +115,7 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     poor = consett(sys.argv[1], beta=15, gamma=0.5, reporting=0.5, share=0.06)
     rows = [
-        repeated("Consett", consett(sys.argv[1]), "-104.27", 10_000, 20),
+        repeated("Consett", consett(sys.argv[1]), "-104.27", 10_000, 60),
         repeated("Consett, poor values", poor, "", 10_000, 20),
         repeated("London", london(sys.argv[1]), "-3804.9", 4000, 4),
     ]

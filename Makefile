@@ -8,7 +8,7 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/campus_outbreak.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -rsfE
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """The workloads on other libraries, each used in its fastest documented way."""
 
+import math
+
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -7,6 +9,7 @@ PEOPLE, SIGMA, GAMMA, OMEGA = 1e6, 0.2, 0.125, 1 / 180
 ON, OFF, CUT = 20_000.0, 5_000.0, 0.3
 START = np.array([999_990.0, 0.0, 10.0, 0.0])
 TOLERANCE = 1e-8
+FAST_SIGMA = 5000.0
 
 
 def contact_matrix(groups):
@@ -29,15 +32,31 @@ LSODA = {"method": "LSODA", "rtol": TOLERANCE, "atol": TOLERANCE}
 EXACT = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-13}
 
 
-def _seirs(_, state, beta, omega):
+def _seirs(_, state, beta, omega, sigma=SIGMA):
     s, e, i, r = state
-    infection, onset, recovery, waning = beta * s * i / PEOPLE, SIGMA * e, GAMMA * i, omega * r
+    infection, onset, recovery, waning = beta * s * i / PEOPLE, sigma * e, GAMMA * i, omega * r
     return [waning - infection, infection - onset, onset - recovery, recovery - waning]
 
 
 def scipy_seir(options):
     days = np.arange(366.0)
     return solve_ivp(_seirs, (0, 365), START, t_eval=days, args=(0.5, 0.0), **options).y.T
+
+
+def scipy_stiff(options):
+    options = {"args": (0.5, OMEGA, FAST_SIGMA), **options, "method": "LSODA"}
+    return solve_ivp(_seirs, (0, 730), START, t_eval=np.arange(731.0), **options).y.T
+
+
+def seasonal_beta(time):
+    return 0.5 * (1 + 0.3 * math.cos(2 * math.pi * time / 365))
+
+
+def scipy_seasonal(options):
+    def slope(time, state):
+        return _seirs(time, state, seasonal_beta(time), 0.0)
+
+    return solve_ivp(slope, (0, 365), START, t_eval=np.arange(366.0), **options).y.T
 
 
 def scipy_lockdown(beta, options):
@@ -210,6 +229,35 @@ def diffrax_grouped(groups):
 
     start = jax.numpy.asarray(grouped_start(groups))
     return lambda: solve(start).block_until_ready()
+
+
+def roadrunner_stiff():
+    """Use CVODE at libroadrunner's own default tolerances."""
+    import libsbml
+    import roadrunner
+
+    document = libsbml.SBMLDocument(2, 4)
+    model = document.createModel()
+    place = model.createCompartment()
+    place.setId("place"), place.setSize(1)
+    for name, people in zip("SEIR", START, strict=True):
+        species = model.createSpecies()
+        species.setId(name), species.setCompartment("place"), species.setInitialAmount(people)
+        species.setHasOnlySubstanceUnits(True)
+    rates = f"{0.5 / PEOPLE} * S * I", f"{FAST_SIGMA} * E", f"{GAMMA} * I", f"{OMEGA} * R"
+    for source, target, rate in zip("SEIR", "EIRS", rates, strict=True):
+        reaction = model.createReaction()
+        reaction.setId(source + target), reaction.createModifier().setSpecies("I")
+        reaction.createReactant().setSpecies(source), reaction.createProduct().setSpecies(target)
+        reaction.createKineticLaw().setMath(libsbml.parseL3Formula(rate))
+    runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
+    runner.timeCourseSelections = list("SEIR")
+
+    def run():
+        runner.reset()
+        return runner.simulate(0, 730, 731)
+
+    return run
 
 
 def rebop_sir(replicates):

@@ -8,6 +8,15 @@ from pathlib import Path
 ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 if __name__ == "__main__":
-    for name in ("workloads", "startup", "scaling", "regions", "fitting", "step_sizes"):
+    for name in (
+        "workloads",
+        "startup",
+        "scaling",
+        "regions",
+        "stiff_groups",
+        "fitting",
+        "step_sizes",
+        "explorer",
+    ):
         script = Path(__file__).with_name(f"{name}.py")
         subprocess.run([sys.executable, script], env=os.environ | ONE_THREAD, check=True)

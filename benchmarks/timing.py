@@ -1,10 +1,13 @@
 """Timing, and printing the findings."""
 
 import os
+import platform
+import re
 import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pandas as pd
 
@@ -13,6 +16,15 @@ def use_one_core():
     """Keep this process, and any it starts, to one core. Call it before importing a peer."""
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def processor():
+    """Name the processor, and the design that LLVM compiles for."""
+    from llvmlite import binding
+
+    described = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
+    names = re.findall(r"model name\s*: (.*)", described) or [platform.processor()]
+    return f"{names[0]} ({binding.get_host_cpu_name()})"
 
 
 def race(*contenders, rounds=15, least_seconds=0.03):

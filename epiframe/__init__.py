@@ -90,6 +90,7 @@ if TYPE_CHECKING:
     from epiframe.experiments.runs import Runs
     from epiframe.experiments.samples import grid, sample
     from epiframe.experiments.sensitivity import sensitivity
+    from epiframe.explorer.entry import explore
     from epiframe.inference.filtering.particle_filter import ParticleFilter, particle_filter
     from epiframe.inference.fit import Fit, fit
     from epiframe.inference.forecasting.scores import weighted_interval_score
@@ -120,6 +121,7 @@ _ON_FIRST_USE = {
     "grid": "epiframe.experiments.samples",
     "sample": "epiframe.experiments.samples",
     "sensitivity": "epiframe.experiments.sensitivity",
+    "explore": "epiframe.explorer.entry",
     "ParticleFilter": "epiframe.inference.filtering.particle_filter",
     "particle_filter": "epiframe.inference.filtering.particle_filter",
     "Fit": "epiframe.inference.fit",
@@ -212,6 +214,7 @@ __all__ = [
     "cumulative",
     "day_of_year",
     "exp",
+    "explore",
     "expression",
     "fit",
     "floor",

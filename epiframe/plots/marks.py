@@ -18,7 +18,8 @@ _STRIP = 0.025  # as a share of the height
 _MOST_THRESHOLDS_NAMED = 6
 
 
-def _shade(place: int) -> str:
+def shade(place: int) -> str:
+    """Choose an intervention's colour."""
     return _SHADES[place % len(_SHADES)]
 
 
@@ -30,7 +31,7 @@ def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]
     by_name: dict[str, list[Span]] = {}
     for span in timeline.spans:
         by_name.setdefault(span.name, []).append(span)
-    crowded = _crowded(by_name)
+    crowded = crowded_among(by_name)
     entries = []
     for name, spans in by_name.items():
         if name in crowded:
@@ -42,7 +43,7 @@ def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]
     return entries
 
 
-def _crowded(by_name: dict[str, list[Span]]) -> list[str]:
+def crowded_among(by_name: dict[str, list[Span]]) -> list[str]:
     """Name those that must leave the data for the rest to fit. Equally frequent ones go alike."""
     kinds = {name: any(x.end > x.start for x in spans) for name, spans in by_name.items()}
 
@@ -55,7 +56,7 @@ def _crowded(by_name: dict[str, list[Span]]) -> list[str]:
 
 def _draw_across(ax: Axes, span: Span, timeline: Timeline) -> Artist:
     start, end = timeline.positions([span.start, span.end], ax)
-    colour = _shade(span.place)
+    colour = shade(span.place)
     if span.end <= span.start:
         return ax.axvline(start, color=colour, linestyle=":", linewidth=1.3, zorder=0.6)
     mark = ax.axvspan(start, end, facecolor=colour, edgecolor=colour, alpha=0.18, lw=0)
@@ -69,7 +70,7 @@ def _draw_strip(ax: Axes, spans: Sequence[Span], timeline: Timeline, row: int) -
     top, bottom = 1 - _STRIP * row, 1 - _STRIP * (row + 0.75)
     strip = PolyCollection(
         [[(start, bottom), (start, top), (end, top), (end, bottom)] for start, end in ends],
-        color=_shade(spans[0].place),
+        color=shade(spans[0].place),
         linewidth=0.6,
         transform=ax.get_xaxis_transform(),
     )
@@ -82,15 +83,18 @@ def _draw_strip(ax: Axes, spans: Sequence[Span], timeline: Timeline, row: int) -
 def mark_thresholds(ax: Axes, timeline: Timeline) -> None:
     """Draw the levels at which interventions are triggered and released."""
     x, (low, high) = timeline.positions(timeline.days, ax), ax.dataLim.intervaly
-    reach = 2 * max(abs(low), abs(high))
     for threshold in timeline.thresholds:
         line = _line_for(threshold)
         line.set_data(x, threshold.levels)
-        # One that is far out of reach must not flatten the data.
-        if (np.abs(threshold.levels) <= reach).all():
+        if is_within_reach(threshold, max(abs(low), abs(high))):
             ax.add_line(line)
         else:
             ax.add_artist(line)
+
+
+def is_within_reach(threshold: Threshold, largest: float) -> bool:
+    """Tell whether an axis should make room for a threshold, which must not flatten the data."""
+    return bool((np.abs(threshold.levels) <= 2 * largest).all())
 
 
 def threshold_entries(thresholds: Sequence[Threshold]) -> list[tuple[Artist, str]]:
@@ -105,7 +109,7 @@ def _line_for(threshold: Threshold) -> Line2D:
     return Line2D(
         [],
         [],
-        color=_shade(threshold.place),
+        color=shade(threshold.place),
         linestyle="--" if threshold.is_trigger else "-.",
         linewidth=1.0,
         zorder=1.5,

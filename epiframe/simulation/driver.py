@@ -19,6 +19,7 @@ from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.program import Program
 from epiframe.pickling import stored
 from epiframe.simulation.callbacks import Callback, interrupts_deferred
+from epiframe.simulation.deadline import check_deadline
 from epiframe.simulation.pasts import Pasts, SavedPasts
 from epiframe.simulation.recording import EventLog, padded, row_times, rows_needed
 
@@ -149,6 +150,7 @@ class Driver:
         run = self.run
         run.pause, run.status = pause, Status.RUNNING
         while True:
+            check_deadline(run.time)
             current = engine()
             if current.is_compiled and self.callback is None and self._lsoda is None:
                 run.budget = SLICE // self.program.work_per_step + 1

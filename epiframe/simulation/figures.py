@@ -25,7 +25,7 @@ from epiframe.modeling.expressions.trees import (
     children,
 )
 from epiframe.modeling.strata import Mask
-from epiframe.plots.lines import Wording, draw_series
+from epiframe.plots.lines import TimelineFor, Wording, draw_series
 from epiframe.plots.timeline import Span, Threshold, Timeline
 from epiframe.simulation.history import History
 from epiframe.simulation.tables import Breakdown
@@ -48,6 +48,16 @@ def over_time(  # noqa: PLR0913
     totals: Totals,
 ) -> Any:
     """Draw names or expressions, each panel with the interventions that concern it."""
+    table, timeline_for = table_and_marks(
+        result, names, history=history, shown=shown, totals=totals
+    )
+    return draw_series(table, timeline_for, Wording.of(history.scenario.definition), ax)
+
+
+def table_and_marks(
+    result: Result, names: Sequence[Any], *, history: History, shown: Breakdown, totals: Totals
+) -> tuple[pd.DataFrame, TimelineFor]:
+    """Evaluate names or expressions, and give a way to find what to mark for some columns."""
     definition = history.scenario.definition
     wanted = [x for name in names for x in (name if isinstance(name, (list, tuple)) else [name])]
     wanted = wanted or ([] if definition.compartments else list(definition.variables))
@@ -77,7 +87,7 @@ def over_time(  # noqa: PLR0913
         spans = _spans(history, {identity for identity, own in reach if (own & groups).any()})
         return Timeline(history.scenario.calendar, history.times, spans, [*thresholds.values()])
 
-    return draw_series(table, timeline_for, wording, ax)
+    return table, timeline_for
 
 
 def timeline_of(history: History) -> Timeline:
@@ -96,7 +106,7 @@ def _within(expression: Expression, labels: Labels) -> Expression:
     return Selection(expression, labels) if labels else expression
 
 
-def _places(history: History) -> dict[str, int]:
+def places_of(history: History) -> dict[str, int]:
     """Order interventions by when they first act, so that each looks the same in every panel."""
     identities = [*dict.fromkeys(history.events["identity"]), *range(len(history.known))]
     names = dict.fromkeys(history.known[identity].name for identity in identities)
@@ -105,7 +115,7 @@ def _places(history: History) -> dict[str, int]:
 
 def _spans(history: History, identities: set[int]) -> list[Span]:
     """List the activations of some interventions. Copies for several groups are shown as one."""
-    places, copies = _places(history), dict[str, list[Labels]]()
+    places, copies = places_of(history), dict[str, list[Labels]]()
     for identity in identities:
         copies.setdefault(history.known[identity].name, []).append(_own_group(history, identity))
     titles = {
@@ -187,7 +197,7 @@ class _Watchers:
 
     def __init__(self, history: History, totals: Totals) -> None:
         self._definition, self._totals = history.scenario.definition, totals
-        self._places = _places(history)
+        self._places = places_of(history)
         self._key_of_name = functools.cache(self._spell_out)
         self._by_key: dict[int, list[_Comparison]] = {}
         for policy in history.scenario.policies:

@@ -17,6 +17,7 @@ if __name__ == "__main__":
         "fitting",
         "step_sizes",
         "explorer",
+        "filter_bias",
     ):
         script = Path(__file__).with_name(f"{name}.py")
         subprocess.run([sys.executable, script], env=os.environ | ONE_THREAD, check=True)

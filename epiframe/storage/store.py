@@ -52,7 +52,7 @@ class Store:
         with self._writing():
             manifest.begin(self.folder, wanted)
         self.manifest = found = manifest.read(self.folder)
-        is_random = scenarios[0].batch.scenario.scheme.is_stochastic
+        is_random = any(scenario.batch.scenario.is_random for scenario in scenarios)
         manifest.check_same(self.folder, wanted, found, seed_matters=is_random and is_seeded)
         for scenario, size in zip(scenarios, found["chunk_sizes"], strict=True):
             seeded = attrs.evolve(scenario.batch.scenario, seed=found["seed"])

@@ -1,8 +1,7 @@
-"""Reads a file's model as a system of equations. SBML's own rules are all here."""
+"""Reads a file's model as a system of equations."""
 
 import collections
 import functools
-import re
 from pathlib import PurePath
 from typing import Any
 
@@ -22,11 +21,19 @@ from epiframe.storage.sbml.reading.algebra import (
     plus,
     times,
 )
+from epiframe.storage.sbml.reading.elements import (
+    by_id,
+    checked_ids,
+    locals_of,
+    own_value,
+    references,
+    refuse_unsupported,
+    repeated,
+)
 from epiframe.storage.sbml.reading.formulas import Formulas, Meanings
 from epiframe.storage.sbml.reading.screening import Screened, screened
 from epiframe.storage.sbml.reading.system import Assignment, Effect, Event, Names, System
 
-_ID = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 # The terms that a file's formulas may come to, and the characters of it that allow for one more.
 _TERMS, _CHARACTERS_PER_TERM = 40_000, 4
 
@@ -37,41 +44,9 @@ def system_in(data: bytes, name: str) -> System:
     document = parsed(file.text)  # it owns the memory of all that is read from it
     if (model := document.getModel()) is None:
         raise ModelError("it has no model.")
-    _refuse_unsupported(model)
+    refuse_unsupported(model)
     title = " ".join((model.getName() or model.getId() or PurePath(name).stem).split())
     return _Reader(model, file, title[:200] or "Model").system
-
-
-def _refuse_unsupported(model: Any) -> None:
-    for rule in model.getListOfRules():
-        if rule.isAlgebraic() and rule.isSetMath():
-            raise ModelError(
-                f"the algebraic rule on line {rule.getLine()} cannot be carried over. Solve it "
-                "for its unknown, as an assignment rule."
-            )
-    for constraint in model.getListOfConstraints():
-        if constraint.isSetMath():
-            raise ModelError(
-                f"the constraint on line {constraint.getLine()} cannot be carried over. Remove "
-                "it, and check it on the result."
-            )
-    for reaction in model.getListOfReactions():
-        if reaction.isSetFast() and reaction.getFast():
-            raise ModelError(
-                f"reaction {reaction.getId()!r} is fast, which cannot be carried over. Give it a "
-                "large rate."
-            )
-        if not (reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()):
-            raise ModelError(f"reaction {reaction.getId()!r} has no kinetic law.")
-
-
-def _references(reaction: Any) -> list[Any]:
-    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
-
-
-def _locals(reaction: Any) -> list[Any]:
-    law = reaction.getKineticLaw()
-    return list(law.getListOfLocalParameters() if law.getLevel() > 2 else law.getListOfParameters())
 
 
 class _Reader:
@@ -79,14 +54,14 @@ class _Reader:
         self.model, self.reactions = model, list(model.getListOfReactions())
         self.compartments = {x.getId(): x for x in model.getListOfCompartments()}
         self.species = {x.getId(): x for x in model.getListOfSpecies()}
-        named = [x for reaction in self.reactions for x in _references(reaction) if x.isSetId()]
+        named = [x for reaction in self.reactions for x in references(reaction) if x.isSetId()]
         settable = [*model.getListOfCompartments(), *model.getListOfSpecies(), *named]
         settable += model.getListOfParameters()
         events = [x for x in model.getListOfEvents() if x.isSetId()]
-        ids = _checked_ids([*settable, *self.reactions, *events])
+        ids = checked_ids([*settable, *self.reactions, *events])
         self.system = system = System(title, Names(ids))
         self.names = {id_: system.names.for_id(id_) for id_ in ids}
-        self.values = {x.getId(): self._value_of(x) for x in settable}
+        self.values = {x.getId(): own_value(x) for x in settable}
         self._sort_rules()
         self.meanings = self._meanings([*self.compartments, *[x.getId() for x in named]])
         functions = {
@@ -102,7 +77,9 @@ class _Reader:
         for element in settable:
             self._read_quantity(id_ := element.getId())
             self._describe(self.amounts.get(id_, self.names[id_]), element, file.notes.get(id_))
-        self.local_ids = collections.Counter(x.getId() for r in self.reactions for x in _locals(r))
+        self.local_ids = collections.Counter(
+            x.getId() for r in self.reactions for x in locals_of(r)
+        )
         for reaction in self.reactions:
             self._read_reaction(reaction)
         for event in model.getListOfEvents():
@@ -134,25 +111,14 @@ class _Reader:
             [*self.assignments, *[x.getSymbol() for x in initial]],
             [*self.assignments, *set(assigned)],
         ):
-            for id_ in _repeated(ids):
+            for id_ in repeated(ids):
                 raise ModelError(f"it sets {id_!r} in two ways that conflict.")
-
-    def _value_of(self, element: Any) -> float | None:
-        """Return the number that an element gives itself. That of a species is read apart."""
-        kind, is_old = element.getElementName(), element.getLevel() < 3
-        if kind == "compartment":
-            is_set = element.isSetSize() or element.getLevel() == 1
-            return float(element.getSize()) if is_set else None
-        if kind.endswith("Reference") and (is_old or element.isSetStoichiometry()):
-            return float(element.getStoichiometry() / (element.getDenominator() or float("nan")))
-        is_parameter = kind in ("parameter", "localParameter")
-        return float(element.getValue()) if is_parameter and element.isSetValue() else None
 
     def _meanings(self, sizes: list[str]) -> dict[str, Expression]:
         """Say what each id stands for. Compartments and stoichiometries of 1 are left out."""
         ones = {x for x in sizes if self.values[x] == 1} - self.changing - self.initial.keys()
         ones -= {
-            x.getId() for r in self.reactions for x in _references(r) if x.isSetStoichiometryMath()
+            x.getId() for r in self.reactions for x in references(r) if x.isSetStoichiometryMath()
         }
         self.system.ones = {self.names[id_] for id_ in ones}
         ids = [*self.values, *[reaction.getId() for reaction in self.reactions]]
@@ -229,11 +195,11 @@ class _Reader:
     def _read_reaction(self, reaction: Any) -> None:
         system, name = self.system, self.names[reaction.getId()]
         with blaming(f"reaction {reaction.getId()!r}"):
-            own = {id_: self._local(id_, x, name) for id_, x in _by_id(_locals(reaction)).items()}
+            own = {id_: self._local(id_, x, name) for id_, x in by_id(locals_of(reaction)).items()}
             meanings = collections.ChainMap(own, self.meanings)
             system.formulas[name] = self._math(reaction.getKineticLaw(), meanings)
             sizes: dict[str, Expression] = {}
-            for place, reference in enumerate(_references(reaction)):
+            for place, reference in enumerate(references(reaction)):
                 id_, size = reference.getSpecies(), self._stoichiometry(reference)
                 if id_ not in self.species:
                     raise ModelError(f"its species {id_!r} is not in the file.")
@@ -244,7 +210,7 @@ class _Reader:
             system.reactions[name] = dict(self._effect(*pair) for pair in changed.items())
 
     def _local(self, id_: str, parameter: Any, reaction: str) -> Expression:
-        system, value = self.system, self._value_of(parameter)
+        system, value = self.system, own_value(parameter)
         if value is None:
             raise ModelError(f"the file gives its parameter {id_!r} no value.")
         is_unique = self.local_ids[id_] == 1 and id_ not in self.names
@@ -263,7 +229,7 @@ class _Reader:
         elif reference.isSetId():
             size = self.meanings[reference.getId()]
         else:
-            size = None if (value := self._value_of(reference)) is None else number(value)
+            size = None if (value := own_value(reference)) is None else number(value)
         if size is None:
             raise ModelError(f"the file gives {reference.getSpecies()!r} no stoichiometry in it.")
         return size
@@ -288,7 +254,7 @@ class _Reader:
             return
         name = self.names[event.getId()] if event.isSetId() else system.names.fresh("event")
         with blaming(f"event {event.getId() or name!r}"):
-            for id_ in _repeated([x.getVariable() for x in given]):
+            for id_ in repeated([x.getVariable() for x in given]):
                 raise ModelError(f"it sets {id_!r} twice.")
             is_old = event.getLevel() < 3
             found = Event(
@@ -338,21 +304,3 @@ def _added(total: Expression, size: Expression, sign: int) -> Expression:
     if isinstance(total, Number) and isinstance(size, Number):
         return number(total.value + sign * size.value)
     return plus(total, size) if sign > 0 else minus(total, size)
-
-
-def _repeated(ids: list[str]) -> list[str]:
-    return [id_ for id_, count in collections.Counter(ids).items() if count > 1]
-
-
-def _checked_ids(elements: list[Any]) -> list[str]:
-    ids = [element.getId() for element in elements]
-    for id_, element in zip(ids, elements, strict=True):
-        if not _ID.fullmatch(id_):
-            raise ModelError(f"line {element.getLine()} has no valid id: {id_!r}.")
-    for id_ in _repeated(ids):
-        raise ModelError(f"it gives the id {id_!r} to two things.")
-    return ids
-
-
-def _by_id(elements: list[Any]) -> dict[str, Any]:
-    return dict(zip(_checked_ids(elements), elements, strict=True))

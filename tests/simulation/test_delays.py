@@ -334,3 +334,11 @@ def test_a_stochastic_stay_has_no_rate_to_read(solver):
         ef.simulate(
             quarantine(), 1, [ef.Intervention(ef.Stop(), when="release > 5")], solver=solver
         )
+
+
+def test_a_condition_on_a_lag_fires_that_long_after_the_crossing():
+    model = ef.Model(X=ef.Compartment(), gain=F(None, "X", total=1), k=P(1))
+    rule = ef.Intervention(when="lag(X, 1) > k", name="late")
+    levels = np.arange(1, 60) / 10
+    events = ef.Experiment(model, vary={"k": levels}, interventions=rule).run(8).events
+    assert_allclose(events["time"], levels + 1, atol=1e-9)

@@ -45,6 +45,11 @@ def first_time(run: Run, condition: Probe, wanted: bool, start: float, stop: flo
         threshold = run.context.slots[condition.threshold]
         if threshold < lowest * (1.0 - _NEAR) or threshold > highest * (1.0 + _NEAR):
             return NEVER
+    if run.plan.delay_count > 0 and start == run.time and start < stop:
+        # The past is fitted afresh for each step, so rounding can put a crossing between two.
+        soon = min(start + _FLICKER, stop)
+        if holds_at(run, condition, start) == wanted and holds_at(run, condition, soon) == wanted:
+            return soon
     while start < stop:
         start = first_sign_change(run, condition, start, stop)
         if start <= stop and holds_at(run, condition, start) == wanted:

@@ -77,7 +77,7 @@ def typical(scope: ModelGraph, overrides: Mapping[int, Floats] | None = None) ->
     cells = stacked(scope.initial, evaluator(scope, overrides=overrides))
     by_group = cells.reshape(-1, scope.layout.groups, cells.shape[1])
     blocks = scope.layout.people // scope.layout.groups
-    some = 0.01 * by_group[:blocks].sum(axis=0) / blocks
+    some = 0.01 * by_group[:blocks].sum(axis=0) / max(blocks, 1)
     totals = np.tile(some, (len(scope.layout.passages), 1))
     state = np.vstack([*(by_group[:blocks] + some), *by_group[blocks:], totals])
     return evaluator(scope, state=state, overrides=overrides)

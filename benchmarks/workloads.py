@@ -130,7 +130,7 @@ def w7():
 class Seasonal(ef.models.SEIR):
     @ef.expression
     def beta(self):
-        return 0.5 * (1 + 0.3 * ef.cos(2 * ef.pi * ef.t / 365))
+        return 0.5 * (1 + 0.3 * ef.cos(2 * np.pi * ef.t / 365))
 
 
 def w8():

@@ -93,6 +93,7 @@ if TYPE_CHECKING:
     from epiframe.explorer.entry import explore
     from epiframe.inference.filtering.particle_filter import ParticleFilter, particle_filter
     from epiframe.inference.fit import Fit, fit
+    from epiframe.inference.forecasting.forecast import Forecast
     from epiframe.inference.forecasting.scores import weighted_interval_score
     from epiframe.inference.infer import infer
     from epiframe.inference.log_likelihood import log_likelihood
@@ -126,6 +127,7 @@ _ON_FIRST_USE = {
     "particle_filter": "epiframe.inference.filtering.particle_filter",
     "Fit": "epiframe.inference.fit",
     "fit": "epiframe.inference.fit",
+    "Forecast": "epiframe.inference.forecasting.forecast",
     "weighted_interval_score": "epiframe.inference.forecasting.scores",
     "infer": "epiframe.inference.infer",
     "log_likelihood": "epiframe.inference.log_likelihood",
@@ -166,6 +168,7 @@ __all__ = [
     "Final",
     "Fit",
     "Flow",
+    "Forecast",
     "Gillespie",
     "Heun",
     "Infection",

@@ -11,7 +11,9 @@ from epiframe.batches.runner import Runner, warn_once_of
 from epiframe.batches.varied import as_count, as_range, name_of
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import FitWarning, ModelError, SimulationError, listing, warn
-from epiframe.hints import Keyed, Panels, Range, Whole
+from epiframe.hints import Keyed, Moment, Panels, Range, Whole
+from epiframe.inference.forecasting.forecast import Forecast
+from epiframe.inference.forecasting.running import Fitted, forecast_from
 from epiframe.inference.likelihood import IMPOSSIBLE, Likelihood, LocalOptimum
 from epiframe.inference.observations import Observation
 from epiframe.inference.predictor import spreads_of
@@ -20,7 +22,7 @@ from epiframe.model import Model, with_definition
 from epiframe.modeling.expressions.trees import is_number
 from epiframe.modeling.parts import Reference
 from epiframe.pickling import stored
-from epiframe.simulation.options import SearchOptions, as_seed
+from epiframe.simulation.options import Interventions, Outcomes, SearchOptions, as_seed
 from epiframe.simulation.result import timeline_of
 from epiframe.simulation.simulator import start_from
 
@@ -120,6 +122,35 @@ class Fit:
         values = box.values(self._points(as_count(n, "The number of draws"), seed))
         return pd.DataFrame(values[:, :varied_count], columns=box.names[:varied_count]).rename_axis(
             "sample"
+        )
+
+    def forecast(  # noqa: PLR0913
+        self,
+        horizon: "Moment",
+        scenarios: "Keyed[Hashable, Interventions | None] | None" = None,
+        n: int = 1000,
+        seed: Whole | None = 0,
+        *,
+        replicates: int = 1,
+        outcomes: "Outcomes | None" = None,
+    ) -> Forecast:
+        """Go on past the data from this fit's `draws`, as `Posterior.forecast` does.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> fit = ef.fit(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> fit.forecast(6).quantiles().shape
+        (3, 3)
+        """
+        box = self._likelihood.box
+        fitted = Fitted.deterministic(
+            self._likelihood.predictor, box.names, lambda *given: box.values(self._points(*given))
+        )
+        return forecast_from(
+            fitted, horizon, scenarios, n, seed, replicates=replicates, outcomes=outcomes
         )
 
     def plot(self, ax: "Panels | None" = None) -> Any:

@@ -11,7 +11,9 @@ import pandas as pd
 from epiframe.batches.varied import as_count
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, unknown
-from epiframe.hints import Panels, Real, Whole
+from epiframe.hints import Keyed, Moment, Panels, Real, Whole
+from epiframe.inference.forecasting.forecast import Forecast
+from epiframe.inference.forecasting.running import Fitted, forecast_from
 from epiframe.inference.observation import Observation
 from epiframe.inference.predictor import Prediction, Predictor
 from epiframe.inference.sampling.sampler import Chains, Ending
@@ -20,7 +22,7 @@ from epiframe.limits import check_memory
 from epiframe.model import Model, definition_of
 from epiframe.modeling.walks import is_step
 from epiframe.pickling import stored
-from epiframe.simulation.options import as_seed
+from epiframe.simulation.options import Interventions, Outcomes, as_seed
 from epiframe.simulation.result import Result, timeline_of
 from epiframe.simulation.simulator import start_from
 
@@ -137,6 +139,47 @@ class Posterior:
         places = [k for k, x in enumerate(varied) if x.name in parts or is_step(x.name)]
         table = pd.DataFrame(self._values(count, seed), columns=self._names)
         return table.iloc[:, places].rename_axis("sample")
+
+    def forecast(  # noqa: PLR0913
+        self,
+        horizon: "Moment",
+        scenarios: "Keyed[Hashable, Interventions | None] | None" = None,
+        n: int = 1000,
+        seed: Whole | None = 0,
+        *,
+        replicates: int = 1,
+        outcomes: "Outcomes | None" = None,
+    ) -> Forecast:
+        """Go on past the data, with the same start, solver and interventions.
+
+        Parameters
+        ----------
+        horizon : days or date
+            Days count from the end of the last datum's period.
+        scenarios : dict, optional
+            By name, interventions that are added where the data end. By default, one "baseline".
+        n : int
+            The draws to run in each scenario.
+        seed : int
+        replicates : int
+            The random futures of each draw. `decision` needs several, to tell chance from doubt.
+        outcomes : dict, optional
+            What `runs` measures, from day 0. By default those given to `infer`, or else
+            ``peak_I``, ``final_I``, ``total_infection`` and the like, and ``cost``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import epiframe as ef
+        >>> data = pd.DataFrame({"ill": [2, 5, 11, 24, 50]}, index=[2, 4, 6, 8, 10])
+        >>> post = ef.infer(ef.models.SIR(), data, {"ill": ef.Poisson("I")}, {"beta": (0.1, 2)})
+        >>> post.forecast(6).quantiles().shape
+        (3, 3)
+        """
+        fitted = Fitted.deterministic(self._predictor, self._names, self._values)
+        return forecast_from(
+            fitted, horizon, scenarios, n, seed, replicates=replicates, outcomes=outcomes
+        )
 
     def rt(self, q: Real | Sequence[Real] | np.ndarray = _CENTRAL) -> pd.DataFrame:
         """Return quantiles of the reproduction number: by date, with a column for each.

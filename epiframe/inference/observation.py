@@ -163,7 +163,8 @@ def _spread(values: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def _is_ours(method: Callable[..., object]) -> bool:
-    return method.__module__.partition(".")[0] == "epiframe"
+    module = method.__module__ or ""  # code run by exec may have none
+    return module.partition(".")[0] == "epiframe"
 
 
 @functools.lru_cache(maxsize=256)

@@ -40,6 +40,11 @@ class Observed:
         """What a plot of `as_means` calls it."""
         return f"{self.name}, as a share of trials" if "trials" in self.columns else str(self.name)
 
+    def when(self, place: int, calendar: Calendar) -> str:
+        """Word a datum's date, with its day number if the data had only that."""
+        date = str(calendar.dates([self.days[place]])[0]).removesuffix(" 00:00:00")
+        return date if calendar.is_dated else f"day {self.days[place]:g} ({date})"
+
     def as_means(self, values: Floats) -> Floats:
         """Put data on the scale of the mean, which for a `Binomial` is a share."""
         return values / self.columns.get("trials", 1.0)

@@ -28,7 +28,10 @@ from epiframe.simulation.history import scope_for_rows
 
 
 class Means:
-    """Turns observations into expressions. `definition` gains whatever counters those need."""
+    """Turns observations into expressions. `definition` gains whatever counters those need.
+
+    Another way of counting overrides `scope`, `running_count` and `counter`.
+    """
 
     def __init__(self, program: Program, definition: Definition) -> None:
         self.program, self.definition = program, definition
@@ -44,7 +47,7 @@ class Means:
         if observation.delay is None or self.is_steady(reporting):
             return self._undelayed(series, x, reporting), None
         problem = None
-        if self._scope().read(reporting, TOTAL).differing:
+        if self.scope().read(reporting, TOTAL).differing:
             problem = "differs by group. Observe each group in a column, with its own share"
         elif series.since is None and any(map(_is_count, self.definition.reach_of(x))):
             problem = "the data are a running count. Observe the flow, and their differences"
@@ -54,20 +57,21 @@ class Means:
                 "the share is settled as people pass, multiply the flow by it instead."
             )
         if any(isinstance(y, Operation) for y in walk(reporting)):
-            reporting = self._added(f"share {len(self.definition.parts)}", Derived(reporting))
+            reporting = self.added(f"share {len(self.definition.parts)}", Derived(reporting))
         return self._undelayed(series, x, Number(1.0)), reporting
 
     def is_steady(self, expression: Expression) -> bool:
         """Tell whether an expression is sure to keep its value of day 0."""
         if isinstance(expression, Number):
             return True
-        scope = self._scope()
+        scope = self.scope()
         with scope.about(f"Expression {str(expression)!r}"):
             node = scope.read(self.definition.by_name(expression), TOTAL).value
         # A callable could change any parameter, for all that can be told.
         return not (scope.can_change(node) or self.program.policies.actions.callables)
 
-    def _scope(self) -> ModelGraph:
+    def scope(self) -> ModelGraph:
+        """Lower the model, so that expressions can be read in it."""
         scope = scope_for_rows(self.program.scenario, self.program.targets)
         scope.lower_everything()
         return scope
@@ -75,13 +79,13 @@ class Means:
     def _undelayed(self, series: Observed, x: Expression, reporting: Expression) -> Expression:
         is_whole = isinstance(reporting, Number) and reporting.value == 1
         reported = x if is_whole else reporting * x
-        scope = self._scope()
+        scope = self.scope()
         with scope.about(f"Expression {str(x)!r}"):
             scope.value(reported, TOTAL, Use.SHOWN)
         for message in ambiguities.of_expressions(scope):
             warn(message)
         if any(isinstance(y, Operation) and y.operator == "lag" for y in walk(reported)):
-            self._added(f"lagged {len(self.definition.parts)}", Derived(reported))  # to record it
+            self.added(f"lagged {len(self.definition.parts)}", Derived(reported))  # to record it
         if isinstance(series.observation, Binomial) and scope.read(x, TOTAL).compartments:
             raise ModelError(
                 f"{series.name!r} is observed as {x}, which is people, but Binomial takes a share. "
@@ -101,7 +105,7 @@ class Means:
                 f"{series.name!r} is observed as {x}, which is people and not people per day, so "
                 "it cannot be counted over a period. Leave period out, or observe a flow."
             )
-        return self._running_count(reported, scope)
+        return self.running_count(reported, scope)
 
     def _at_instant(
         self,
@@ -126,13 +130,14 @@ class Means:
                     "count of a sum of flows. For the share of the moment, multiply by it yourself."
                 )
             flows, *days = count.operands
-            counter = self._counter(Selection(reporting * flows, labels))
+            counter = self.counter(Selection(reporting * flows, labels))
             reported = Operation(count.operator, (counter, *days))
         if any(inner.operator == "recent" for inner in counts if isinstance(inner, Operation)):
-            return self._added(f"named {len(self.definition.parts)}", Derived(reported))  # by day
+            return self.added(f"named {len(self.definition.parts)}", Derived(reported))  # by day
         return reported
 
-    def _running_count(self, per_day: Expression, scope: ModelGraph) -> Expression:
+    def running_count(self, per_day: Expression, scope: ModelGraph) -> Expression:
+        """Return what rises over any period by the count of some people per day."""
         count = Operation("cumulative", (per_day,))
         inside = self.definition.reach_of(per_day)
         has_parameters = any(
@@ -152,10 +157,10 @@ class Means:
             for x in inside
         )
         if not is_signed:
-            return cumulative(self._counter(per_day))
-        return cumulative(self._counter(maximum(per_day, 0)) - self._counter(maximum(-per_day, 0)))
+            return cumulative(self.counter(per_day))
+        return cumulative(self.counter(maximum(per_day, 0)) - self.counter(maximum(-per_day, 0)))
 
-    def _counter(self, per_day: Expression) -> Name:
+    def counter(self, per_day: Expression) -> Name:
         """Add a flow of some people per day, so that the solver does the counting."""
         flows = self.definition.flows_and_branches
         for name in [x.name for x in self.definition.reach_of(per_day) if isinstance(x, Name)]:
@@ -167,10 +172,8 @@ class Means:
                     FitWarning,
                 )
         count = len(self.definition.parts)  # no part of a user's has a space in its name
-        counter = self._added(f"count {count}", Compartment(alive=False))
-        return self._added(
-            f"{per_day} ({count})", Flow(None, counter, total=Selection(per_day, ()))
-        )
+        counter = self.added(f"count {count}", Compartment(alive=False))
+        return self.added(f"{per_day} ({count})", Flow(None, counter, total=Selection(per_day, ())))
 
     def _has_cohorts(self, flow: Flow) -> bool:
         """Tell whether people may enter a fixed stay all at once."""
@@ -180,7 +183,8 @@ class Means:
         is_moved_to = any(0 <= x.target - cells < self.program.layout.groups for x in entries)
         return is_moved_to or self.definition.numbers.get(source) != 0
 
-    def _added(self, name: str, part: Part) -> Name:
+    def added(self, name: str, part: Part) -> Name:
+        """Add a part to the definition."""
         parts = {**self.definition.parts, name: changed(part, name=name)}
         self.definition = attrs.evolve(self.definition, parts=parts)
         return Name(name)

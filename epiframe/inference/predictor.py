@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from epiframe.batches.batch import Batch, Keep
 from epiframe.batches.runner import Runner
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.times import just_after
 from epiframe.inference.data import Observed
-from epiframe.inference.delays import delay_weights, whole_days
-from epiframe.inference.means import Means
 from epiframe.inference.observations import LogNormal
-from epiframe.modeling.expressions.trees import Expression, Number
+from epiframe.inference.sources import Recorded, Source, sources_for
+from epiframe.inference.stochastic_means import means_for
+from epiframe.modeling.expressions.trees import Expression
 from epiframe.pickling import Fields, stored
 from epiframe.quiet import quietly
 
@@ -73,74 +72,13 @@ def spread_name(role: str, column: object, columns: int) -> str:
     return role if columns == 1 else f"{role}_{column}"
 
 
-class _Source:
-    """How a series' prediction is read from the rows of some expressions."""
-
-    def __init__(self, series: Observed, means: Means, expressions: list[Expression]) -> None:
-        def place(expression: Expression) -> int:
-            expressions.append(expression)
-            return len(expressions) - 1
-
-        self.series, self.delay = series, series.observation.delay
-        mean, later_share = means.of(series)
-        self.mean = place(mean)
-        self.share = None if later_share is None else place(later_share)
-        self.fixed = dict(series.columns)
-        self.places: dict[str, int] = {}
-        self.steady: set[str] = set()
-        for name, given in series.observation._further().items():
-            if isinstance(given, Number):
-                self.fixed[name] = np.full((1, 1), given.value)
-            elif given is not None:
-                self.places[name] = place(given)
-                self.steady |= {name} if means.is_steady(given) else set()
-        self.edges = np.unique([x for x in (series.since, series.until) if x is not None])
-        self.days = series.until  # on which rows are needed
-        if self.delay is None:
-            self.days = self.edges
-        elif self.share is not None and series.since is not None:
-            # The share is read in the middle of each day, or of each part of one.
-            whole = whole_days(self.edges[-1])
-            self.edges = np.union1d(self.edges, whole[whole < self.edges[-1]])
-            self.days = np.union1d(self.days, (self.edges[1:] + self.edges[:-1]) / 2)
-        if self.delay is not None:
-            self.days = np.union1d(self.days, whole_days(self.edges[-1]))
-
-    def locate(self, days: Floats) -> None:
-        """Find the rows, once the days of all series are known."""
-        series, edges = self.series, self.edges
-        self.rows = days.searchsorted(series.until)
-        among = days if self.delay is None else edges
-        self.ends = among.searchsorted(series.until)
-        self.beginnings = None if series.since is None else among.searchsorted(series.since)
-        if self.delay is not None:
-            self.whole_rows = days.searchsorted(whole_days(edges[-1]))
-            self.weights = delay_weights(self.delay, edges, len(self.whole_rows)).T.copy()
-            self.middle_rows = days.searchsorted((edges[1:] + edges[:-1]) / 2)
-
-    def prediction(self, observed: Floats, spread: dict[str, Floats]) -> Prediction:
-        """Read the prediction from what was observed, by expression, run and row."""
-        further = self.fixed | spread
-        for name, place in self.places.items():
-            further[name] = observed[place][:, slice(1) if name in self.steady else self.rows]
-        mean = self._mean(observed[self.mean]) if self.delay is None else self._delayed(observed)
-        return Prediction(self.series, mean, further)
-
-    def _mean(self, levels: Floats) -> Floats:
-        mean = levels[:, self.ends]
-        return mean if self.beginnings is None else mean - levels[:, self.beginnings]
-
-    def _delayed(self, observed: Floats) -> Floats:
-        passed, is_count = observed[self.mean][:, self.whole_rows], self.beginnings is not None
-        levels = passed @ self.weights
-        if self.share is not None and is_count:
-            reported = np.diff(levels) * observed[self.share][:, self.middle_rows]
-            levels[:, 0], levels[:, 1:] = 0, reported.cumsum(axis=1)
-        mean = self._mean(levels)
-        # Beside a jump, interpolation can take just below 0 what never is.
-        is_signed: NDArray[np.bool_] = (np.diff(passed) if is_count else passed) < 0
-        mean = np.where(is_signed.any(axis=1, keepdims=True), mean, np.maximum(mean, 0))
-        return mean if self.share is None or is_count else mean * observed[self.share][:, self.rows]
+def prediction_of(
+    source: Source, observed: Recorded, spreads: Sequence[Spread], values: Floats
+) -> Prediction:
+    """Predict a series, given the values of all that are left to be estimated, by spread and run."""
+    pairs, name = zip(spreads, values, strict=True), source.series.name
+    own = {spread.role: x[:, None] for spread, x in pairs if spread.series.name == name}
+    return Prediction(source.series, *source.read(observed, own))
 
 
 @stored("predictor")
@@ -152,11 +90,11 @@ class Predictor:
 
     def __init__(self, shown: Batch, series: Sequence[Observed]) -> None:
         self.shown, self.series, self.spreads = shown, series, spreads_of(series)
-        means, expressions = Means(shown.program(), shown.scenario.definition), list[Expression]()
-        self._sources = [_Source(one, means, expressions) for one in series]
-        days = np.unique(np.concatenate([[0.0], *(source.days for source in self._sources)]))
-        for source in self._sources:
-            source.locate(days)
+        means, expressions = (
+            means_for(shown.program(), shown.scenario.definition),
+            list[Expression](),
+        )
+        self._sources, days = sources_for(series, means, expressions, [0.0])
         bare = attrs.evolve(
             shown.scenario, definition=means.definition, outcomes={}, row_days=tuple(days)
         )
@@ -177,13 +115,8 @@ class Predictor:
         observed, days = output.observed, runner.days
         if output.ends.min() < days[-1]:  # a Stop leaves the later data without a prediction
             observed[:, days > just_after(output.ends[:, None])] = np.nan
-        estimated = list(zip(self.spreads, values.T[self.varied_count :, :, None], strict=True))
-        return [
-            source.prediction(
-                observed, {x.role: k for x, k in estimated if x.series is source.series}
-            )
-            for source in self._sources
-        ]
+        estimated = values.T[self.varied_count :]
+        return [prediction_of(x, observed, self.spreads, estimated) for x in self._sources]
 
     def log_likelihoods(self, values: Floats, runner: Runner | None = None) -> Floats:
         """Return the log-likelihood of each row of values: NaN where its run fails."""
@@ -191,9 +124,8 @@ class Predictor:
 
     def datum(self, series: Observed, place: int) -> str:
         """Word one datum, with its date."""
-        calendar, day = self.shown.scenario.calendar, series.days[place]
-        when = str(calendar.dates([day])[0]) if calendar.is_dated else f"day {day:g}"
-        return f"{series.name!r} is {series.values[place]:g} on {when.removesuffix(' 00:00:00')}"
+        when = series.when(place, self.shown.scenario.calendar)
+        return f"{series.name!r} is {series.values[place]:g} on {when}"
 
     def explain_failure(self, values: Floats) -> str:
         """Say why one row of values gives the data no likelihood."""

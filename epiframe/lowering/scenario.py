@@ -26,7 +26,8 @@ class Lineage:
     seed: int
     places: NDArray[np.int64]  # by stage
     redraws_walks: bool
-    passed: float  # along all flows by the last stage but one, as a check
+    # As a check: one of those days, some flows, and how many had passed along them by then.
+    passed: tuple[float, tuple[str, ...], float] | None = None
 
 
 @stored("scenario")

@@ -1,6 +1,6 @@
 """Has a run take the path that a particle's ancestors took, by giving it their draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -28,8 +28,8 @@ def retrace(
             engine().cut_at_pause(run)
             if run.status == Status.RUNNING:
                 advance(run.pause)
-        if stage > 0 and stage == len(lineage.days) - 1:
-            _check_path(driver, lineage.passed)
+            if lineage.passed is not None and lineage.passed[0] == lineage.days[stage - 1]:
+                _check_path(driver, *lineage.passed[1:])
         redraws = lineage.redraws_walks
         if stage < len(lineage.days):
             stream = (lineage.seed, stage, int(lineage.places[stage]))
@@ -40,12 +40,11 @@ def retrace(
         run.course.stages_begun = stage + 1
 
 
-def _check_path(driver: Driver, passed: float) -> None:
+def _check_path(driver: Driver, flows: Sequence[str], passed: float) -> None:
     layout = driver.program.layout
-    found = driver.block["state"][layout.cells :].sum()
-    if np.isfinite(passed) and not np.isclose(
-        found, passed, _ROUNDING if driver.program.is_stochastic else _SAME_PATH
-    ):
+    by_block = driver.block["state"][layout.cells :][: layout.channels].reshape(-1, layout.groups)
+    found = by_block[[block for name in flows for block in layout.counted[name]]].sum()
+    if not np.isclose(found, passed, _ROUNDING if driver.program.is_stochastic else _SAME_PATH):
         raise ModelError(
             "These interventions change the past that the particle filter found. One that reads "
             "recent() or rt ends a step at every midnight, so give the solver a dt that divides a "

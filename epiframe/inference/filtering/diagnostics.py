@@ -67,8 +67,7 @@ def _named(own: Filter, data: Sequence[Datum]) -> str:
     calendar, names = own.scenario.calendar, []
     for datum in data:
         series = own.series[datum.column]
-        date = str(calendar.dates([datum.day])[0]).removesuffix(" 00:00:00")
-        when = date if calendar.is_dated else f"day {datum.day:g} ({date})"
+        when = series.when(datum.place, calendar)
         names.append(f"{series.name!r} = {series.values[datum.place]:g} on {when}")
     return listing(names)
 

@@ -15,18 +15,18 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import in_order
 from epiframe.engine.records import Family
 from epiframe.errors import ModelError
-from epiframe.inference.filtering.means import StochasticMeans
 from epiframe.inference.filtering.passes import Pass
-from epiframe.inference.filtering.stages import Datum, Integers, Stages
-from epiframe.inference.means import Means
+from epiframe.inference.filtering.stages import Integers, Stages
 from epiframe.inference.observations import Binomial, LogNormal, NegativeBinomial, Poisson
-from epiframe.inference.predictor import Prediction, spreads_of
+from epiframe.inference.predictor import Prediction, spreads_of, total_of
 from epiframe.inference.problem import Problem
+from epiframe.inference.stochastic_means import means_for
 from epiframe.limits import check_memory
 from epiframe.lowering.policies.rules import policies_of
 from epiframe.lowering.program import Program, program_for
 from epiframe.lowering.scenario import Lineage
-from epiframe.modeling.expressions.trees import Name
+from epiframe.modeling.expressions.functions import cumulative
+from epiframe.modeling.expressions.trees import Expression, Name, Number
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.outcomes import Final
 from epiframe.simulation.history import scope_for_rows
@@ -56,8 +56,10 @@ class Filter:
         _refuse_what_cannot_be_copied(shown := self._shown.program)
         walking = dict.fromkeys(walk.parameter for walk in definition.walks)
         self.states = [*definition.compartments, *definition.variables, *walking]
-        means = (StochasticMeans if shown.is_stochastic else Means)(shown, definition)
-        self.stages = Stages(self.series, means, [Name(name) for name in self.states])
+        means = means_for(shown, definition)
+        self._flows = tuple(definition.flows)
+        passed = _total([cumulative(Name(name)) for name in self._flows])
+        self.stages = Stages(self.series, means, [Name(name) for name in self.states], passed)
         self.scenario = attrs.evolve(scenario, definition=means.definition)
         outcomes = {str(x): Final(x) for x in self.stages.expressions[: len(self.states)]}
         outcomes |= {
@@ -128,13 +130,11 @@ class Filter:
         self._check_memory(count, keeps_ancestry=keeps_ancestry)
         recorded, spare = np.zeros((2, self.stages.place_count, count))
         swarms.begin(starts, seeds, particles, redraws_walks=self.redraws_walks)
-        found = Pass(self.stages, seeds, particles, self.redraws_walks)
-        spreads = values.T[len(self.batch.varied) :, :, None].repeat(particles, axis=1)
+        found = Pass(self.stages, seeds, particles, self.redraws_walks, self._flows)
+        spreads = values.T[len(self.batch.varied) :].repeat(particles, axis=1)
         for number, stage in enumerate(self.stages.all):
             swarms.advance(stage.day, recorded, stage.places)
-            if keeps_ancestry and number == len(self.stages.all) - 2:
-                found.passed = swarms.passed()
-            predictions = [self._prediction(datum, recorded, spreads) for datum in stage.data]
+            predictions = [x.prediction(recorded, self.spreads, spreads) for x in stage.data]
             ancestors = None
             if predictions:
                 weighings, ancestors = swarms.resample(sum_of_log_densities(predictions))
@@ -145,16 +145,14 @@ class Filter:
                 watch(number, recorded, predictions, ancestors)
             if predictions and not weighings["ess"].any():
                 return found
+        if keeps_ancestry and self.stages.check is not None:
+            found.passed = recorded[self.stages.check[1]].copy()
         return found
 
     def _check_memory(self, count: int, *, keeps_ancestry: bool) -> None:
         words = self.swarms.layout.width + 2 * self.stages.place_count + _WORDS_BESIDE_A_PARTICLE
         words += keeps_ancestry * sum(bool(stage.data) for stage in self.stages.all) // 2
         check_memory(float(count) * words, f"{count:,} particles", "Use fewer.")
-
-    def _prediction(self, datum: Datum, recorded: Floats, spreads: Floats) -> Prediction:
-        series, pairs = self.series[datum.column], zip(self.spreads, spreads, strict=True)
-        return datum.prediction(recorded, {x.role: own for x, own in pairs if x.series is series})
 
     def continued(
         self,
@@ -179,6 +177,13 @@ class Filter:
         return Batch(onward, self.batch.varied, until, Keep.ALL)
 
 
+def _total(terms: Sequence[Expression]) -> Expression:
+    """Add up by halves, so that hundreds of terms do not nest deeply."""
+    if (half := len(terms) // 2) == 0:
+        return terms[0] if terms else Number(0.0)
+    return _total(terms[:half]) + _total(terms[half:])
+
+
 def _refuse_what_cannot_be_copied(program: Program) -> None:
     if program.scenario.scheme.family == Family.FOREIGN:
         raise ModelError(
@@ -194,16 +199,13 @@ def _refuse_what_cannot_be_copied(program: Program) -> None:
 
 def sum_of_log_densities(predictions: Sequence[Prediction]) -> Floats:
     """Weigh each particle by some data. One that has no prediction gets NaN."""
-    total = np.zeros(len(predictions[0].mean))
-    with np.errstate(invalid="ignore"):
-        for prediction in predictions:
-            mean, series = prediction.mean[:, 0], prediction.series
-            total += prediction.log_densities()[:, 0]
-            total[np.isnan(mean)] = np.nan  # whatever a user's density says
-            # For the sake of a search, our own densities leave a slope where there is no chance.
-            density, value = type(series.observation).log_density, series.values[0]
-            if value > 0 and density in _POSITIVE_ONLY_IF_THE_MEAN_IS:
-                total[mean <= 0] = -np.inf
-            if density is Binomial.log_density and value < prediction.further["trials"][0]:
-                total[mean >= 1] = -np.inf
+    total = total_of(predictions)
+    for prediction in predictions:
+        # For the sake of a search, our own densities leave a slope where there is no chance.
+        mean, series = prediction.mean[:, 0], prediction.series
+        density, value = type(series.observation).log_density, series.values[0]
+        if value > 0 and density in _POSITIVE_ONLY_IF_THE_MEAN_IS:
+            total[mean <= 0] = -np.inf
+        if density is Binomial.log_density and value < prediction.further["trials"][0]:
+            total[mean >= 1] = -np.inf
     return total

@@ -1,5 +1,6 @@
 """What came of running some filters side by side."""
 
+import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
@@ -11,10 +12,18 @@ from epiframe.lowering.scenario import Lineage
 class Pass:
     """Each filter's weighings, by the stage at which they were made, and maybe its ancestry."""
 
-    def __init__(self, stages: Stages, seeds: Integers, size: int, redraws_walks: bool) -> None:
-        self.stages, self.seeds, self.size, self._redraws_walks = stages, seeds, size, redraws_walks
+    def __init__(
+        self,
+        stages: Stages,
+        seeds: Integers,
+        size: int,
+        redraws_walks: bool,
+        flows: tuple[str, ...],
+    ) -> None:
+        self.stages, self.seeds, self.size = stages, seeds, size
+        self._redraws_walks, self._flows = redraws_walks, flows
         self.weighings: dict[int, Records] = {}
-        self.passed: Floats | None = None  # by particle of the last stage but one
+        self.passed: Floats | None = None  # the stages' check, by last particle
         self._ancestors: dict[int, Integers] = {}
 
     def note(self, stage: int, weighings: Records, ancestors: Integers | None) -> None:
@@ -38,8 +47,15 @@ class Pass:
 
     def lineages(self, row: int, places: Integers) -> list[Lineage]:
         """Trace some of a filter's last particles, which all weigh the same, back to day 0."""
-        last = len(self.stages.all) - 1
-        return self.lineages_at(last, self._ancestors[last][row * self.size + places])
+        last, particles = len(self.stages.all) - 1, row * self.size + places
+        found = self.lineages_at(last, self._ancestors[last][particles])
+        if self.passed is None or self.stages.check is None:
+            return found
+        day = float(self.stages.check[0])
+        return [
+            attrs.evolve(lineage, passed=(day, self._flows, float(passed)))
+            for lineage, passed in zip(found, self.passed[particles], strict=True)
+        ]
 
     def lineages_at(self, stage: int, particles: Integers) -> list[Lineage]:
         """Trace back some particles as they were at a stage, before any resampling there."""
@@ -47,14 +63,8 @@ class Pass:
         for earlier in reversed(range(stage)):
             drawn = self._ancestors.get(earlier)
             path.append(path[-1] if drawn is None else drawn[path[-1]])
-        days, is_last = self.stages.days[: stage + 1], stage + 1 == len(self.stages.all)
+        days, size = self.stages.days[: stage + 1], self.size
         return [
-            Lineage(
-                days,
-                int(self.seeds[particle // self.size]),
-                places % self.size,
-                self._redraws_walks,
-                float(self.passed[places[-2]]) if is_last and self.passed is not None else np.nan,
-            )
+            Lineage(days, int(self.seeds[particle // size]), places % size, self._redraws_walks)
             for particle, places in zip(particles, np.array(path[::-1]).T, strict=True)
         ]

@@ -1,6 +1,5 @@
 """Plans a filter: the days on which it pauses, what it records there, and what it then weighs."""
 
-import copy
 import heapq
 from collections.abc import Sequence
 
@@ -11,7 +10,8 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Floats
 from epiframe.inference.data import Observed
 from epiframe.inference.means import Means
-from epiframe.inference.predictor import Prediction, _Source
+from epiframe.inference.predictor import Prediction, Spread, prediction_of
+from epiframe.inference.sources import Source, sources_for
 from epiframe.modeling.expressions.trees import Expression
 
 Integers = NDArray[np.int64]
@@ -21,38 +21,19 @@ Entry = tuple[int, int]  # a place among the expressions, and a row
 class Datum:
     """One value of a series, and how its prediction is read from the rows that it needs."""
 
-    def __init__(self, source: _Source, column: int, place: int) -> None:
+    def __init__(self, source: Source, column: int, place: int) -> None:
         self.column, self.place = column, place
-        series, one, own = source.series, slice(place, place + 1), copy.copy(source)
-        self.day, self.until = float(series.days[place]), float(series.until[place])
-        own.series = attrs.evolve(series, values=series.values[one])
-        own.fixed = {k: x[one] if k in series.columns else x for k, x in source.fixed.items()}
-        end, is_count = int(source.ends[place]), source.beginnings is not None
-        begin = end if source.beginnings is None else int(source.beginnings[place])
-        # Each expression's rows are numbered from 0, in the order in which they are listed here.
-        self.rows = dict.fromkeys(source.places.values(), source.rows[one])
-        edges = np.unique([begin, end])
-        if source.share is not None and is_count:
-            edges = np.arange(begin, end + 1)
-            self.rows[source.share] = source.middle_rows[begin:end]
-            own.middle_rows = np.arange(end - begin)
-        elif source.share is not None:
-            self.rows[source.share] = source.rows[one]
-        self.rows[source.mean] = edges
-        if source.delay is not None:
-            weights = source.weights[:, edges]
-            first, last = np.flatnonzero(weights.any(axis=1))[[0, -1]]
-            own.weights, own.whole_rows = weights[first : last + 1], np.arange(last + 1 - first)
-            self.rows[source.mean] = source.whole_rows[first : last + 1]
-        own.rows, own.ends = np.zeros(1, np.intp), np.array([len(edges) - 1])
-        own.beginnings = own.rows if is_count else None
-        self._source, self.last_row = own, max(int(rows[-1]) for rows in self.rows.values())
+        self.day, self.until = float(source.series.days[place]), float(source.series.until[place])
+        self._source, self.rows = source.of_datum(place)
+        self.last_row = max(int(rows[-1]) for rows in self.rows.values())
         self.places: dict[int, Integers] = {}  # by expression: where its rows are among the values
 
-    def prediction(self, values: Floats, spread: dict[str, Floats]) -> Prediction:
+    def prediction(
+        self, values: Floats, spreads: Sequence[Spread], estimated: Floats
+    ) -> Prediction:
         """Predict it from what has been recorded, by place and particle."""
         observed = {x: values[places].T for x, places in self.places.items()}
-        return self._source.prediction(observed, spread)  # type: ignore[arg-type]
+        return prediction_of(self._source, observed, spreads, estimated)
 
 
 @attrs.define(eq=False)
@@ -67,14 +48,17 @@ class Stage:
 
 
 class Stages:
-    """The stages for some series. `expressions` are the states to be shown, and then the rest."""
+    """The stages for some series. `expressions` are the states to be shown, and then the rest.
 
-    def __init__(self, series: Sequence[Observed], means: Means, states: list[Expression]) -> None:
-        self.expressions = list(states)
-        sources = [_Source(one, means, self.expressions) for one in series]
-        days = np.unique(np.concatenate([source.days for source in sources]))
-        for source in sources:
-            source.locate(days)
+    The first of the rest is a `check` on a path. It is recorded once, at the last stage before the
+    data end, and kept: a run that retraces that path must find the same.
+    """
+
+    def __init__(
+        self, series: Sequence[Observed], means: Means, states: list[Expression], check: Expression
+    ) -> None:
+        self.expressions = [*states, check]
+        sources, days = sources_for(series, means, self.expressions, [])
         data = [
             Datum(source, column, place)
             for column, source in enumerate(sources)
@@ -90,6 +74,9 @@ class Stages:
         for datum in sorted(data, key=lambda datum: datum.last_row):
             for x, rows in datum.rows.items():
                 last_use |= dict.fromkeys([(x, row) for row in rows.tolist()], datum.last_row)
+        checked = max((row for _, row in last_use if row < max(shown_at)), default=None)
+        if checked is not None:
+            last_use[len(states), checked] = len(days) - 1
         stages = [Stage(day, np.full(len(self.expressions), -1, np.int64)) for day in days.tolist()]
         _allot_places(stages, last_use)
         table = np.array([stage.places for stage in stages])
@@ -101,6 +88,7 @@ class Stages:
         self.all = [stage for stage in stages if stage.data or (stage.places >= 0).any()]
         self.place_count = max(stage.live for stage in stages)
         self.days = np.array([stage.day for stage in self.all])
+        self.check = None if checked is None else (days[checked], table[checked, len(states)])
         self.shown_days = days[sorted(shown_at)]
 
 

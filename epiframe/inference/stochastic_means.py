@@ -7,6 +7,7 @@ from epiframe.errors import ModelError
 from epiframe.inference.data import Observed
 from epiframe.inference.means import Means
 from epiframe.lowering.dynamics.flows import ModelGraph
+from epiframe.lowering.program import Program
 from epiframe.modeling.counter import Counter
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import (
@@ -37,21 +38,25 @@ class StochasticMeans(Means):
         self._is_counting = series.since is not None
         return super().of(series)
 
-    def _scope(self) -> ModelGraph:
+    def scope(self) -> ModelGraph:
+        """Lower the model as a deterministic one, if a count is to be read."""
         scope = scope_for_rows(self.program.scenario, self.program.targets)
         scope.is_stochastic = not self._is_counting  # or it questions rates that will not be read
         scope.lower_everything()
         return scope
 
-    def _running_count(self, per_day: Expression, scope: ModelGraph) -> Expression:
+    def running_count(self, per_day: Expression, scope: ModelGraph) -> Expression:
+        """Count the terms that have flows, and integrate the rest."""
         passing, rest = _split(per_day, self.definition)
-        counts = [] if passing is None else [super()._running_count(passing, scope)]
+        counts = [] if passing is None else [super().running_count(passing, scope)]
         if rest is not None:
             level = Variable(0, change=rest, shared=True)
-            counts.append(self._added(f"integral {len(self.definition.parts)}", level))
+            counts.append(self.added(f"integral {len(self.definition.parts)}", level))
         return functools.reduce(operator.add, counts)
 
-    def _counter(self, per_day: Expression) -> Name:
+    def counter(self, per_day: Expression) -> Name:
+        """Add a counter of those who pass."""
+
         def just_passed(inner: Expression) -> Expression | None:
             if isinstance(inner, Operation) and inner.operator in _OF_THE_PAST:
                 return inner
@@ -64,9 +69,14 @@ class StochasticMeans(Means):
         definition, count = self.definition, len(self.definition.parts)
         if any(getattr(x, "operator", "") == "cumulative" for x in definition.reach_of(per_day)):
             raise _uncountable(per_day)
-        tally = self._added(f"count {count}", Compartment(alive=False))
+        tally = self.added(f"count {count}", Compartment(alive=False))
         counter = Counter(None, tally, total=0, counts=substitute(per_day, just_passed))
-        return self._added(f"{per_day} ({count})", counter)
+        return self.added(f"{per_day} ({count})", counter)
+
+
+def means_for(program: Program, definition: Definition) -> Means:
+    """Choose the way of counting that suits a program's solver."""
+    return (StochasticMeans if program.is_stochastic else Means)(program, definition)
 
 
 def _has_flows(expression: Expression, definition: Definition) -> bool:

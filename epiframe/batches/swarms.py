@@ -187,10 +187,6 @@ class Swarms:
             self._own[self._drawn == NO_ANCESTOR] = NO_ANCESTOR
         return self._weighings.copy(), self._drawn
 
-    def passed(self) -> Floats:
-        """Count all who have passed along any flow, in each particle as last advanced."""
-        return np.asarray(self._parents[:, self.layout.channels].sum(axis=1))
-
     @property
     def overdraw(self) -> str | None:
         """The worst overdraw in any particle so far."""

@@ -20,6 +20,7 @@ _NOBODY = 1e-90
 _CONFLICT = 3.5  # standard deviations of what the prior expects the posterior's mean to be
 _LEAST_LEARNT = 0.05  # below which that is lost in the sampling error
 _MOST_NAMED = 5
+_STICKY = 1.7  # the sd of a log-likelihood, from which chains stick for longer than R-hat can tell
 _FEW_FAILURES = 1e-3  # the share of runs that may fail unremarked, as far tails are tried
 
 
@@ -51,7 +52,8 @@ def refuse_unreachable(workers: Workers, values: Floats) -> None:
         observation, most = series.observation, np.max(highs, axis=0)
         if not observation._is_for_counts:
             continue
-        is_nobody = (series.values > 0) & (most < _NOBODY)
+        # A few stochastic runs may all have nobody by chance.
+        is_nobody = (series.values > 0) & (most < _NOBODY) & (not runner.program.is_stochastic)
         is_crowd = series.values > np.maximum(2 * most, people.max() if is_closed else np.inf) + 50
         for is_wrong, reason in (
             (is_nobody, "the model has nobody there. Start earlier, or estimate who is there"),
@@ -70,7 +72,7 @@ def refuse_unreachable(workers: Workers, values: Floats) -> None:
 
 def about_sampling(chains: Chains, unknowns: Unknowns, samples: int) -> Iterator[str]:
     """Say why a posterior has not converged, if it has not."""
-    if chains.ending == Ending.CONVERGED:
+    if chains.ending in (Ending.CONVERGED, Ending.NOISE):
         return
     count, is_spent = chains.evaluations, chains.ending == Ending.BUDGET
     cause = (
@@ -100,6 +102,25 @@ def about_sampling(chains: Chains, unknowns: Unknowns, samples: int) -> Iterator
     else:
         state = f"{names[sizes.argmin()]} has {sizes.min():.0f} effective draws, not {samples:,}."
     yield f"{cause}, and the posterior has not converged. {state} {advice}"
+
+
+def about_noise(chains: Chains, noise: float, particles: int, *, is_given: bool) -> Iterator[str]:
+    """Say that a filter is too noisy. `noise` is the sd of its log-likelihood, as tempered."""
+    sd = noise / max(chains.temperature, 1e-9)
+    if chains.ending == Ending.NOISE:
+        state = "No chain would move, so sampling was given up: do not use the samples."
+    elif noise > _STICKY and chains.temperature == 1:
+        state = "Chains stick where an estimate was lucky, and may miss the posterior's tails."
+    else:
+        return
+    more = "Leave particles out, to have it chosen" if is_given else "Give more particles"
+    yield (
+        f"The particle filter is too noisy: with {particles:,} particles, the sd of its "
+        f"log-likelihood is {sd:.1f} or more, and should be about 1. {state} {more}. If that does "
+        "not help, the model can hardly produce the data: look for outliers, allow more noise in "
+        "the observation (ef.NegativeBinomial) or the model (Infection(noise=...)), or for a large "
+        "outbreak use a deterministic solver."
+    )
 
 
 def about_failures(predictor: Predictor, target: Target, among_priors: int) -> Iterator[str]:

@@ -261,8 +261,8 @@ def likelihood_of(
     problem = problem_of(model, data, observe, estimate, options)
     if problem.scenario.scheme.is_stochastic:
         raise ModelError(
-            "fit needs a deterministic solver: one stochastic run has no likelihood. Fit with "
-            "the default, then run fit.model stochastically."
+            "fit needs a deterministic solver: one stochastic run has no likelihood. ef.infer "
+            "takes a stochastic one. Or fit with the default, then run fit.model stochastically."
         )
     if walks := problem.scenario.definition.walks:
         raise ModelError(

@@ -75,7 +75,7 @@ def log_likelihood(
     if problem.scenario.scheme.is_stochastic:
         raise ModelError(
             "log_likelihood needs a deterministic solver: one stochastic run has no likelihood. "
-            "ef.particle_filter estimates it."
+            "ef.particle_filter estimates it, and ef.infer samples the posterior."
         )
     spreads = [spread.name for spread in spreads_of(problem.series)]
     if missing := [name for name in spreads if name not in columns]:

@@ -1,33 +1,38 @@
 """A posterior, and what it can tell."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from epiframe.batches.batch import Batch
 from epiframe.batches.varied import as_count
 from epiframe.engine.evaluation import Floats
-from epiframe.errors import ModelError, unknown
+from epiframe.errors import FitWarning, ModelError, listing, unknown, warn
 from epiframe.hints import Keyed, Moment, Panels, Real, Whole
+from epiframe.inference.filtering.estimator import Filters
+from epiframe.inference.filtering.filter import Filter
 from epiframe.inference.forecasting.forecast import Forecast
 from epiframe.inference.forecasting.running import Fitted, forecast_from
 from epiframe.inference.observation import Observation
 from epiframe.inference.predictor import Prediction, Predictor
+from epiframe.inference.problem import Problem
 from epiframe.inference.sampling.sampler import Chains, Ending
 from epiframe.inference.threads import Workers
 from epiframe.limits import check_memory
 from epiframe.model import Model, definition_of
 from epiframe.modeling.walks import is_step
 from epiframe.pickling import stored
+from epiframe.quiet import quietly
 from epiframe.simulation.options import Interventions, Outcomes, as_seed
 from epiframe.simulation.result import Result, timeline_of
 from epiframe.simulation.simulator import start_from
 
 _CENTRAL = (0.025, 0.5, 0.975)
-_DRAWS_IN_BAND, _DRAWS_OF_RT = 2000, 500
+_DRAWS_IN_BAND, _PATHS = 2000, 500
 _MOST_IN_PAIRS = 12
 
 
@@ -54,7 +59,8 @@ class Posterior:
     converged : bool
         Whether every unknown has the effective draws that were asked for, and an R-hat under 1.01.
     log_evidence : float
-        The log of the data's probability under the priors, for comparing models.
+        The log of the data's probability under the priors, for comparing models. Under a
+        stochastic solver it is NaN unless the posterior has converged.
 
     Examples
     --------
@@ -66,9 +72,17 @@ class Posterior:
     (True, 0.5)
     """
 
+    _filters: Filters | None = None  # under a stochastic solver, those behind the draws
+
     def __init__(
-        self, given: Given, predictor: Predictor, names: list[str], chains: Chains
+        self,
+        given: Given,
+        predictor: Predictor,
+        names: list[str],
+        chains: Chains,
+        filters: Filters | None = None,
     ) -> None:
+        self._filters = filters
         self._given, self._predictor, self._names, self._chains = given, predictor, names, chains
         self.converged: bool = chains.ending == Ending.CONVERGED
         self.log_evidence: float = float(chains.log_evidence)
@@ -94,10 +108,31 @@ class Posterior:
         with Workers(self._predictor, None) as workers:
             return workers.predictions(values)
 
-    def _run(self, values: Floats, sample: int = 0) -> Result:
+    def _with_pasts(self, values: Floats, seed: int = 0) -> tuple[Floats, Batch]:
+        """Return some draws, and a batch whose sample k has a past that goes with draw k."""
         shown = self._predictor.shown
-        scenario = shown.scenario_for(values[: len(shown.varied)], sample)
-        return start_from(scenario, warns=False).run(shown.until)
+        if self._filters is None:
+            return values, shown
+        with quietly():  # it gave its warnings when the posterior was made
+            problem = Problem(shown.scenario, list(self._predictor.series))
+            own = Filter(problem, self._names[: len(shown.varied)])
+        with own:
+            return self._filters.retraced(own, shown, values, seed)
+
+    def _runs(self, values: Floats) -> Iterator[Result]:
+        values, batch = self._with_pasts(values)
+        for sample, own in enumerate(values):
+            scenario = batch.scenario_for(own[: len(batch.varied)], sample)
+            yield start_from(scenario, warns=False).run(batch.until)
+
+    def _predicted(self) -> list[Prediction]:
+        """Predict the data for a band: along hidden paths, under a stochastic solver."""
+        if self._filters is None:
+            return self._predictions(self._values(_DRAWS_IN_BAND))
+        values, batch = self._with_pasts(self._values(_PATHS))
+        with quietly():
+            predictor = Predictor(batch, self._predictor.series)
+        return predictor.predictions(values)
 
     def summary(self) -> pd.DataFrame:
         """Return each unknown's `mean`, `sd`, `low`, `median`, `high`, `r_hat` and `ess`.
@@ -124,6 +159,8 @@ class Posterior:
         """Draw the model's values, with the steps of its walks, for `vary`.
 
         Unknowns that only the observations use are left out, as the model has no such names.
+        Under a stochastic solver the draws have no steps, and runs of them are new outbreaks. For
+        the one that was observed, use `forecast`.
 
         Examples
         --------
@@ -135,7 +172,17 @@ class Posterior:
         """
         count, parts = as_count(n, "The number of draws"), definition_of(self._given.model).parts
         check_memory(count * len(self._names), "These draws", "Draw fewer.")
-        varied = self._predictor.shown.varied
+        varied, walks = (
+            self._predictor.shown.varied,
+            self._predictor.shown.scenario.definition.walks,
+        )
+        if walks and self._filters is not None:
+            warn(
+                f"Under a stochastic solver the steps of {listing(x.name for x in walks)} belong "
+                "to the hidden path, so runs of these draws walk anew from day 0. For the fitted "
+                "past, use forecast(...).runs. For the values alone, use samples.",
+                FitWarning,
+            )
         places = [k for k, x in enumerate(varied) if x.name in parts or is_step(x.name)]
         table = pd.DataFrame(self._values(count, seed), columns=self._names)
         return table.iloc[:, places].rename_axis("sample")
@@ -151,6 +198,9 @@ class Posterior:
         outcomes: "Outcomes | None" = None,
     ) -> Forecast:
         """Go on past the data, with the same start, solver and interventions.
+
+        Under a stochastic solver each draw goes on from a hidden path that the data allow, with
+        its own people, interventions and reports still to come.
 
         Parameters
         ----------
@@ -176,7 +226,11 @@ class Posterior:
         >>> post.forecast(6).quantiles().shape
         (3, 3)
         """
-        fitted = Fitted.deterministic(self._predictor, self._names, self._values)
+
+        def draw(count: int, seed: int) -> tuple[Floats, Batch]:
+            return self._with_pasts(self._values(count, seed), seed)
+
+        fitted = Fitted(self._predictor.shown, self._predictor.series, self._names, draw)
         return forecast_from(
             fitted, horizon, scenarios, n, seed, replicates=replicates, outcomes=outcomes
         )
@@ -204,14 +258,14 @@ class Posterior:
 
     @functools.cached_property
     def _rts(self) -> pd.DataFrame:
-        draws = enumerate(self._values(_DRAWS_OF_RT))
-        return pd.concat([self._run(values, sample).rt for sample, values in draws], axis=1)
+        return pd.concat([run.rt for run in self._runs(self._values(_PATHS))], axis=1)
 
     def plot(self, ax: "Panels | None" = None) -> Any:
         """Draw the data, the median of their mean, and the bands in which data are expected.
 
         Returns the Axes, or with several series an array of them. Interventions are marked as in
-        the likeliest draw.
+        the likeliest draw. Under a stochastic solver the bands are about the hidden paths, given
+        all the data.
 
         Examples
         --------
@@ -224,12 +278,13 @@ class Posterior:
         from epiframe.plots.posteriors import Predicted, draw_predicted  # noqa: PLC0415 (slow)
 
         random, panels = np.random.default_rng(0), []
-        for prediction in self._predictions(self._values(_DRAWS_IN_BAND)):
+        for prediction in self._predicted():
             series = prediction.series
-            made_up, data = map(series.as_means, (prediction.draw(random), series.values))
+            noisy = [prediction.draw(random) for _ in range(_DRAWS_IN_BAND // len(prediction.mean))]
+            made_up, data = map(series.as_means, (np.vstack(noisy), series.values))
             middle = np.median(prediction.mean, axis=0)
             panels.append(Predicted(series.title, series.days, data, middle, made_up))
-        best = self._run(self._all[self._chains.log_densities.argmax()])
+        (best,) = self._runs(self._chains.best[None])
         return draw_predicted(panels, timeline_of(best), ax)
 
     def plot_pairs(self, *names: str) -> Any:
@@ -264,7 +319,9 @@ class Posterior:
     def to_arviz(self) -> Any:
         """Return the samples, the data and each datum's log-likelihood, for ArviZ.
 
-        It is an xarray DataTree, or an InferenceData where ArviZ is older than 1.0.
+        It is an xarray DataTree, or an InferenceData where ArviZ is older than 1.0. Under a
+        stochastic solver it has no log-likelihoods, as data that share a hidden path have none
+        of their own.
 
         Examples
         --------
@@ -277,15 +334,21 @@ class Posterior:
         """
         from epiframe.inference.arviz import as_arviz  # noqa: PLC0415 (needs xarray)
 
-        data = sum(len(series.values) for series in self._predictor.series)
-        check_memory(3 * data * len(self._all), "Each datum's log-likelihood", "Use samples.")
+        series, predictions = self._predictor.series, []
+        if self._filters is None:
+            data = sum(len(one.values) for one in series)
+            check_memory(3 * data * len(self._all), "Each datum's log-likelihood", "Use samples.")
+            predictions = self._predictions(self._all)
         calendar = self._predictor.shown.scenario.calendar
-        return as_arviz(self._names, self._chains.values, self._predictions(self._all), calendar)
+        return as_arviz(self._names, self._chains.values, series, predictions, calendar)
 
     def __repr__(self) -> str:
         chains, summary = self._chains, self.summary()
         heading = (
-            f"Posterior with log evidence {self.log_evidence:.2f}, from {chains.evaluations:,} runs"
+            f"Posterior with log evidence {self.log_evidence:.2f}, from {chains.evaluations:,}"
+        )
+        heading += (
+            f" filters of up to {self._filters.particles:,} particles" if self._filters else " runs"
         )
         heading += f" ({chains.failures:,} failed)" * bool(chains.failures)
         heading += " (not converged)" * (not self.converged)

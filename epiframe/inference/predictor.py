@@ -75,7 +75,7 @@ def spread_name(role: str, column: object, columns: int) -> str:
 def prediction_of(
     source: Source, observed: Recorded, spreads: Sequence[Spread], values: Floats
 ) -> Prediction:
-    """Predict a series, given the values of all that are left to be estimated, by spread and run."""
+    """Predict a series, given the values of the spreads to be estimated, by spread and run."""
     pairs, name = zip(spreads, values, strict=True), source.series.name
     own = {spread.role: x[:, None] for spread, x in pairs if spread.series.name == name}
     return Prediction(source.series, *source.read(observed, own))

@@ -32,9 +32,12 @@ class Problem:
     series: list[Observed]
 
     def open_steps(self) -> dict[Walk, list[str]]:
-        """Name each walk's steps that bear on the data and are not fixed."""
-        definition, found = self.scenario.definition, {}
-        for one in definition.walks:
+        """Name each walk's steps that bear on the data and are not fixed.
+
+        Under a stochastic solver there are none, as each particle draws its own.
+        """
+        found = {}
+        for one in () if self.scenario.scheme.is_stochastic else self.scenario.definition.walks:
             count, fixed = max(self._steps_seen(one, x) for x in self.series), one.declared.steps
             check_memory(100 * count, f"The steps of {one.name}", "Let it step less often.")
             numbers = [k for k in range(count) if k >= len(fixed) or math.isnan(fixed[k])]
@@ -53,7 +56,7 @@ class Problem:
         return one.steps_before(last + 1e-6 * is_read)
 
     def predictor(self, varied: Sequence[object]) -> Predictor:
-        """Make what runs a deterministic scenario with other values for some names."""
+        """Make what runs the scenario with other values for some names."""
         scenario = attrs.evolve(self.scenario, seed=0 if self.scenario.is_random else None)
         found = tuple(find_varied(name, scenario.definition) for name in varied)
         until = max(float(one.until.max()) for one in self.series)

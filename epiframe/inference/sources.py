@@ -63,7 +63,7 @@ class Source:
             self.middle_rows = days.searchsorted((edges[1:] + edges[:-1]) / 2)
 
     def of_datum(self, place: int) -> tuple[Self, dict[int, NDArray[np.intp]]]:
-        """Return the source of one datum, and by expression the only rows that it is to be given."""
+        """Return the source of one datum, and by expression the only rows to give it."""
         series, one, own = self.series, slice(place, place + 1), copy.copy(self)
         own.series = attrs.evolve(series, values=series.values[one])
         own.fixed = {k: x[one] if k in series.columns else x for k, x in self.fixed.items()}

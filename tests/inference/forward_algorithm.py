@@ -1,5 +1,6 @@
 """The exact likelihood of a tiny SIR epidemic, by summing over every hidden state."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -26,6 +27,7 @@ STATES = [
 PLACES = {state: place for place, state in enumerate(STATES)}
 
 
+@functools.cache
 def transitions(is_chain, has_lockdown, beta):
     """Return the chance of each state at the end of a period, from each at its start."""
     matrix = np.zeros((len(STATES), len(STATES)))
@@ -45,13 +47,18 @@ def transitions(is_chain, has_lockdown, beta):
     return linalg.expm(PERIOD * (matrix - np.diag(matrix.sum(axis=1))))
 
 
+def forward(is_chain, has_lockdown, beta, sd=1):
+    """Return, at each date, the chance of each state together with the data up to then."""
+    matrix, (s, i, _) = transitions(is_chain, has_lockdown, beta), np.transpose(STATES)
+    chances = [np.eye(len(STATES))[PLACES[PEOPLE - CASES, CASES, 0]]]
+    for new, ill in DATA.to_numpy():
+        reports = stats.poisson.pmf(new, SHARE * np.arange(PEOPLE))[np.maximum(s[:, None] - s, 0)]
+        moved = chances[-1] @ (matrix * (1 if np.isnan(new) else reports))
+        chances.append(moved * (1 if np.isnan(ill) else stats.norm.pdf(ill, i, sd)))
+    return np.array(chances[1:])
+
+
 def exact(is_chain, has_lockdown, beta=BETA):
     """Return the log-likelihood, and the distribution of the ill at each date given the data."""
-    matrix, (s, i, _) = transitions(is_chain, has_lockdown, beta), np.transpose(STATES)
-    chances, filtered = np.eye(len(STATES))[PLACES[PEOPLE - CASES, CASES, 0]], []
-    for new, ill in DATA.to_numpy():
-        reports = stats.poisson.pmf(new, SHARE * np.maximum(s[:, None] - s, 0))
-        chances = chances @ (matrix * (1 if np.isnan(new) else reports))
-        chances *= 1 if np.isnan(ill) else stats.norm.pdf(ill, i)
-        filtered.append(np.bincount(i, chances) / chances.sum())
-    return np.log(chances.sum()), np.array(filtered)
+    chances, ill = forward(is_chain, has_lockdown, beta), np.transpose(STATES)[1]
+    return np.log(chances[-1].sum()), np.array([np.bincount(ill, x) / x.sum() for x in chances])

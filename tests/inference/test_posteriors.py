@@ -97,7 +97,7 @@ def test_a_seed_gives_one_answer_on_any_workers(school, monkeypatch):
 
 
 def test_a_pickled_posterior_gives_draws_rt_and_figures(school, monkeypatch):
-    monkeypatch.setattr("epiframe.inference.posterior._DRAWS_OF_RT", 100)
+    monkeypatch.setattr("epiframe.inference.posterior._PATHS", 100)
     post = pickle.loads(pickle.dumps(school))
     assert b"epiframe.inference" not in pickle.dumps(school)
     assert repr(post) == repr(school) and post.converged is True
@@ -180,7 +180,6 @@ def test_runs_that_fail_have_no_likelihood_and_are_reported():
         ({"priors": ["beta"]}, "priors gives"),
         ({"priors": {}, "observe": {"in_bed": ef.Poisson("I")}}, "nothing to infer"),
         ({"samples": 10**13}, "GB of memory"),
-        ({"solver": ef.Gillespie()}, "deterministic"),
         ({"particles": 100}, "deterministic"),
         ({"model": SCHOOL.replace(I=0)}, "3 on 1978-01-22, but the model has nobody"),
         ({"data": SICK * 100}, "2600 on 1978-01-24, but the model holds 763"),

@@ -15,9 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::epiframe.ModelWarning")
 SOLVERS = [ef.ChainBinomial(0.4), ef.Adaptive(), ef.ChainBinomial(1)]
 
 
-def walking(seed, may_read_rt=False):
+def walking(seed):
     """Draw a model, and let a walk scale its first flow with a rate. Return it, and its options."""
-    built = build(draw(seed, may_read_rt=may_read_rt))
+    built = build(draw(seed))
     name, flow = next((k, x) for k, x in built.model.flows.items() if x.rate is not None)
     drift = ef.Parameter(ef.RandomWalk(1, sd=0.1, every=DAYS / 8))
     model = built.model.replace(drift=drift, **{name: flow.rate * drift})
@@ -28,7 +28,7 @@ def walking(seed, may_read_rt=False):
 
 @seeds(3)
 def test_a_walk_is_the_series_of_its_values(seed):
-    model, options = walking(seed, may_read_rt=True)
+    model, options = walking(seed)
     walked = ef.simulate(model, DAYS, seed=seed, record_every=DAYS / 8, **options)
     written = model.replace(drift=ef.Parameter(walked["drift"].set_axis(walked.time)))
     expected = ef.simulate(written, DAYS, seed=seed, record_every=DAYS / 8, **options)

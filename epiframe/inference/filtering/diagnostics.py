@@ -1,12 +1,14 @@
 """Says where a filter failed, and when its answer cannot be trusted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from epiframe.engine.evaluation import Floats
 from epiframe.engine.times import just_after
 from epiframe.errors import DataError, FitWarning, SimulationError, listing, warn
+from epiframe.inference.filtering.estimator import Estimator, Filters
 from epiframe.inference.filtering.filter import Filter, sum_of_log_densities
 from epiframe.inference.filtering.passes import Pass
 from epiframe.inference.filtering.stages import Datum
@@ -15,20 +17,18 @@ from epiframe.simulation.simulator import start_from
 
 _TELLING_KINSHIP, _MOST_KINSHIP = 0.08, 0.98
 _FEWEST_EFFECTIVE = 10
+_FEW_LOSSES = 1e-3  # the share of a sampler's filters that may lose particles unremarked
+_NO_VALUES = np.empty(0)
 
 
 def check(own: Filter, found: Pass, last: Sequence[Prediction]) -> None:
     """Raise or warn about one filter, given the predictions that it last weighed."""
     weighings = {number: by_filter[0] for number, by_filter in found.weighings.items()}
-    number, final = list(weighings.items())[-1]
-    if final["lost"] == found.size:
-        raise SimulationError(f"No particle is left for {_why_lost(own, found, number)}")
-    if not final["ess"]:
-        raise DataError(_unexplained(own, own.stages.all[number].data, last, found.size))
+    _refuse_if_extinct(own, found, last, _NO_VALUES)
     if losses := {number: int(x["lost"]) for number, x in weighings.items() if x["lost"]}:
         warn(
             f"{sum(losses.values()):,} particles were given no weight, as if the data ruled them "
-            f"out. The first was lost at {_why_lost(own, found, min(losses))}",
+            f"out. The first was lost at {_why_lost(own, found, min(losses), _NO_VALUES)}",
             FitWarning,
         )
     if (variance := _variance_if_too_noisy(found)) is not None:
@@ -43,6 +43,51 @@ def check(own: Filter, found: Pass, last: Sequence[Prediction]) -> None:
             "and compare a few seeds. If that does not help, the model is far from the data: try "
             "other values, or more noise in the model or the observation.",
             FitWarning,
+        )
+
+
+def _refuse_if_extinct(
+    own: Filter, found: Pass, last: Sequence[Prediction], values: Floats, preface: str = ""
+) -> None:
+    number, (final,) = list(found.weighings.items())[-1]
+    if final["lost"] == found.size:
+        reason = _why_lost(own, found, number, values)
+        raise SimulationError(f"{preface}No particle is left for {reason}")
+    if not final["ess"]:
+        raise DataError(preface + _unexplained(own, own.stages.all[number].data, last, found.size))
+
+
+def _run_alone(own: Filter, values: Floats, filters: Filters) -> tuple[Pass, list[Prediction]]:
+    """Run one row's filter again. Add the predictions that it last weighed."""
+    last: list[Prediction] = []
+
+    def watch(_: int, __: Floats, predictions: list[Prediction], ___: object) -> None:
+        last[:] = predictions
+
+    row = values[None]
+    found = own.run(row, filters.particles, filters.seeds(row), keeps_ancestry=True, watch=watch)
+    return found, last
+
+
+def refuse_extinct(estimator: Estimator, values: Floats, tried: int) -> None:
+    """Raise an error that tells where the filter ends that gets furthest, among some rows'."""
+    own, problems = estimator.own, estimator.own.problems(values)
+    runs = [(*_run_alone(own, x, estimator.filters), x) for x in np.delete(values, [*problems], 0)]
+    preface = f"None of {tried:,} draws from the priors can explain the data. In one: "
+    for run in sorted(runs, key=lambda run: -len(run[0].weighings)):
+        _refuse_if_extinct(own, *run, preface)
+
+
+def about_losses(estimator: Estimator, tried: int) -> Iterator[str]:
+    """Report a sampler's filters in which particles failed or stopped."""
+    if estimator.first_loss is not None and estimator.losses > _FEW_LOSSES * tried:
+        own, (values, filters) = estimator.own, estimator.first_loss
+        found = _run_alone(own, values, filters)[0]
+        number = min(number for number, x in found.weighings.items() if x["lost"][0])
+        yield (
+            f"In {estimator.losses:,} of {tried:,} filters, some particles were given no weight, "
+            "as if the data ruled them out, so the posterior leaves such paths out. The first was "
+            f"lost at {_why_lost(own, found, number, values)}"
         )
 
 
@@ -90,13 +135,14 @@ def _unexplained(
     )
 
 
-def _why_lost(own: Filter, found: Pass, number: int) -> str:
+def _why_lost(own: Filter, found: Pass, number: int, values: Floats) -> str:
     """Run the first particle that was lost at a stage again, to hear what became of it."""
     stage, particle = own.stages.all[number], found.weighings[number]["first_lost"][:1]
     batch = own.continued(found.lineages_at(number, particle), stage.day)
     reason = "What is observed is NaN there, or its log density is NaN or infinite."
     try:
-        end = start_from(batch.scenario, warns=False).run(stage.day).time[-1]
+        scenario = batch.scenario_for(values[: len(batch.varied)])
+        end = start_from(scenario, warns=False).run(stage.day).time[-1]
         if just_after(end) < stage.day:
             reason = f"It was ended by Stop on day {end:.6g}. Filter the model without that."
     except SimulationError as error:

@@ -1,6 +1,6 @@
 """The bootstrap filter, set up once for a problem and then run for any rows of values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import attrs
@@ -104,10 +104,16 @@ class Filter:
 
         It is minus infinity where no particle explains a datum, and for a row that cannot be run.
         """
-        rows = max(1, _PARTICLES_SIDE_BY_SIDE // particles)
-        parts = [slice(first, first + rows) for first in range(0, len(values), rows)]
-        passes = (self.run(values[part], particles, seeds[part]) for part in parts)
+        passes = self.passes(values, particles, seeds)
         return np.concatenate([np.empty(0), *(one.log_likelihoods for one in passes)])
+
+    def passes(
+        self, values: Floats, particles: int, seeds: Integers, *, keeps_ancestry: bool = False
+    ) -> Iterator[Pass]:
+        """Run a filter for each row, in order, and as many side by side as is quickest."""
+        rows = max(1, _PARTICLES_SIDE_BY_SIDE // particles)
+        for part in [slice(first, first + rows) for first in range(0, len(values), rows)]:
+            yield self.run(values[part], particles, seeds[part], keeps_ancestry=keeps_ancestry)
 
     def run(
         self,

@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import Records
@@ -37,6 +38,15 @@ class Pass:
         """Each filter's estimate."""
         means = [weighings["log_mean"] for weighings in self.weighings.values()]
         return np.asarray(np.cumsum(means, axis=0)[-1])  # added in order, however many filters
+
+    @property
+    def have_lost(self) -> NDArray[np.bool_]:
+        """Whether a particle of each filter failed or stopped, while the filter still had any."""
+        found, is_alive = np.zeros(len(self.seeds), bool), np.ones(len(self.seeds), bool)
+        for weighings in self.weighings.values():
+            found |= is_alive & (weighings["lost"] > 0)
+            is_alive &= weighings["ess"] > 0
+        return found
 
     def founders(self, row: int) -> float:
         """Return the effective number of a filter's first particles that its last descend from."""

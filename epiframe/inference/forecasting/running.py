@@ -47,7 +47,6 @@ class Fitted:
     names: list[str]  # of the values: those varied, and then the spreads
     # Given a count and a seed: rows of values, and the batch that is to run them.
     draw: Callable[[int, int], tuple[Floats, Batch]]
-    predictor: Callable[[Batch, Sequence[Observed]], Predictor] = Predictor
 
     @staticmethod
     def deterministic(
@@ -102,7 +101,7 @@ def forecast_from(  # noqa: PLR0913
         for runs in filling:
             is_as_fitted = len(runs.batch.scenario.policies) == len(base.policies)
             with quietly() if is_as_fitted else blaming(f"Scenario {runs.name!r}"):
-                predictor = fitted.predictor(runs.batch, series)
+                predictor = Predictor(runs.batch, series)
             outlooks[runs.name] = _outlooks(predictor, values, times, seed, bar.update)
     _share_past(filling, end)
     warn_once_of([x for runs in filling for x in runs.ambiguities], said)

@@ -113,7 +113,7 @@ class Kernel:
         self._least_prior = min(self._least_prior, points[:, PRIOR].min() - _NEGLIGIBLE)
         moved = next(self._steps(points, [move]))
         jumps = ((moved - points)[:, :PRIOR] / self._units) ** 2
-        acceptance = float(jumps.any(axis=1).mean())
+        acceptance = min(float(jumps.any(axis=1).mean()) / self.target.ceiling, 1)
         move.gain += 0.6 * (float(np.minimum(jumps, 9).mean()) - move.gain)
         move.acceptance += 0.7 * (acceptance - move.acceptance)
         excess = (

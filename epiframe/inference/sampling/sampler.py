@@ -10,7 +10,13 @@ from scipy import special
 from epiframe.engine.evaluation import Floats
 from epiframe.inference.sampling.convergence import diagnose
 from epiframe.inference.sampling.kernel import Kernel
-from epiframe.inference.sampling.target import PRIOR, BudgetSpentError, Target, log_density
+from epiframe.inference.sampling.target import (
+    PRIOR,
+    BudgetSpentError,
+    Target,
+    TooNoisyError,
+    log_density,
+)
 from epiframe.inference.sampling.tempering import Population
 from epiframe.pickling import stored
 
@@ -26,6 +32,7 @@ class Ending(IntEnum):
     CONVERGED = 0
     BUDGET = 1
     INTERRUPTED = 2
+    NOISE = 3
 
 
 @stored("chains")
@@ -42,6 +49,11 @@ class Chains:
     ending: Ending
     evaluations: int
     failures: int
+
+    @property
+    def best(self) -> Floats:
+        """The values of the draw with the highest density."""
+        return np.asarray(np.concatenate(self.values)[self.log_densities.argmax()])
 
 
 @attrs.frozen
@@ -80,13 +92,18 @@ class Sampler:
         try:
             while self.population.temperature < 1:
                 self.on_progress(None, f"Tempering, at {self.population.temperature:.2g} of 1")
-                self.population.heat()
+                self._heat()
             self._run_chains()
         except BudgetSpentError:
             ending = Ending.BUDGET
         except KeyboardInterrupt:
             ending = Ending.INTERRUPTED
+        except TooNoisyError:
+            ending = Ending.NOISE
         return self._findings(ending)
+
+    def _heat(self) -> None:
+        self.population.heat()
 
     def _run_chains(self) -> None:
         population, kernel, chains = self.population, self.kernel, self.effort.chains
@@ -130,7 +147,7 @@ class Sampler:
 
     def _tune_again(self, effective: float, points: Floats) -> Floats:
         """Count the chains so far as warm-up, and learn from them. They keep their places."""
-        population, kernel, seen = self.population, self.kernel, np.vstack(self._path)
+        population, seen = self.population, np.vstack(self._path)
         stacked = np.stack(self._path, axis=1)
         for half, own in enumerate(np.array_split(stacked, 2)):
             pool = self.random.permutation(own.reshape(-1, seen.shape[1]))
@@ -141,11 +158,15 @@ class Sampler:
             [population.points, self.random.permutation(seen)[: len(population.points) // 4]]
         )
         self._earlier, self._path = self._path, []
-        kernel.fit(fitted, population.effective + effective)
+        self._prepare_chains(fitted, population.effective + effective)
+        return points
+
+    def _prepare_chains(self, points: Floats, effective: float) -> None:
+        kernel = self.kernel
+        kernel.fit(points, effective)
         self._bridge = kernel.fresh(
             kernel.surrogates[kernel.best_fresh.surrogate], self._bridge_draws
         )
-        return points
 
     def _is_enough(self, r_hats: Floats, sizes: Floats) -> bool:
         return bool((r_hats < MOST_R_HAT).all() and (sizes >= self.samples).all())

@@ -62,6 +62,10 @@ class BudgetSpentError(Exception):
     """The next batch would take more evaluations than are left."""
 
 
+class TooNoisyError(Exception):
+    """The estimates of the likelihood scatter so much that no chain would move."""
+
+
 class Target:
     """Evaluates points, within a budget. A log-likelihood of NaN is a failure."""
 
@@ -72,6 +76,7 @@ class Target:
         self.evaluations = self.failures = 0
         # What fits a guide, if one can be had, and how many evaluations that takes.
         self.guiding: tuple[Callable[[Floats, np.random.Generator], Guide], int] | None = None
+        self.ceiling = 1.0  # the acceptance of the shortest move: less, if likelihoods are noisy
         self.failed: Floats | None = None  # the values at which the first failure was
 
     def spend(self, count: int) -> None:

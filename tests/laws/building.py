@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from generator import DAYS, ByLabel, Formula
+from generator import DAYS, WALK, ByLabel, Formula
 
 import epiframe as ef
 
@@ -33,7 +33,7 @@ class Style:
         self.chance = random.Random(self.seed)
 
     def name(self, name):
-        if not self.shuffles or name in (None, *BUILT_IN):
+        if not self.shuffles or name in (None, "drift", *BUILT_IN):
             return name
         return random.Random(f"{self.seed}{name}").choice("abxyz") + name[::-1]
 
@@ -108,7 +108,8 @@ class Builder:
         if flow.uptake:
             amount = ef.allocate(amount, list(self.case.axes[0].people), flow.uptake)
         if flow.kind == "infection":
-            return ef.Infection(*ends, rate=amount, by=self.expression(flow.by))
+            noise = self.case.noise if isinstance(self.case.solver, ef.ChainBinomial) else None
+            return ef.Infection(*ends, rate=amount, by=self.expression(flow.by), noise=noise)
         return ef.Flow(*ends, **{flow.kind: amount}, stages=flow.stages)
 
     def model(self):
@@ -117,6 +118,7 @@ class Builder:
         by_label = {n: x for n, x in case.parameters.items() if isinstance(x, ByLabel)}
         for name, value in case.parameters.items():
             parts[name] = ef.Parameter(1 if name in by_label else self.value(value))
+        parts |= {"drift": ef.Parameter(WALK)} if case.has_walk else {}
         parts |= {name: self.text(text) for name, text in case.derived.items()}
         for name, (change, is_shared) in case.variables.items():
             parts[name] = ef.Variable(-0.1, change=self.expression(change), shared=is_shared)

@@ -12,10 +12,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import epiframe as ef
 
 PEOPLE, DAYS = 20_000, 40
+WALK = ef.RandomWalk(1, sd=0.3, every=6.5)
 MONDAY = pd.Timestamp("2024-12-23")  # day 9 follows the end of a leap year
 
 
@@ -115,6 +117,8 @@ class Case:
     outcomes: dict = field(default_factory=dict)
     solver: object = None
     start: pd.Timestamp | None = None  # MONDAY, if anything in it reads the calendar
+    has_walk: bool = False  # the parameter `drift`, whose name decides its steps, is a random walk
+    noise: float | None = None  # in its infections, under the one solver that has noise
     has_methods: bool = False  # its rates and named expressions are `@ef.expression` methods
 
     def has_action(self, kind):
@@ -197,11 +201,8 @@ OF_CALENDAR = [
 ]
 
 
-def draw(seed, *, axes=None, is_steady=False, rules=None):
-    """Draw a case. A steady one has nothing that moves with time.
-
-    A run that reads `rt` is a hundred times slower, which a law that makes many cannot afford.
-    """
+def draw(seed, *, axes=None, is_steady=False, rules=None, may_walk=True):
+    """Draw a case. A steady one has nothing that moves with time. A fit can have no walk."""
     chance, case = random.Random(seed), Case(seed)
     _draw_disease(case, chance)
     _draw_extras(case, chance, is_steady)
@@ -218,7 +219,19 @@ def draw(seed, *, axes=None, is_steady=False, rules=None):
         _draw_delays(case, random.Random(f"delays {seed}"))
     _draw_expressions(case, random.Random(f"expressions {seed}"), is_steady)
     _draw_policies(case, random.Random(f"policies {seed}"))
+    if not is_steady:
+        _draw_randomness(case, random.Random(f"randomness {seed}"), may_walk)
     return case
+
+
+def _draw_randomness(case, chance, may_walk):
+    """Add the implicit and positive solvers, noise in transmission and a random walk."""
+    solvers = [ef.Stiff(), ef.BackwardEuler(0.4), ef.Trapezoid(0.6), ef.Patankar(0.75)]
+    case.solver = chance.choice(solvers + 9 * [case.solver])
+    case.noise = chance.choice([None, 0.2])
+    if chance.random() < 0.25 and may_walk:
+        case.has_walk = True
+        case.flows["drifting"] = Flow("I", "R", "rate", own("0.03 * drift", "drift * 0.03"))
 
 
 def _draw_expressions(case, chance, is_steady):
@@ -468,6 +481,25 @@ def _draw_outcomes(case, chance):
     for kind, name in (("Total", "infection"), ("Final", "R"), ("Integral", "I")):
         weight, is_selected = chance.choice([None, "cost"]), is_stratified and chance.random() < 0.5
         case.outcomes[f"of_{name}"] = Outcome(kind, own(name), weight, is_selected)
+
+
+class Wide(ef.Observation):
+    """A user's own noise."""
+
+    def log_density(self, y, mean):
+        return -np.abs(y - mean) / 100 - np.log(200)
+
+    def draw(self, mean, rng):
+        return rng.laplace(mean, 100)
+
+
+NOISES = [
+    (ef.Normal, {"sd": 100}, lambda y, mean: stats.norm.logpdf(y, mean, 100)),
+    (ef.Poisson, {}, stats.poisson.logpmf),
+    (ef.NegativeBinomial, {"dispersion": 3}, lambda y, m: stats.nbinom.logpmf(y, 3, 3 / (3 + m))),
+    (ef.LogNormal, {"sd": 2}, lambda y, median: stats.lognorm.logpdf(y, 2, scale=median)),
+    (Wide, {}, lambda y, mean: stats.laplace.logpdf(y, mean, 100)),
+]
 
 
 @dataclass

@@ -19,6 +19,7 @@ SOLVERS = [
         ef.RK4(0.25),
         ef.RungeKutta(*THREE_EIGHTHS, 0.25),
     ),
+    *(ef.Stiff(), ef.BackwardEuler(0.02), ef.Trapezoid(0.1), ef.Patankar(0.1)),
     *(ef.Gillespie(), ef.ChainBinomial(0.02)),
 ]
 PLAIN = ef.models.SEIRS(

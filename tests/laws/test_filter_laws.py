@@ -17,7 +17,7 @@ SOLVERS = [ef.ChainBinomial(0.4), ef.Adaptive(), ef.ChainBinomial(1)]
 
 def walking(seed):
     """Draw a model, and let a walk scale its first flow with a rate. Return it, and its options."""
-    built = build(draw(seed))
+    built = build(draw(seed, may_walk=False))
     name, flow = next((k, x) for k, x in built.model.flows.items() if x.rate is not None)
     drift = ef.Parameter(ef.RandomWalk(1, sd=0.1, every=DAYS / 8))
     model = built.model.replace(drift=drift, **{name: flow.rate * drift})

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 @seeds(5)
 def test_a_forecast_from_exact_data_is_the_run_with_its_scenario_added(seed):
-    case, chance = accurately(draw(seed)), random.Random(seed)
+    case, chance = accurately(draw(seed, may_walk=False)), random.Random(seed)
     survey = draw_survey(case)
     case.parameters |= {"seen": survey.reporting, "size": 1.0}
     builder = Builder(case, Style(start=MONDAY))

@@ -64,7 +64,7 @@ def test_a_run_in_a_batch_is_the_run_alone(seed):
 
 @seeds(6)
 def test_a_run_in_a_search_is_the_run_alone(seed):
-    case = draw(seed, rules=2)
+    case = draw(seed, rules=2, may_walk=False)  # or the objective would be a mean over runs
     case.solver = ef.RK4(0.5)
     built = build(case)
     goal = built.options["outcomes"]["integral"]
@@ -137,6 +137,8 @@ def test_order_and_names_change_no_analysis(seed):
 @seeds(24)
 def test_every_spelling_agrees(seed):
     case, form = accurately(draw(seed)), FORMS[seed % 3]
+    if form == "function" and any(x.when in ON_RT for x in case.rules.values()):
+        form = "object"  # since the engine cannot take `rt` through a function
     days = 12 if form == "function" else DAYS
     # A function's jumps are not located, so for those both take the same steps.
     if form == "function":
@@ -211,7 +213,7 @@ def test_an_equilibrium_stays_put(seed):
 
 @seeds(12)
 def test_a_fit_to_exact_data_returns_their_values(seed):
-    case = accurately(draw(seed, rules=seed % 2))
+    case = accurately(draw(seed, rules=seed % 2, may_walk=False))
     for rule in case.rules.values():
         rule.timing.pop("review_every", None)
         rule.when = None  # a trigger that fires a day later fits no worse within that day
@@ -241,7 +243,7 @@ def test_pickling_and_forking_change_nothing(seed):
     pause = random.Random(seed).uniform(0, DAYS)
     paused.run(pause // 2)  # at a midnight first
     paused.run(pause)
-    is_adaptive = isinstance(case.solver, (ef.Adaptive, ef.LSODA))
+    is_adaptive = isinstance(case.solver, (ef.Adaptive, ef.Stiff, ef.LSODA))
     for simulator in (paused.fork(), cloudpickle.loads(cloudpickle.dumps(paused)), paused):
         assert_same(simulator.run(DAYS), whole, rtol=1e-5 if is_adaptive else 1e-12)
     copied = cloudpickle.loads(cloudpickle.dumps(whole))

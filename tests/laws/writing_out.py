@@ -5,7 +5,7 @@ import re
 
 import pandas as pd
 from building import BUILT_IN, NAME, Built
-from generator import PEOPLE, ByLabel, Formula
+from generator import PEOPLE, WALK, ByLabel, Formula
 
 import epiframe as ef
 
@@ -51,7 +51,7 @@ class WrittenOut:
         def own(name):
             if name[0] == "SHARE":
                 return repr(self.share(g))
-            return name[0] if name[0] in set(BUILT_IN) - {"N"} else f"{name[0]}_{g}"
+            return name[0] if name[0] in {"drift", *BUILT_IN} - {"N"} else f"{name[0]}_{g}"
 
         return NAME.sub(own, text)
 
@@ -177,7 +177,8 @@ class WrittenOut:
 
     def built(self):
         parts = {f"{name}_{g}": part for g in self.everyone for name, part in self.parts(g)}
+        parts |= {"drift": ef.Parameter(WALK)} if self.case.has_walk else {}
         rules = [written for item in self.case.rules.items() for written in self.rules(*item)]
         outcomes = {name: self.outcome(x) for name, x in self.case.outcomes.items()}
         options = {"interventions": rules, "outcomes": outcomes, "solver": self.case.solver}
-        return Built(ef.Model(**parts), options)
+        return Built(ef.Model(**parts), options | {"seed": self.case.seed})

@@ -66,9 +66,8 @@ def events_of(result):
 
 def assert_same(one, other):
     for table in ("outcomes", "states", "flows", "events", "failures"):
-        pd.testing.assert_frame_equal(
-            getattr(one.by(), table), getattr(other.by(), table), check_exact=True
-        )
+        both = [getattr(x if table == "outcomes" else x.by(), table) for x in (one, other)]
+        pd.testing.assert_frame_equal(*both, check_exact=True)
 
 
 def contents(folder):

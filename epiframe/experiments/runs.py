@@ -16,6 +16,7 @@ from epiframe.experiments.solver_error import solver_errors
 from epiframe.hints import Axes, Real, Whole
 from epiframe.modeling.expressions.trees import ExpressionLike
 from epiframe.pickling import stored
+from epiframe.simulation.by_group import warn_of_totals
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from
 from epiframe.simulation.tables import Breakdown
@@ -48,6 +49,10 @@ class Runs:
     def _shown_outcomes(self) -> pd.DataFrame:
         if self._axes and tables.any_copies(self._scenarios):
             return tables.outcome_table_by_group(self._scenarios, self._axes)
+        if self._axes:
+            warn_of_totals(
+                Breakdown(self._scenarios[0].batch.scenario.definition.strata, self._axes)
+            )
         return tables.outcome_table(self._scenarios)
 
     @functools.cached_property

@@ -21,10 +21,21 @@ from epiframe.simulation.history import History
 from epiframe.simulation.options import engine_seed
 from epiframe.simulation.tables import Breakdown
 
-_ADVICE = (
-    "Ask for each group's as an outcome of its own, as in ef.Peak('I').sel({axis}={label!r}). The "
-    "totals are in the outcomes without by()."
-)
+
+def _advice(breakdown: Breakdown) -> str:
+    return (
+        "Ask for each group's as an outcome of its own, as in ef.Peak('I').sel("
+        f"{breakdown.axes[0]}={breakdown.labels[0][0]!r}). The totals are in the outcomes without "
+        "by()."
+    )
+
+
+def warn_of_totals(breakdown: Breakdown) -> None:
+    """Tell one who asks for outcomes by group that they are still the totals."""
+    warn(
+        "by() divides outcomes only where an intervention has each=, so these are for all groups "
+        f"together. {_advice(breakdown)}"
+    )
 
 
 class Split:
@@ -65,7 +76,7 @@ class Split:
 
     def refusal(self, reason: str) -> ModelError:
         """Say why a run cannot be repeated, and what to do."""
-        advice = _ADVICE.format(axis=self._breakdown.axes[0], label=self._breakdown.labels[0][0])
+        advice = _advice(self._breakdown)
         return ModelError(f"Outcomes by group are found by running again, but {reason}. {advice}")
 
 

@@ -128,7 +128,8 @@ def describe_overdraw(program: Program, overdraw: Overdraw) -> str:
     return (
         f"The step of {scheme.dt:g} overdraws {program.layout.describe_cell(overdraw.cell)} on day "
         f"{overdraw.time:.6g}. {remedies[scheme.negatives.name]} "
-        f"A safe step is dt={math.floor(longest / unit) * unit:.2g} or less, or use ef.Adaptive()."
+        f"A safe step is dt={math.floor(longest / unit) * unit:.2g} or less, or use ef.Adaptive(). "
+        "Other days may need less: a step-size study's longest_step() tries the whole run."
     )
 
 

@@ -22,7 +22,7 @@ from epiframe.lowering.meaning.views import View, packed
 from epiframe.modeling.expressions.trees import Expression, ExpressionLike, Name, as_expression
 from epiframe.pickling import stored
 from epiframe.plots.timeline import Timeline
-from epiframe.simulation.by_group import outcomes_by_group
+from epiframe.simulation.by_group import outcomes_by_group, warn_of_totals
 from epiframe.simulation.history import History
 from epiframe.simulation.tables import Breakdown, event_names, event_table, heading_for
 
@@ -109,6 +109,8 @@ class Result:
         """The outcomes that the simulator was asked to measure. With `each`, `by` divides them."""
         if self._axes and any(known.group for known in self._history.known):
             return outcomes_by_group(self._history, self._breakdown)
+        if self._axes and self._history.scenario.outcomes:
+            warn_of_totals(self._breakdown)
         return pd.Series(
             self._history.outcomes.copy(), list(self._history.scenario.outcomes), float
         )

@@ -161,7 +161,10 @@ def test_outcomes_are_means_or_sums_and_can_be_had_by_group():
 def test_without_each_events_and_outcomes_have_no_groups():
     result = ef.simulate(MODEL, 9, [ef.Intervention(start=1)], outcomes={"I": ef.Peak("I")})
     assert "group" not in result.events
-    assert list(result.by("region").outcomes.index) == ["I"]
+    runs = ef.Experiment(MODEL, outcomes={"I": ef.Peak("I")}).run(9)
+    for whole in (result, runs):
+        with pytest.warns(ef.ModelWarning, match=r"for all groups together.*sel\(region="):
+            assert whole.by("region").outcomes.equals(whole.outcomes)
 
 
 def test_a_national_cost_has_no_share_by_group():

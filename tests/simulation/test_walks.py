@@ -160,7 +160,8 @@ def test_groups_share_a_walk_unless_given_their_own():
 
 
 def test_outcomes_by_group_are_of_the_same_path():
-    result = ef.simulate(AGED, 20, outcomes={"cases": ef.Total("infection")})
+    local = ef.Intervention(start=5, each="age")
+    result = ef.simulate(AGED, 20, [local], outcomes={"cases": ef.Total("infection")})
     assert result.by("age").outcomes.sum() == pytest.approx(result.outcomes["cases"])
 
 

@@ -9,6 +9,7 @@ from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.graph import Node, constant, operation, over_groups
 from epiframe.lowering.checks.ambiguities import Ambiguities, of_stages
 from epiframe.lowering.checks.crossings import of_crossings
+from epiframe.lowering.checks.textbook import of_rates, of_repeats
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.meaning.quantities import Ambiguity
@@ -26,7 +27,8 @@ _SAME_SIZE = 0.02
 def of_model(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:
     """List the ambiguities about a model as a whole, once all its parts have been lowered."""
     levels = _of_levels(scope, is_stochastic=is_stochastic)
-    return [*of_stages(scope), *levels, *_of_rescaling(scope), *of_crossings(scope)]
+    copied = [*of_rates(scope), *of_repeats(scope.definition)]
+    return [*of_stages(scope), *levels, *_of_rescaling(scope), *of_crossings(scope), *copied]
 
 
 def _of_levels(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:

@@ -1,6 +1,7 @@
 """Which of a run's memory a particle holds: all that the run could not work out again."""
 
 import ctypes
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,9 +10,10 @@ from numpy.typing import NDArray
 
 from epiframe.batches.lanes import Starts
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import Block, Record, array_of
-from epiframe.engine.records import Run, Span
+from epiframe.engine.memory import Block, Record, Template, array_of, offset_of
+from epiframe.engine.records import Bundle, Run, Span
 from epiframe.limits import check_memory
+from epiframe.lowering.code.bundles import bundle_template
 from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.program import Program
 
@@ -36,14 +38,27 @@ class ParticleLayout:
         self._words = np.flatnonzero(is_kept)
         edges = np.flatnonzero(np.diff(is_kept, prepend=False, append=False)).reshape(-1, 2)
         self.spans = array_of(Span, [Span(first, end - first) for first, end in edges.tolist()])
-        self._first_slot, self._first_cell = (
-            int(self._words.searchsorted(places[path][0])) for path in _ARRAYS[:2]
-        )
+        self._first_slot, self._first_cell = (self._word(places[path][0]) for path in _ARRAYS[:2])
         first_channel = self._first_cell + layout.cells
         self.channels = slice(first_channel, first_channel + layout.channels)
         self._days = int(until) + 3 if program.scope.recents else 0
         self.days_kept, self.daily_size = 0, self._days * layout.channels
         self.room = [_FIRST_STRETCHES] * len(program.scope.delays)
+
+    def _word(self, in_block: int) -> int:
+        return int(self._words.searchsorted(in_block))
+
+    @functools.cached_property
+    def bundle(self) -> Template[Bundle]:
+        """Room for the particles that take their steps together."""
+        bundle = Bundle(slot_word=self._first_slot, state_word=self._first_cell)
+        bundle.time_word, bundle.cursor_word, bundle.quiet_word = (
+            self._word(offset_of(Run, path) // _WORD)
+            for path in ("time", "course.cursor", "quiet_until")
+        )
+        plan = self._block.record.plan
+        template, self._code = bundle_template(bundle, plan, self.program.step_rates)
+        return template
 
     @property
     def width(self) -> int:

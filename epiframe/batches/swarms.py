@@ -49,10 +49,12 @@ class _Hand:
         self.callback = Callback(program, run) if program.scope.calls else None
         if self.callback is not None:
             run.context.callback = self.stepper.record.context.callback = self.callback.address
+        self.bundle = Block(layout.bundle)
         self.swarm = swarm = Swarm(span_count=len(layout.spans))
         point(swarm, "run", self.block.address)
         point(swarm, "memory", self.block.address)
         point(swarm, "stepper", self.stepper.address)
+        point(swarm, "bundle", self.bundle.address)
         point(swarm, "spans", address_of(layout.spans))
 
     def advance(self, cancelled: threading.Event) -> bool:
@@ -157,9 +159,10 @@ class Swarms:
         }
         for (field, array), hand in itertools.product(arrays.items(), hands):
             point(hand.swarm, field, address_of(array))
-        for place, swarm in enumerate(hand.swarm for hand in hands):
+        for place, hand in enumerate(hands):
+            swarm = hand.swarm
             swarm.stage, swarm.pause, swarm.is_busy = self._stage, day, False
-            swarm.next_particle = particles * place // count
+            swarm.next_particle = hand.bundle.record.end = particles * place // count
             swarm.end = particles * (place + 1) // count
         return self._advance_together(hands)
 

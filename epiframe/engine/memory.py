@@ -92,7 +92,7 @@ class Template(Generic[AnyRecord]):
             size += _whole_lines(array.nbytes)
         self.words = np.zeros(size, dtype=np.int64)
         self.words[: ctypes.sizeof(header) // _WORD] = np.frombuffer(bytes(header), np.int64)
-        self.pointer_words = np.array([_offset(self.kind, path) // _WORD for path in arrays])
+        self.pointer_words = np.array([offset_of(self.kind, path) // _WORD for path in arrays])
         self.words[self.pointer_words] = [first * _WORD for first, _, _ in self.places.values()]
         for path, array in arrays.items():
             self.view(self.words, path)[:] = array.ravel()
@@ -127,7 +127,8 @@ def _whole_lines(size: int) -> int:
 
 
 @functools.cache
-def _offset(kind: Any, path: str) -> int:
+def offset_of(kind: Any, path: str) -> int:
+    """Return the byte of a record at which a field begins, such as "course.cursor"."""
     offset = 0
     for name in path.split("."):
         offset += getattr(kind, name).offset

@@ -6,6 +6,7 @@ are worked on at once: eight runs, eight instants, or eight entries of one long 
 
 import ctypes
 import functools
+import math
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -71,19 +72,24 @@ def smaller(left: FloatOrPack, right: FloatOrPack | float) -> FloatOrPack:
     return right if right < left else left
 
 
-def magnitude(pack: Pack) -> Pack:
+def magnitude(values: FloatOrPack) -> FloatOrPack:
     """Return absolute values."""
-    return np.abs(pack)
+    return abs(values)
 
 
-def root(pack: Pack) -> Pack:
+def root(values: FloatOrPack) -> FloatOrPack:
     """Return square roots."""
-    return np.sqrt(pack)
+    return np.sqrt(values) if isinstance(values, np.ndarray) else math.sqrt(values)
 
 
-def floor(number: float) -> float:
+def floor(values: FloatOrPack) -> FloatOrPack:
     """Round down, without passing through an integer that could overflow."""
-    return float(np.floor(number))
+    return np.floor(values) if isinstance(values, np.ndarray) else float(np.floor(values))
+
+
+def if_above(left: Pack, right: Pack | float, chosen: Pack | float, other: Pack | float) -> Pack:
+    """Return `chosen` where `left` is above `right`, and otherwise `other`."""
+    return np.where(left > right, chosen, other)
 
 
 def above(left: Pack, right: Pack) -> int:

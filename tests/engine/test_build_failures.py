@@ -8,7 +8,9 @@ import warnings
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
+import attrs
 import pytest
 from helpers import DECAY, ROOT, python
 from pytest import approx
@@ -127,6 +129,20 @@ def test_code_that_gives_wrong_answers_fails_its_trial(code, monkeypatch):
     monkeypatch.setattr(ef, "simulate", lambda *_, **__: ef.Simulator(DECAY).run(1))
     with pytest.raises(RuntimeError, match="wrong"):
         self_check.try_engine(code)
+
+
+def test_the_trial_calls_every_entry_point(code, monkeypatch):
+    from epiframe import self_check
+
+    def adopt(_):
+        monkeypatch.setattr(entry._choice, "settled", attrs.evolve(real, **spies))
+
+    real = entry.engine(for_heavy_work=True)
+    names = attrs.fields_dict(entry.Engine).keys() - {"library"}
+    spies = {name: mock.Mock(wraps=getattr(real, name)) for name in names}
+    monkeypatch.setattr(entry, "adopt", adopt)
+    self_check.try_engine(code)
+    assert [name for name, spy in spies.items() if not spy.called] == []
 
 
 def test_an_upgrade_under_a_running_process(folder, code, tmp_path, at_start_up, monkeypatch):

@@ -20,14 +20,15 @@ ALWAYS_INLINED = frozenset(
         "_put",
     }
     | {"_next_bits", "uniform", "exponential", "_jump", "_total_rate", "transfer"}
-    | {"leavers", "_copy"}
+    | {"leavers", "quantile", "candidate", "is_accepted", "_copy"}
+    | {"judge", "quantiles", "_deviance", "_below_exp", "_rows"}
     | {"_times", "_less", "choose_reach", "is_implicit"}
 )
 # Hot loops that want the registers to themselves, and rare paths that would crowd those loops.
 NEVER_INLINED = frozenset(
     {"_jump_quietly", "draw_step", "_past_the_edge", "_draw_target", "withdraw"}
     | {"record_piece", "open_instant", "close_instant", "play", "begin_lags", "_write_delays"}
-    | {"advance", "add_to_counters", "_add_noise"}
+    | {"advance", "add_to_counters", "_add_noise", "step_together", "draw_binomials"}
     | {"_is_under_binomial", "_is_under_poisson"}  # or their logarithms are taken for every draw
     | {"take_implicit_step", "factorise", "solve", "linearise", "find_correction", "read_rt"}
 )

@@ -9,8 +9,9 @@ from epiframe.engine.core.pieces import NEVER, fail_on_rate, is_due, multiples_b
 from epiframe.engine.core.playback import hold
 from epiframe.engine.core.random import binomial, gamma, leavers, poisson
 from epiframe.engine.primitives import call
-from epiframe.engine.records import OUTSIDE, Run, Status
+from epiframe.engine.records import OUTSIDE, Random, Run, Status
 
+ONLY_EXIT = 1.0 - 1e-12  # an exit with this share of the rate that is left takes all who are left
 _FAINTEST_NOISE = 1e-30  # a variance; any less is lost in rounding
 
 
@@ -74,7 +75,7 @@ def draw_step(run: Run, began: float) -> None:
         cell = plan.channels[index].source
         if not plan.channels[index].is_total and leaving[cell] > 0.0:
             people = leaving[cell]
-            if rates[index] < exit_rate[cell] * (1.0 - 1e-12):
+            if rates[index] < exit_rate[cell] * ONLY_EXIT:
                 people = binomial(random, people, rates[index] / exit_rate[cell])
             leaving[cell] -= people
             exit_rate[cell] -= rates[index]
@@ -84,15 +85,19 @@ def draw_step(run: Run, began: float) -> None:
 
 
 def _add_noise(run: Run, length: float) -> None:
-    """Multiply each noisy flow's rates by one gamma draw of mean 1, for a step of some length."""
+    """Multiply each noisy flow's rates by one draw of its noise."""
     plan, rates, first = run.plan, run.out, run.plan.channel_count + 1
     for place in range(first, first + plan.noise_count):
-        variance = rates[place] * rates[place] / length if length > 0.0 else 0.0
-        is_felt = _FAINTEST_NOISE < variance < NEVER
-        rates[place] = variance * gamma(run.course.random, 1.0 / variance) if is_felt else 1.0
+        rates[place] = noise(run.course.random, rates[place], length)
     for index in range(plan.channel_count):
         if plan.noise_of[index] >= 0:
             rates[index] *= rates[first + plan.noise_of[index]]
+
+
+def noise(random: Random, intensity: float, length: float) -> float:
+    """Draw a gamma factor of mean 1, for a step of some length."""
+    variance = intensity * intensity / length if length > 0.0 else 0.0
+    return variance * gamma(random, 1.0 / variance) if _FAINTEST_NOISE < variance < NEVER else 1.0
 
 
 def _draw_totals(run: Run, length: float) -> None:

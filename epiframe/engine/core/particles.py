@@ -4,6 +4,7 @@ import math
 
 from epiframe.engine.core.loop import advance, seed_run
 from epiframe.engine.core.pieces import is_due
+from epiframe.engine.core.quiet_particles import is_quiet, step_together
 from epiframe.engine.core.walks import take_back_walk_steps
 from epiframe.engine.primitives import Floats, at, copy_words
 from epiframe.engine.records import NO_ANCESTOR, Family, PieceIs, Run, Status, Swarm
@@ -11,9 +12,17 @@ from epiframe.engine.records import NO_ANCESTOR, Family, PieceIs, Run, Status, S
 
 def advance_swarm(swarm: Swarm) -> None:
     """Go on until all have reached the pause, or until `swarm.status` says what is needed first."""
-    run = swarm.run[0]
+    run, bundle = swarm.run[0], swarm.bundle[0]
     run.budget = swarm.budget
     while swarm.next_particle < swarm.end:
+        if swarm.next_particle == bundle.end:
+            if run.budget <= 0:
+                swarm.status = Status.OUT_OF_BUDGET
+                return
+            step_together(swarm, bundle)
+        if bundle.is_member[swarm.next_particle - bundle.first] != 0:
+            swarm.next_particle += 1
+            continue
         is_there = swarm.ancestors[swarm.next_particle] != NO_ANCESTOR
         if is_there and not swarm.is_busy:
             _load(swarm, run)
@@ -66,6 +75,7 @@ def _load(swarm: Swarm, run: Run) -> None:
 
 
 def _save(swarm: Swarm, run: Run) -> None:
+    run.quiet_until = run.next_due if is_quiet(run) and not swarm.redraws_walks else 0.0
     _exchange(swarm, run, at(swarm.children, swarm.next_particle * swarm.width), True)
     swarm.shortfall = max(swarm.shortfall, run.course.shortfall)
     if run.course.overdraw.has_happened and run.course.overdraw.fastest >= swarm.overdraw.fastest:

@@ -6,8 +6,11 @@ NumPy's generators cannot be seeded inside compiled code, which a batch must do 
 import math
 
 from epiframe.engine.primitives import (
+    FloatOrPack,
     Floats,
     floor,
+    magnitude,
+    root,
     shift_left,
     shift_right,
     wrapping_add,
@@ -19,7 +22,7 @@ from epiframe.engine.records import ZIGGURAT_LAYERS, Random
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _FIRST_MIX = 0xBF58476D1CE4E5B9 - 2**64
 _SECOND_MIX = 0x94D049BB133111EB - 2**64
-_SMALL_MEAN = 10.0  # below it, inversion; from it on, Hörmann's transformed rejection (1993)
+SMALL_MEAN = 10.0  # below it, inversion; from it on, Hörmann's transformed rejection (1993)
 _NEAR_MODE = 15.0
 _HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 
@@ -131,9 +134,13 @@ def leavers(random: Random, people: float, chance: float, hazard: float) -> floa
 
 
 def _rarer(random: Random, trials: float, chance: float, hazard: float) -> float:
-    if trials * chance >= _SMALL_MEAN:
+    if trials * chance >= SMALL_MEAN:
         return _binomial_by_rejection(random, trials, chance)
-    left = uniform(random)
+    return quantile(trials, chance, hazard, uniform(random))
+
+
+def quantile(trials: float, chance: float, hazard: float, left: float) -> float:
+    """Turn a uniform draw into a binomial count, by adding up the masses from 0."""
     if left <= 1.0 - trials * chance:  # a lower bound on the chance of none
         return 0.0
     odds, mass, count = chance / (1.0 - chance), math.exp(-trials * hazard), 0.0
@@ -145,21 +152,30 @@ def _rarer(random: Random, trials: float, chance: float, hazard: float) -> float
 
 
 def _binomial_by_rejection(random: Random, trials: float, chance: float) -> float:
-    spread = math.sqrt(trials * chance * (1.0 - chance))
-    b = 1.15 + 2.53 * spread
-    a = -0.0873 + 0.0248 * b + 0.01 * chance
-    surely_under = 0.92 - 4.2 / b
     while True:
         u, height = uniform(random) - 0.5, uniform(random)
-        margin = 0.5 - abs(u)
-        count = floor((2.0 * a / margin + b) * u + trials * chance + 0.5)
-        if (margin >= 0.07) & (height <= surely_under):  # one branch to mispredict, and not two
-            return count
-        if count < 0.0 or count > trials:
-            continue
-        hat = (2.83 + 5.1 / b) * spread / (a / (margin * margin) + b)
-        if _is_under_binomial(height * hat, count, trials, chance):
-            return count
+        if is_accepted(trials, chance, u, height):
+            return candidate(trials, chance, u)[0]
+
+
+def candidate(
+    trials: FloatOrPack, chance: FloatOrPack, u: FloatOrPack
+) -> tuple[FloatOrPack, FloatOrPack, FloatOrPack]:
+    """Turn a draw from -1/2 to 1/2 into a count. Also give the hat, and Hörmann's squeeze."""
+    spread = root(trials * chance * (1.0 - chance))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * chance
+    margin = 0.5 - magnitude(u)
+    count = floor((2.0 * a / margin + b) * u + trials * chance + 0.5)
+    return count, (2.83 + 5.1 / b) * spread / (a / (margin * margin) + b), 0.92 - 4.2 / b
+
+
+def is_accepted(trials: float, chance: float, u: float, height: float) -> bool:
+    """Tell whether a candidate stands, given a second uniform draw."""
+    count, hat, surely_under = candidate(trials, chance, u)
+    if (0.5 - abs(u) >= 0.07) & (height <= surely_under):  # one branch to mispredict, and not two
+        return True
+    return 0.0 <= count <= trials and _is_under_binomial(height * hat, count, trials, chance)
 
 
 def _is_under_binomial(height: float, count: float, trials: float, chance: float) -> bool:
@@ -188,7 +204,7 @@ def poisson(random: Random, mean: float) -> float:
     """Draw a count."""
     if not mean > 0.0:
         return 0.0
-    if mean >= _SMALL_MEAN:
+    if mean >= SMALL_MEAN:
         return _poisson_by_rejection(random, mean)
     left, mass, count = uniform(random), math.exp(-mean), 0.0
     while left > mass > 0.0:
@@ -226,7 +242,7 @@ def _log_factorial_ratio(upper: float, lower: float) -> float:
     """Return log(upper! / lower!), accurately even when both are huge."""
     # Stirling's series is poor for small numbers, so both are first stepped up.
     correction = 1.0
-    while min(upper, lower) < _SMALL_MEAN:
+    while min(upper, lower) < SMALL_MEAN:
         upper, lower = upper + 1.0, lower + 1.0
         correction *= lower / upper
     difference = upper - lower

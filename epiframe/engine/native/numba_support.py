@@ -149,6 +149,10 @@ def _set_item(
 # Arithmetic on packs.
 
 
+def _float_or_pack(kind: types.Type) -> types.Type:
+    return pack if kind == pack else types.float64
+
+
 def _spread(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     if isinstance(value.type, ir.VectorType):
         return value
@@ -163,7 +167,7 @@ def _define_arithmetic(function: Callable[..., object], instruction: str) -> Non
         def generic(self, arguments: Types, _: object) -> templates.Signature | None:
             if pack not in arguments:
                 return None
-            return pack(*[pack if kind == pack else types.float64 for kind in arguments])
+            return pack(*map(_float_or_pack, arguments))
 
     def lower(
         _: object, builder: ir.IRBuilder, __: object, arguments: Sequence[ir.Value]
@@ -273,8 +277,7 @@ def _high_halves(builder: ir.IRBuilder, first: ir.Value, second: ir.Value) -> ir
 
 
 def _like_left(left: types.Type, right: types.Type) -> templates.Signature:
-    left, right = (pack if kind == pack else types.float64 for kind in (left, right))
-    return left(left, right)
+    return _float_or_pack(left)(_float_or_pack(left), _float_or_pack(right))
 
 
 def _right_if(builder: ir.IRBuilder, comparison: str, left: ir.Value, right: ir.Value) -> ir.Value:
@@ -292,19 +295,35 @@ def _smaller(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value
     return _right_if(builder, "<", left, right)
 
 
-@_fixed(pack, pack)
+def _elementwise(builder: ir.IRBuilder, name: str, value: ir.Value) -> ir.Value:
+    kind = f"v{PACK}f64" if value.type == _VECTOR else "f64"
+    return _llvm(builder, f"llvm.{name}.{kind}", value.type, value)
+
+
+_on_floats = _primitive(lambda kind: _float_or_pack(kind)(_float_or_pack(kind)))
+
+
+@_on_floats
 def _magnitude(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    return _llvm(builder, f"llvm.fabs.v{PACK}f64", _VECTOR, value)
+    return _elementwise(builder, "fabs", value)
 
 
-@_fixed(pack, pack)
+@_on_floats
 def _root(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    return _llvm(builder, f"llvm.sqrt.v{PACK}f64", _VECTOR, value)
+    return _elementwise(builder, "sqrt", value)
 
 
-@_fixed(types.float64, types.float64)
+@_on_floats
 def _floor(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    return _llvm(builder, "llvm.floor.f64", _DOUBLE, value)
+    return _elementwise(builder, "floor", value)
+
+
+@_primitive(lambda *kinds: pack(*map(_float_or_pack, kinds)))
+def _if_above(
+    builder: ir.IRBuilder, left: ir.Value, right: ir.Value, chosen: ir.Value, other: ir.Value
+) -> ir.Value:
+    is_above = builder.fcmp_ordered(">", left, _spread(builder, right))
+    return builder.select(is_above, _spread(builder, chosen), _spread(builder, other))
 
 
 @_fixed(types.int64, pack, pack)

@@ -1,7 +1,7 @@
 """Everything the engine knows, as records.
 
-A run's `state` holds its *cells* (one for each compartment, stage and group), and after them, if
-flows are tracked, the running total of each *channel* (one for each flow, stage and group). Every
+A run's `state` holds its *cells* (one for each compartment, stage and bundle), and after them, if
+flows are tracked, the running total of each *channel* (one for each flow, stage and bundle). Every
 other number that a model's routines read is a *slot*.
 """
 
@@ -53,4 +53,13 @@ from epiframe.engine.records.run import (
     Tally,
 )
 from epiframe.engine.records.stepping import Context, Equations, Method, Stepper, Term
-from epiframe.engine.records.swarm import NO_ANCESTOR, Resampling, Span, Swarm, Weighing
+from epiframe.engine.records.swarm import (
+    NO_ANCESTOR,
+    TOGETHER,
+    Binomials,
+    Bundle,
+    Resampling,
+    Span,
+    Swarm,
+    Weighing,
+)

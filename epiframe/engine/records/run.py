@@ -199,6 +199,7 @@ class Run(Record):
     doubts_functions: bool  # one has given an answer that is negative or not finite
     slots_changed: bool
     total_rate: float
+    quiet_until: float  # in a particle: before then, it needs nothing but chain binomial steps
     state: Array[float]
     progress: Array[Progress]
     effects: Array[Effect]

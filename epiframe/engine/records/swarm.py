@@ -1,10 +1,11 @@
 """The particles of some filters, side by side. Each filter has `size` of them."""
 
 from epiframe.engine.memory import Array, Record, record
-from epiframe.engine.records.run import Overdraw, Run
-from epiframe.engine.records.stepping import Stepper
+from epiframe.engine.records.run import Overdraw, Random, Run
+from epiframe.engine.records.stepping import Context, Stepper
 
 NO_ANCESTOR = -1  # of every particle of a filter that has ended
+TOGETHER = 128  # particles in a bundle: enough that each round of rejection fills several packs
 
 
 @record
@@ -13,6 +14,51 @@ class Span(Record):
 
     first: int
     count: int
+
+
+@record
+class Binomials(Record):
+    """A binomial draw from each of several streams. Every array has room for a bundle."""
+
+    streams: Array[Random]
+    trials: Array[float]  # by stream, as are the next three
+    chances: Array[float]
+    hazards: Array[float]
+    found: Array[float]
+    small: Array[int]  # the streams whose draw is by inversion
+    large: Array[int]  # and by rejection
+    packed: Array[float]  # four rows, by place in one of those lists
+
+
+@record
+class Bundle(Record):
+    """Consecutive particles. Those that are quiet are its members, and take their steps together.
+
+    Each pack of members has a sheet, on which every number is a pack.
+    """
+
+    first: int
+    end: int
+    is_member: Array[int]  # by particle, from the first
+    count: int
+    members: Array[int]  # which child each is
+    began: float
+    draws: Binomials
+    context: Context
+    routine: int  # `Plan.rates` for a pack; 0 if this plan's particles are never quiet
+    sheets: Array[float]
+    sheet_size: int
+    # Where these begin on a sheet, after the state.
+    slots: int
+    rates: int
+    exit_rates: int
+    leaving: int
+    # Which of a particle's words these are.
+    time_word: int
+    cursor_word: int
+    quiet_word: int
+    slot_word: int
+    state_word: int
 
 
 @record
@@ -25,6 +71,7 @@ class Swarm(Record):
     run: Array[Run]
     memory: Array[float]
     stepper: Array[Stepper]
+    bundle: Array[Bundle]
     span_count: int
     spans: Array[Span]
     days_kept: int

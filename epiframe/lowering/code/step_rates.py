@@ -162,6 +162,13 @@ class StepRates:
         rates = [ZERO] * len(self.rates) if self.scheme.is_stochastic else self.rates
         return self.by_group(self.scope.net_changes(rates) + self.others + rates)
 
+    @functools.cached_property
+    def drawn(self) -> list[Node]:
+        """What a stochastic solver draws from: each block's rate, their sum, and any noises."""
+        rates, is_noisy = self.by_group(self.rates), self.scheme.family == Family.CHAIN_BINOMIAL
+        noises = self.scope.randomness.noises.values() if is_noisy else ()
+        return [*rates, over_groups(fold("+", rates)), *noises]
+
     def describe(self, plan: Plan) -> None:
         """Fill in a plan's switches, its guard and what jumps need."""
         routines = self.routines
@@ -195,11 +202,9 @@ class StepRates:
         if (shortfall := self.scope.shortfall) is not ZERO:
             plan.shortfall = routines.add([shortfall])
         if self.scheme.is_stochastic:
-            rates = self.by_group(self.rates)
-            total = over_groups(fold("+", rates))
-            is_noisy = self.scheme.family == Family.CHAIN_BINOMIAL
-            noises = list(self.scope.randomness.noises.values()) if is_noisy else []
-            plan.rates, plan.noise_count = routines.add([*rates, total, *noises]), len(noises)
+            total = self.drawn[len(self.rates)]
+            plan.rates = routines.add(self.drawn)
+            plan.noise_count = len(self.drawn) - len(self.rates) - 1
             plan.is_drifting = self.is_drifting
             if (total.uses_time or self.is_drifting) and self.scheme.family == Family.GILLESPIE:
                 plan.total_rate = routines.value(total)

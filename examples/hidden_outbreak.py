@@ -1,35 +1,48 @@
-"""Follow an outbreak through one report in five, and compare what a filter infers with the truth.
+"""A stochastic fit of a small outbreak: its R0, who is infectious, and what is to come.
 
-The outbreak is made up. Its transmission drifts, and a surge of cases closes the schools.
+The outbreak is made up. Six cases in ten are reported, in a residence of 300.
 """
 
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 import epiframe as ef
 
-model = ef.models.SEIR(S=49_960, E=20, I=20, gamma=0.2, beta=ef.RandomWalk(0.4, sd=0.15))
-closure = ef.Intervention(ef.Scale("beta", 0.5), when="recent(onset, 7) > 1000", duration=28)
-options = {"solver": ef.ChainBinomial(0.5), "interventions": [closure], "start": "2024-01-01"}
-reports = ef.NegativeBinomial("onset", dispersion=30, reporting=0.2, period=7, label="end")
+residence = ef.models.SEIR(S=298, E=0, I=2, sigma=0.5, gamma=0.25)
+model = residence.replace(R0=ef.Parameter(2.2), beta="R0 * gamma")
+options = {"solver": ef.ChainBinomial(1), "start": "2025-02-03"}
+observe = {"Reports": ef.Poisson("onset", reporting=0.6, period=2, label="end")}
 
-truth = ef.simulate(model, 168, seed=4, **options)
-onsets = truth["cumulative(onset)"].iloc[::7].diff().dropna()
-data = onsets.to_frame("Weekly reports").apply(
-    lambda count: reports.draw(0.2 * count, np.random.default_rng(1))
-)
+truth = ef.simulate(model, 60, seed=3, **options)
+onsets = truth["cumulative(onset)"].iloc[::2].diff().dropna()
+reports = pd.Series(np.random.default_rng(1).poisson(0.6 * onsets), onsets.index)
+known, later = reports[:14], reports[14:]
 
-found = ef.particle_filter(model, data, {"Weekly reports": reports}, 5000, seed=1, **options)
-print(found)
-print(found.quantiles().tail(3).round(2))
+priors = {"R0": stats.lognorm(0.5, scale=2), "gamma": stats.lognorm(0.3, scale=0.25)}
+post = ef.infer(model, known, observe, priors, samples=400, **options)
+print(post)
+fitted = model.replace(**post.samples.median())
+print(ef.particle_filter(fitted, known, observe, seed=1, **options))
 
-figure, (top, bottom) = plt.subplots(2, figsize=(9, 7), sharex=True, layout="constrained")
-found.plot(ax=top).set_title("What was reported")
-found.plot("I", ax=bottom).set_title(
-    "Who was infectious, given the reports so far (dashes: the truth)"
-)
-bottom.plot(truth["I"], color="0.15", linestyle="--", linewidth=1)
+forecast = post.forecast(32, n=300)
+ill = forecast.runs.states["I"].groupby("date").quantile([0.025, 0.25, 0.5, 0.75, 0.975]).unstack()
+
+figure, (top, bottom) = plt.subplots(2, figsize=(9, 6.5), sharex=True, layout="constrained")
+forecast.plot(ax=top).set(title="Reported cases", xlabel="", ylabel="Reports in two days")
+top.scatter(later.index, later, s=22, facecolors="white", edgecolors="0.15", zorder=3)
+top.text(0.98, 0.93, "Open circles came after the forecast", transform=top.transAxes, ha="right")
+for low, high, alpha in ((0.25, 0.75, 0.36), (0.025, 0.975, 0.18)):
+    looks = {"color": "C0", "alpha": alpha, "linewidth": 0, "label": f"{high - low:.0%} interval"}
+    bottom.fill_between(ill.index, ill[low], ill[high], **looks)
+bottom.plot(ill[0.5], label="posterior median")
+bottom.plot(truth["I"], color="0.15", linestyle="--", label="truth")
+bottom.axvline(known.index[-1], color="0.4", linestyle=":", linewidth=0.8)
+bottom.set(title="The hidden outbreak", ylabel="Infectious people", xlabel="Date", ylim=0)
+bottom.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+bottom.spines[["top", "right"]].set_visible(False)
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/hidden_outbreak.png")

@@ -20,6 +20,7 @@ _NOBODY = 1e-90
 _CONFLICT = 3.5  # standard deviations of what the prior expects the posterior's mean to be
 _LEAST_LEARNT = 0.05  # below which that is lost in the sampling error
 _MOST_NAMED = 5
+_COLLAPSED = 1e-4  # of the data's own sd
 _STICKY = 1.7  # the sd of a log-likelihood, from which chains stick for longer than R-hat can tell
 _FEW_FAILURES = 1e-3  # the share of runs that may fail unremarked, as far tails are tried
 
@@ -121,6 +122,18 @@ def about_noise(chains: Chains, noise: float, particles: int, *, is_given: bool)
         "the observation (ef.NegativeBinomial) or the model (Infection(noise=...)), or for a large "
         "outbreak use a deterministic solver."
     )
+
+
+def about_spreads(chains: Chains, predictor: Predictor) -> Iterator[str]:
+    """Name each sd that has collapsed, as whole people can meet whole data exactly."""
+    medians = np.median(chains.values, axis=(0, 1))[predictor.varied_count :]
+    for spread, median in zip(predictor.spreads, medians, strict=True):
+        if spread.role == "sd" and median < _COLLAPSED * spread.size:
+            yield (
+                f"{spread.name!r} has fallen to nothing: a stochastic run can meet these data "
+                "exactly, and then a density has no limit, so log_evidence means nothing. Observe "
+                "counts with ef.Poisson or ef.NegativeBinomial, or give the sd a value."
+            )
 
 
 def about_failures(predictor: Predictor, target: Target, among_priors: int) -> Iterator[str]:

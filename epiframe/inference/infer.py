@@ -19,6 +19,7 @@ from epiframe.inference.emulator import Emulator
 from epiframe.inference.filtering.diagnostics import about_losses, refuse_extinct
 from epiframe.inference.filtering.estimator import Estimator, Filters
 from epiframe.inference.filtering.filter import Filter
+from epiframe.inference.forecasting.scenarios import cuts_steps
 from epiframe.inference.observation import Observation
 from epiframe.inference.posterior import Given, Posterior
 from epiframe.inference.predictor import Predictor
@@ -168,6 +169,11 @@ def _by_runs(job: _Job) -> tuple[Chains, list[str]]:
 def _by_filters(job: _Job, own: Filter, particles: int | None) -> tuple[Chains, Filters, list[str]]:
     """Sample by particle MCMC. Add the filters behind the draws, and what there is to warn of."""
     predictor, unknowns = job.predictor, job.unknowns
+    if cuts_steps(own.swarms.program) and not cuts_steps(predictor.shown.program()):
+        raise ModelError(
+            "Observing recent() or rt ends a step at every midnight, so the model would be fitted "
+            "with other steps than it is run with. Give the solver a dt that divides a day."
+        )
     first, most = _PARTICLES if particles is None else [as_count(particles, "particles")] * 2
     estimator = Estimator(own, Filters(first, int(job.random.integers(2**63))))
     target = Target(unknowns, estimator.log_likelihoods, job.budget)
@@ -190,7 +196,7 @@ def _by_filters(job: _Job, own: Filter, particles: int | None) -> tuple[Chains, 
         (best,), retracing = filters.retraced(own, predictor.shown, chains.best[None], 0)
         with quietly():
             along = Predictor(retracing, predictor.series)
-        warnings.append(_misfit(along, best))
+        warnings += [_misfit(along, best), *checks.about_spreads(chains, predictor)]
     return chains, filters, warnings
 
 

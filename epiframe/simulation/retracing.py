@@ -11,6 +11,11 @@ from epiframe.lowering.scenario import Scenario
 from epiframe.simulation.driver import Driver
 from epiframe.simulation.options import engine_seed
 
+PAST_CHANGED = (
+    "These interventions change the past that the particle filter found. A step ends wherever a "
+    "Series changes, and with recent() or rt at every midnight. Begin the Series where the data "
+    "end, or give the solver a dt that divides a day."
+)
 _ROUNDING = 1e-12
 _SAME_PATH = 1e-4  # an adaptive solver takes other steps in a run that is paused elsewhere
 
@@ -45,8 +50,4 @@ def _check_path(driver: Driver, flows: Sequence[str], passed: float) -> None:
     by_block = driver.block["state"][layout.cells :][: layout.channels].reshape(-1, layout.groups)
     found = by_block[[block for name in flows for block in layout.counted[name]]].sum()
     if not np.isclose(found, passed, _ROUNDING if driver.program.is_stochastic else _SAME_PATH):
-        raise ModelError(
-            "These interventions change the past that the particle filter found. One that reads "
-            "recent() or rt ends a step at every midnight, so give the solver a dt that divides a "
-            "day."
-        )
+        raise ModelError(PAST_CHANGED)

@@ -164,6 +164,13 @@ def test_scenarios_share_each_hidden_past_and_replicates_do_not_share_a_future()
     assert len(forecast.to_hub(location="06", target={"new": "cases"})) == 2 * 3 * 23
 
 
+def test_a_scenario_that_would_change_the_hidden_past_is_refused():
+    factor = ef.interpolate({0: 1, 0.5: 0.8, 11: 0.5})
+    scenarios = {"less": [ef.Intervention(ef.Scale("beta", factor, follow=True))]}
+    with pytest.raises(ef.ModelError, match="'less'.*change the past.*Begin the Series"):
+        sampled(CHAIN).forecast(2, scenarios, n=20)
+
+
 def test_particles_are_added_until_the_filter_is_quiet():
     ill, gammas = np.array([50, 31, 18, 12]), np.arange(0.1005, 0.4, 0.001)
     model, observe = MODEL.replace(I=80, beta=0), {"ill": ef.Normal("I", sd=0.1)}
@@ -205,6 +212,11 @@ def test_a_spent_budget_and_ctrl_c_keep_what_there_is(monkeypatch):
     assert 0.3 < post.samples["beta"].median() < 1.2
 
 
+def test_an_sd_that_collapses_is_told_of():
+    with pytest.warns(ef.ModelWarning, match="'sd' has fallen to nothing"):
+        tiny(data=DATA.iloc[:3], observe={"ill": ef.Normal("I")})
+
+
 def test_a_contradicted_prior_and_lost_particles_are_told_of():
     data, observe = pd.Series([50, 31, 18], [2, 4, 6]), {"ill": ef.Poisson("I")}
     with pytest.warns(ef.ModelWarning, match="contradict the prior of 'gamma'"):
@@ -222,6 +234,7 @@ def test_a_contradicted_prior_and_lost_particles_are_told_of():
         ({"priors": {"beta": (-2, -1)}}, "outside its bounds|negative"),
         ({"interventions": ef.Intervention(print, start=1)}, "calls a Python function"),
         ({"model": MODEL.replace(S=0.99, I=0.01)}, "proportions"),
+        ({"observe": {"new": ef.Normal("recent(infection, 2)", 1)}, "solver": ef.ChainBinomial(0.4)}, "divides a day"),
         ({"model": MODEL.replace(I=0)}, "None of .* draws.*'new' = 2 on day 2.*they expect 0"),
         ({"interventions": ef.Intervention(ef.Stop(), start=5)}, "None of .*Stop on day 5"),
         ({"data": 100 * DATA, "observe": {"ill": ef.Poisson("I")}}, "the model holds 12 people"),

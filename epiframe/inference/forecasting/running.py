@@ -33,6 +33,7 @@ from epiframe.inference.predictor import Predictor
 from epiframe.limits import check_memory
 from epiframe.quiet import quietly
 from epiframe.simulation.options import as_outcomes, as_seed
+from epiframe.simulation.retracing import PAST_CHANGED
 
 _MOST_NUMBERS = 2**22  # in the rows of the runs that are observed at once
 _SOLVER_ERROR = 1e-6
@@ -197,6 +198,8 @@ def _share_past(filling: list[ScenarioRuns], end: float) -> None:
 
 def _account_for(runs: ScenarioRuns, outlooks: list[Outlook]) -> None:
     """Tell of the runs that a scenario's quantiles lack."""
+    if PAST_CHANGED in runs.failures.values():  # then the others have kept theirs only by chance
+        raise ModelError(f"Scenario {runs.name!r}: {PAST_CHANGED}")
     warn_of_overdraw(runs.overdraws[min(runs.overdraws)] if runs.overdraws else None)
     is_lost = ~np.isfinite(sum((x.mean[:, x.ahead].sum(axis=1) for x in outlooks), runs.ends))
     is_lost[list(runs.failures)] = True

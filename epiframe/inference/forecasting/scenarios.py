@@ -94,14 +94,14 @@ def check_scenario(runner: Runner, values: Floats, fitted: Program, end: float) 
                 )
     if len(problems := runner.problems(values)) == len(values):
         raise ModelError(problems[0])
-    if _cuts_steps(program) and not _cuts_steps(fitted):
+    if cuts_steps(program) and not cuts_steps(fitted):
         raise ModelError(
             "an intervention that reads recent() or rt ends a step at every midnight, which would "
             "change the fitted past. Fit with a dt that divides a day, or with the default solver."
         )
 
 
-def _cuts_steps(program: Program) -> bool:
+def cuts_steps(program: Program) -> bool:
     """Tell whether a fixed step is cut short at midnights."""
     scheme, scope = program.scenario.scheme, program.scope
     if scheme.family not in (Family.FIXED, Family.CHAIN_BINOMIAL):

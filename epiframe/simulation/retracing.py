@@ -12,9 +12,9 @@ from epiframe.simulation.driver import Driver
 from epiframe.simulation.options import engine_seed
 
 PAST_CHANGED = (
-    "These interventions change the past that the particle filter found. A step ends wherever a "
-    "Series changes, and with recent() or rt at every midnight. Begin the Series where the data "
-    "end, or give the solver a dt that divides a day."
+    "These interventions change the past that the particle filter found. A step ends at each point "
+    "of interpolate(), and with recent() or rt at every midnight. Give no points before the data "
+    "end, and give the solver a dt that divides a day."
 )
 _ROUNDING = 1e-12
 _SAME_PATH = 1e-4  # an adaptive solver takes other steps in a run that is paused elsewhere

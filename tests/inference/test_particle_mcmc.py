@@ -167,7 +167,7 @@ def test_scenarios_share_each_hidden_past_and_replicates_do_not_share_a_future()
 def test_a_scenario_that_would_change_the_hidden_past_is_refused():
     factor = ef.interpolate({0: 1, 0.5: 0.8, 11: 0.5})
     scenarios = {"less": [ef.Intervention(ef.Scale("beta", factor, follow=True))]}
-    with pytest.raises(ef.ModelError, match="'less'.*change the past.*Begin the Series"):
+    with pytest.raises(ef.ModelError, match="'less'.*change the past.*no points before"):
         sampled(CHAIN).forecast(2, scenarios, n=20)
 
 

@@ -16,7 +16,7 @@ from epiframe.inference.predictor import Prediction
 from epiframe.simulation.simulator import start_from
 
 _TELLING_KINSHIP, _MOST_KINSHIP = 0.08, 0.98
-_FEWEST_EFFECTIVE = 10
+_FEWEST_EFFECTIVE = 20  # whole people tie, so a datum far out in a tail can still leave a dozen
 _FEW_LOSSES = 1e-3  # the share of a sampler's filters that may lose particles unremarked
 _NO_VALUES = np.empty(0)
 
@@ -104,7 +104,7 @@ def _variance_if_too_noisy(found: Pass) -> float | None:
     variance = max(2 * floor, -math.log1p(-min(kinship, _MOST_KINSHIP)) - by_chance)
     if variance > 1:
         return variance
-    is_narrow = ess.min() < min(_FEWEST_EFFECTIVE, found.size / 50)
+    is_narrow = ess.min() < min(_FEWEST_EFFECTIVE, found.size / 25)
     return 1.0 if is_narrow or kinship > max(_TELLING_KINSHIP, 3 * floor + by_chance) else None
 
 

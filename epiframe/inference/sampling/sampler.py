@@ -132,10 +132,11 @@ class Sampler:
                 return
             # R-hat less 1 falls as one over the length, once the chains mix.
             needed = max(self.samples / sizes.min(), (r_hats.max() - 1) / (MOST_R_HAT - 1))
-            needed = needed if np.isfinite(needed) else 2 * _FAR
+            far = _FAR / self.target.ceiling**2  # noise alone slows chains by about that
+            needed = needed if np.isfinite(needed) else 2 * far
             stage = f"Sampling, R-hat {r_hats.max():.3f}"
             left = (self.target.budget - self.target.evaluations) / chains
-            if needed > _FAR and left > 4 * taken:
+            if needed > far and left > 4 * taken:
                 points = self._tune_again(float(np.nan_to_num(np.median(sizes))), points)
                 steps, every, taken = 2 * taken, 1, 0
             else:

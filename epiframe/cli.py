@@ -180,7 +180,7 @@ def _with_settings(model: Model, settings: Sequence[str]) -> Model:
     return model.replace(**values)
 
 
-def _solver(name: str | None, dt: float | None) -> Solver | None:
+def _solver(name: str | None, dt: float | None) -> Solver:
     name = name or ("adaptive" if dt is None else "euler")
     if name in _WITH_STEP and dt is None:
         raise ModelError(f"--solver {name} needs a step: add --dt 0.1.")

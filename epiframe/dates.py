@@ -104,6 +104,11 @@ def to_days(value: object, role: str) -> float:
     return float(value)
 
 
+def days_if_timedelta(value: object, role: str) -> object:
+    """Turn a timedelta into days, and leave anything else as it is."""
+    return to_days(value, role) if isinstance(value, LENGTH_TYPES) else value
+
+
 def to_positive_days(value: object, role: str) -> float:
     """Read a length of time that must be above zero."""
     days = to_days(value, role)

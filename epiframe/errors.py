@@ -133,7 +133,7 @@ def blaming(culprit: str, *, always: bool = False) -> Iterator[None]:
         if getattr(error, "is_attributed", False) and not always:
             raise
         named = ModelError(f"{culprit}: {error}")
-        named.is_attributed = True  # type: ignore[attr-defined]
+        vars(named).update(vars(error), is_attributed=True)
         raise named.with_traceback(error.__traceback__) from None
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Any, TypeAlias
 
 from epiframe.model import Model
+from epiframe.modeling.expressions.built_in import YEAR
 from epiframe.modeling.expressions.functions import N
 from epiframe.modeling.parts import Compartment, Flow, Infection, Parameter
 
@@ -27,7 +28,6 @@ _Infection: TypeAlias = Infection | Any
 
 _RATE = (0, math.inf)
 _SHARE = (0, 1)
-_YEAR = 365.25
 
 
 class SIR(Model):
@@ -199,13 +199,13 @@ class Pertussis(Model):
     gamma: _Parameter = Parameter(1 / 21, bounds=_RATE, doc="Recoveries per case per day")
     nu: _Parameter = Parameter(0.8, bounds=_SHARE, doc="Share of newborns vaccinated")
     omega: _Parameter = Parameter(
-        1 / (5 * _YEAR), bounds=_RATE, doc="Rate of each of two stages of waning"
+        1 / (5 * YEAR), bounds=_RATE, doc="Rate of each of two stages of waning"
     )
     kappa: _Parameter = Parameter(
         1.0, bounds=_RATE, doc="How much more easily boosted than infected"
     )
     mu: _Parameter = Parameter(
-        1 / (70 * _YEAR), bounds=_RATE, doc="Births and deaths per person per day"
+        1 / (70 * YEAR), bounds=_RATE, doc="Births and deaths per person per day"
     )
 
     infection: _Infection = Infection(S, I, rate=beta)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.engine.records import OUTSIDE, SEED_SHARE
 from epiframe.lowering.dynamics.flows import ModelGraph
-from epiframe.lowering.functions.evaluating import evaluator, stacked
+from epiframe.lowering.functions.evaluating import at_cells, stacked
 from epiframe.lowering.generations.cases import check_generations, surroundings
 from epiframe.lowering.generations.roles import Roles, cells_of
 from epiframe.modeling.strata import Mask
@@ -40,8 +39,7 @@ class Generations:
 
     def at(self, cells: Floats) -> Floats:
         """Return the people per day that a case sets moving, by channel and infected cell."""
-        state = np.concatenate([cells, np.zeros(self.scope.layout.channels)])[:, None]
-        return next(self.along(evaluator(self.scope, state=state)))
+        return next(self.along(at_cells(self.scope, cells)))
 
     def along(self, values: Evaluator) -> Iterator[Floats]:
         """Do as `at` does, for each of an evaluator's points."""
@@ -78,7 +76,7 @@ class Generations:
             seeds = more
         return seeds
 
-    def _per_case(self, values: Evaluator, points: Any) -> Floats:
+    def _per_case(self, values: Evaluator, points: NDArray[np.intp]) -> Floats:
         infected = self.infected
         trials = len(infected) + 1  # the last has no case at all
         which = np.repeat(points, trials)

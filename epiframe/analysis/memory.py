@@ -6,13 +6,13 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import in_order
 from epiframe.errors import ModelError, warn
 from epiframe.lowering.dynamics.flows import ModelGraph
-from epiframe.lowering.functions.evaluating import evaluator
+from epiframe.lowering.functions.evaluating import at_cells
 from epiframe.lowering.generations.cases import variables_in
 
 
 def warn_if_drifting(scope: ModelGraph, flows: list[str], cells: Floats, what: str) -> None:
     """Warn of a variable that some flows read, and that moves even while nobody is infected."""
-    values = evaluator(scope, state=np.append(cells, np.zeros(scope.layout.channels))[:, None])
+    values = at_cells(scope, cells)
     for name in variables_in(scope, [scope.pressure(flow) for flow in flows]):
         change = scope.changes_of_variables[name]
         if (np.abs(values(change)) > 1e-12).any() or scope.is_scheduled(change):

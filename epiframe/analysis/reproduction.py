@@ -13,11 +13,11 @@ from epiframe.analysis.susceptibles import Susceptibles
 from epiframe.engine.evaluation import Evaluator, Floats
 from epiframe.errors import ModelError, blaming, listing, warn
 from epiframe.lowering.dynamics.flows import ModelGraph
-from epiframe.lowering.functions.evaluating import evaluator, stacked
-from epiframe.lowering.generations.roles import References, cells_of, roles_in
+from epiframe.lowering.functions.evaluating import initial_cells
+from epiframe.lowering.generations.roles import References, cells_of, compartments_in, roles_in
 from epiframe.modeling.assembly import with_entries
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions.trees import Expression, as_expression
+from epiframe.modeling.expressions.trees import as_expression
 from epiframe.modeling.parts import Compartment
 from epiframe.modeling.strata import Mask
 
@@ -29,7 +29,7 @@ def r0(definition: Definition, infected: References | None, at: object) -> float
 
 
 def _analysed(
-    definition: Definition, infected: References | None, at: Any, what: str
+    definition: Definition, infected: References | None, at: object, what: str
 ) -> tuple[Generations, Susceptibles, Floats]:
     """Sort out a model's compartments, and find the cells that `at` stands for."""
     is_named = at is None or (isinstance(at, str) and at == "start")
@@ -44,7 +44,7 @@ def _analysed(
     ]
     warn_if_moving(scope, used, what)
     people = Susceptibles(scope, roles, lambda cells: generations.number(generations.at(cells)))
-    cells = stacked(scope.initial, evaluator(scope))[:, 0]
+    cells = initial_cells(scope)
     if is_named:
         cells = people.as_at_the_start() if at else people.wholly_susceptible()
         warn_if_drifting(scope, used, cells, what)
@@ -80,7 +80,7 @@ def along(scope: ModelGraph, values: Evaluator) -> Floats:
 
 
 def herd_immunity_threshold(
-    definition: Definition, infected: References | None, hosts: References | None, at: Any
+    definition: Definition, infected: References | None, hosts: References | None, at: object
 ) -> float:
     """Return 1 - 1/T, where T is the type reproduction number of Roberts and Heesterbeek."""
     generations, susceptibles, cells = _analysed(definition, infected, at, "The threshold")
@@ -119,14 +119,13 @@ def _named(susceptibles: Susceptibles, hosts: References) -> Mask:
     scope = susceptibles.scope
     is_host = _marked(scope, [])
     with blaming("hosts"):
-        references = [hosts] if isinstance(hosts, (str, Expression)) else list(hosts)
-        found = [scope.definition.find_subject(as_expression(x), Compartment) for x in references]
-        named = {compartment.name for compartment, _ in found}
-        for compartment, labels in found:
-            population = next(x for x in susceptibles.populations if compartment.name in x)
+        found = compartments_in(scope, hosts)
+        named = {name for name, _ in found}
+        for name, labels in found:
+            population = next(x for x in susceptibles.populations if name in x)
             sources = population & susceptibles.sources
             groups = np.resize(scope.strata.mask(labels), len(is_host))
-            own = {str(compartment.name)} & sources if sources & named else sources
+            own = {name} & sources if sources & named else sources
             is_host |= _marked(scope, own) & groups
         if not is_host.any():
             raise ModelError("none of these can be infected. Name the hosts' susceptibles.")

@@ -9,7 +9,7 @@ import numpy as np
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import listing, warn
 from epiframe.lowering.dynamics.flows import ModelGraph
-from epiframe.lowering.functions.evaluating import evaluator, stacked, typical
+from epiframe.lowering.functions.evaluating import at_cells, initial_cells, typical
 from epiframe.lowering.generations.roles import Roles
 from epiframe.modeling.network import Link, connected, reachable
 
@@ -22,7 +22,7 @@ class Susceptibles:
     def __init__(self, scope: ModelGraph, roles: Roles, r0_at: Callable[[Floats], float]) -> None:
         self.scope, self.infected, self.r0_at = scope, set(roles.infected), r0_at
         layout, parts = scope.layout, scope.definition.compartments
-        cells = stacked(scope.initial, evaluator(scope)).reshape(-1, layout.groups)
+        cells = initial_cells(scope).reshape(-1, layout.groups)
         self.people = {name: cells[blocks].sum(axis=0) for name, blocks in layout.stages.items()}
         pairs = [(x.source, x.target) for x in layout.ends.values() if x.source and x.target]
         self.links: list[Link] = [(a, b) for a, b in pairs if parts[a].alive == parts[b].alive]
@@ -60,7 +60,7 @@ class Susceptibles:
                     "are classes of risk, write at='start' for day 0's mix of them."
                 )
             homes |= dict.fromkeys(names, best)
-        people = self._gathered(homes, self.people)
+        people = self._sent_home(homes, self.people)
         self._warn_of_bystanders(people, homes)
         self._warn_of_sizes(people, homes)
         return self._cells(people)
@@ -88,7 +88,7 @@ class Susceptibles:
     def _warn_of_sizes(self, people: dict[str, Floats], homes: dict[str, str]) -> None:
         """Warn of a population that births and deaths would resize, if R0 depends on its size."""
         scope, cells = self.scope, self._cells(people)
-        values = evaluator(scope, state=np.append(cells, np.zeros(scope.layout.channels))[:, None])
+        values = at_cells(scope, cells)
         ends = scope.layout.ends.items()
         for own in [
             own for own in self.populations if own & self._born_into and own & homes.keys()
@@ -116,7 +116,7 @@ class Susceptibles:
     def as_at_the_start(self) -> Floats:
         """Return the cells of day 0, with the infected back among the susceptibles."""
         homes = {name: name for own in self.populations for name in self._kept(own, warns=False)}
-        return self._cells(self._gathered(homes, self.infected))
+        return self._cells(self._sent_home(homes, self.infected))
 
     def _kept(self, population: set[str], *, warns: bool) -> set[str]:
         """Pick a population's susceptibles among the sources of its infections."""
@@ -158,9 +158,9 @@ class Susceptibles:
         return name in reachable([b for a, b in self.entries if a == name], self.links)
 
     def _r0_with(self, homes: dict[str, str]) -> float:
-        return self.r0_at(self._cells(self._gathered(homes, self.people)))
+        return self.r0_at(self._cells(self._sent_home(homes, self.people)))
 
-    def _gathered(self, homes: dict[str, str], moved: Iterable[str]) -> dict[str, Floats]:
+    def _sent_home(self, homes: dict[str, str], moved: Iterable[str]) -> dict[str, Floats]:
         """Send people back to the susceptibles that they came from, and those on to their homes."""
         people = {name: own.copy() for name, own in self.people.items()}
         downstream = {name: reachable([name], self.links) for name in homes}
@@ -177,7 +177,7 @@ class Susceptibles:
 
     def _cells(self, people: dict[str, Floats]) -> Floats:
         layout = self.scope.layout
-        cells = stacked(self.scope.initial, evaluator(self.scope)).reshape(-1, layout.groups)
+        cells = initial_cells(self.scope).reshape(-1, layout.groups)
         cells[: layout.people // layout.groups] = 0
         for name, own in people.items():
             cells[layout.stages[name][0]] = np.maximum(own, 0)

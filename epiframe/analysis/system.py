@@ -16,7 +16,13 @@ from epiframe.engine.records import Stepper
 from epiframe.errors import ModelError
 from epiframe.lowering.code.routines import Routines
 from epiframe.lowering.dynamics.flows import ModelGraph
-from epiframe.lowering.functions.evaluating import evaluator, stacked, typical
+from epiframe.lowering.functions.evaluating import (
+    at_cells,
+    evaluator,
+    initial_cells,
+    stacked,
+    typical,
+)
 from epiframe.lowering.generations.roles import cells_of, roles_in
 from epiframe.modeling.strata import Mask
 
@@ -30,7 +36,7 @@ class System:
         self.scope, compartments = scope, scope.definition.compartments
         self.changes = scope.net_changes(scope.rates)
         self.changes += [ZERO] * (len(scope.initial) - len(self.changes))
-        self.initial = stacked(scope.initial, evaluator(scope))[:, 0]
+        self.initial = initial_cells(scope)
         self.initial[scope.layout.people :] = 0  # no flow reads what is there
         self.size = max(float(self.initial.sum()), 1e-300) if self.initial.any() else 1.0
         sources = {ends.source for ends in scope.layout.ends.values()}
@@ -38,9 +44,7 @@ class System:
         self.is_free = np.arange(scope.layout.cells) < scope.layout.people
         self.is_free[cells_of(scope, graves)] = False
         self.infected = np.zeros(scope.layout.cells, dtype=bool)
-        self.is_possible = np.ones(
-            scope.layout.cells, dtype=bool
-        )  # False for a strain never seeded
+        self.is_possible = ~self.infected  # it will be False for a strain never seeded
         self.strains: list[Mask] = []  # the sets of infected cells that keep each other going
         self.generations: Generations | None = None
         with contextlib.suppress(ModelError):  # a model need not be about infection at all
@@ -74,8 +78,7 @@ class System:
 
     def slopes(self, cells: Floats) -> Floats:
         """Return the change per day at each column of cells."""
-        totals = np.zeros((self.scope.layout.channels, cells.shape[1]))
-        return stacked(self.changes, evaluator(self.scope, state=np.vstack([cells, totals])))
+        return stacked(self.changes, at_cells(self.scope, cells))
 
     @functools.cached_property
     def slope(self) -> Callable[[Floats], Floats]:
@@ -115,8 +118,8 @@ class System:
 
     def is_at_rest(self, cells: Floats) -> bool:
         """Tell whether the change in every cell is negligible beside the flows through it."""
-        scope, state = self.scope, np.append(cells, np.zeros(self.scope.layout.channels))[:, None]
-        rates = np.abs(stacked(scope.rates, evaluator(scope, state=state))[:, 0])
+        scope = self.scope
+        rates = np.abs(stacked(scope.rates, at_cells(scope, cells))[:, 0])
         sources, turnover = scope.layout.wiring()[0]["source"], np.zeros(len(cells))
         np.add.at(turnover, sources[sources >= 0], rates[sources >= 0])
         is_negligible = (

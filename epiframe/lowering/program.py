@@ -153,11 +153,8 @@ class Program:
     def renumbered(self, scenario: Scenario) -> "Program":
         """Return a program that shares this one's code, for a model of the same shape."""
         other = copy.copy(self)
-        other.scenario, other.scope = (
-            scenario.for_program(),
-            self.scope.renumbered(scenario.definition),
-        )
-        other.spare_drivers = []
+        other.scenario, other.spare_drivers = scenario.for_program(), []
+        other.scope = self.scope.renumbered(scenario.definition)
         return other
 
     def with_last_policy(self, scenario: Scenario, numbers: list[float]) -> "Program":

@@ -57,7 +57,7 @@ def _wiring(plan: Plan, scope: ModelGraph) -> Arrays:
     channels, routes = layout.wiring()
     for block, passage in zip(channels.reshape(-1, layout.groups), layout.passages, strict=True):
         block["can_taper"] = passage.is_total and scope.pressure(str(passage.flow)).uses_state
-        block["is_share"] = passage.flow in scope.shared_out
+        block["is_share"] = passage.flow in scope.demands.shared_out
     drainable = np.zeros(layout.cells, np.int64)
     drainable[channels["source"][channels["is_total"] & (channels["source"] >= 0)]] = 1
     plan.people, floors = layout.people, np.zeros(layout.cells + layout.channels)

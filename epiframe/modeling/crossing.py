@@ -44,8 +44,12 @@ class Crossing:
 
 def crossing_of(flow: Flow, strata: Strata) -> Crossing | None:
     """Say how a flow with one target changes people's group, if it does."""
-    crossed = crossed_between(subject(flow.source)[1], subject(flow.target)[1], strata)
-    if not crossed:
+    return crossing_between(subject(flow.source)[1], subject(flow.target)[1], strata)
+
+
+def crossing_between(source: Labels, target: Labels, strata: Strata) -> Crossing | None:
+    """Say how going from one selection to another changes people's group, if it does."""
+    if not (crossed := crossed_between(source, target, strata)):
         return None
     kept = frozenset(axis.name for axis in strata.axes).difference(dict(crossed))
     shares = strata.shares_within(strata.mask(crossed), kept)

@@ -68,6 +68,11 @@ class Definition(Declared):
         return {name: declared[name] for name in course_of_disease(declared, links, susceptible)}
 
     @functools.cached_property
+    def living(self) -> list[str]:
+        """The compartments that count towards N."""
+        return [name for name, part in self.compartments.items() if part.alive]
+
+    @functools.cached_property
     def parameters(self) -> dict[str, Parameter]:
         """The parameters, as declared."""
         return self._of_kind(Parameter)

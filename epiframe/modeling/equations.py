@@ -9,7 +9,7 @@ from epiframe.modeling.crossing import crossing_of, keeps_stage
 from epiframe.modeling.definition import Definition, subject
 from epiframe.modeling.expressions.notation import LATEX, TEXT, Notation, write
 from epiframe.modeling.expressions.syntax import Syntax
-from epiframe.modeling.expressions.trees import Expression, Name, as_expression
+from epiframe.modeling.expressions.trees import Expression, as_expression
 from epiframe.modeling.parts import Flow, Infection
 from epiframe.pickling import stored
 
@@ -155,8 +155,7 @@ def _syntax(expression: Expression | None) -> Syntax:
 
 def _definitions(definition: Definition) -> Iterator[_Equation]:
     if "N" not in definition.parts:
-        living = [Name(name) for name, part in definition.compartments.items() if part.alive]
-        yield _Equation("N", _signed_sum([("+", _syntax(name)) for name in living]))
+        yield _Equation("N", _signed_sum([("+", _name(name)) for name in definition.living]))
     for name in definition.compartments:
         if len(stages := _stages(definition, name)) > 1:
             yield _Equation(name, _signed_sum([("+", _name(stage)) for stage in stages]))
@@ -198,13 +197,8 @@ def summary(definition: Definition) -> str:
         layers = ", ".join(str(layer) for layer in axis.layers if layer is not None)
         groups = f"  by {axis.name}: {len(axis.labels)} groups"
         lines.append(f"{groups} ({layers})" if layers else groups)
-    for parts in (
-        definition.compartments,
-        definition.variables,
-        definition.parameters,
-        definition.flows,
-    ):
+    levels = definition.compartments, definition.variables
+    for parts in (*levels, definition.parameters, definition.flows, definition.derived):
         lines += [f"  {part!r}" for part in parts.values()]
-    lines += [f"  {part!r}" for part in definition.derived.values()]
     lines += [f"  {name} = {part!r}" for name, part in definition.interventions.items()]
     return "\n".join(lines)

@@ -10,7 +10,7 @@ import attr
 import attrs
 import pandas as pd
 
-from epiframe.dates import LENGTH_TYPES, is_surely_date, to_days, to_timestamp
+from epiframe.dates import LENGTH_TYPES, days_if_timedelta, is_surely_date, to_days, to_timestamp
 from epiframe.errors import ModelError
 from epiframe.hints import Bounds, Keyed, Length, Moment, Real
 from epiframe.modeling.branches import as_branches, as_target, shares_in
@@ -149,9 +149,7 @@ def _as_bounds(bounds: Bounds | None) -> tuple[float, float] | None:
 
 
 def _as_stay(days: ExpressionLike | Length | None) -> Expression | None:
-    return as_optional_expression(
-        to_days(days, "after") if isinstance(days, LENGTH_TYPES) else days
-    )
+    return None if days is None else as_expression(days_if_timedelta(days, "after"))
 
 
 def _as_stages(stages: Real) -> int:

@@ -169,6 +169,7 @@ class Driver:
         if status in (Status.BAD_RATE, Status.FUNCTION_RAISED):
             return self._retake_up_to_pause()
         if status == Status.NEEDS_EQUATIONS:
+            # Kept only so that it lives as long as the stepper points into it.
             self._equations = self.program.equations.equip(self.stepper.record)
             return True
         if status == Status.NEEDS_ROOM:

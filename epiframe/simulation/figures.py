@@ -12,6 +12,7 @@ import pandas as pd
 from epiframe.engine.evaluation import Floats
 from epiframe.hints import Panels, Result
 from epiframe.lowering.dynamics.targets import by_label, changes_of
+from epiframe.lowering.policies.copies import selection_of
 from epiframe.modeling.actions import Move, Scale, Set
 from epiframe.modeling.definition import Definition, unselected
 from epiframe.modeling.expressions.syntax import CONNECTIVES, Labels
@@ -98,8 +99,7 @@ def timeline_of(history: History) -> Timeline:
 
 def _own_group(history: History, identity: int) -> Labels:
     """Select the group that an intervention is one copy for, if it is."""
-    group = history.known[identity].group
-    return () if group is None else ((group[0], (group[1],)),)
+    return selection_of(history.known[identity].group)
 
 
 def _within(expression: Expression, labels: Labels) -> Expression:

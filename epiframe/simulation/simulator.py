@@ -76,9 +76,8 @@ class Simulator:
     12.0
     """
 
-    _said: frozenset[str] | None = (
-        frozenset()
-    )  # the ambiguities it has warned of; None to keep quiet
+    # The ambiguities that it has warned of, or None to keep quiet.
+    _said: frozenset[str] | None = frozenset()
 
     def __init__(  # noqa: PLR0913
         self,
@@ -433,8 +432,7 @@ def simulate(
     scenario, program = prepared(model, interventions, simulator_options)
     simulator = Simulator.__new__(Simulator)
     simulator._begin(scenario, program)
-    if program.ambiguities:
-        simulator._say(program.ambiguities)
+    simulator._say(program.ambiguities)
     result, course = simulator.run(until), simulator._driver.run.course
     if scenario.policies and is_number(until):
         warn_if_undated([scenario], math.inf if course.is_stopped else course.cursor)

@@ -107,10 +107,8 @@ def event_table(
     events: Records, names: Sequence[EventName], calendar: Calendar, *, by_group: bool = False
 ) -> pd.DataFrame:
     """Label the engine's events. They have a `group` if that is asked for, or if any has one."""
-    times, pairs = (
-        tidy_days(events["time"]),
-        [x if isinstance(x, tuple) else (x, None) for x in names],
-    )
+    times = tidy_days(events["time"])
+    pairs = [x if isinstance(x, tuple) else (x, None) for x in names]
     columns = {
         "time": times,
         "intervention": np.array([name for name, _ in pairs], dtype=object)[events["identity"]],

@@ -17,7 +17,8 @@ from epiframe.lowering.dynamics.slots import Slots
 from epiframe.modeling.expressions.syntax import COMPARISONS
 from epiframe.modeling.strata import Floats, Mask, Strata
 
-_ROUNDING, _EQUAL_WITHIN = 1e-13, 1e-12
+ROUNDING = 1e-13  # sides that are this near compare as equal
+_EQUAL_WITHIN = 1e-12
 _ON_ARRAYS = OPERATIONS | {
     "<": lambda x, y: OPERATIONS[">"](y, x),
     "<=": lambda x, y: OPERATIONS[">="](y, x),
@@ -113,7 +114,7 @@ def _compare(op: str, left: Node, right: Node) -> Node:
         low, high = nudged(right, -_EQUAL_WITHIN), nudged(right, _EQUAL_WITHIN)
         equal = operation("and", operation(">=", left, low), operation(">=", high, left))
         return equal if op == "==" else operation("not", equal)
-    threshold = nudged(right, _ROUNDING if op in (">", "<=") else -_ROUNDING)
+    threshold = nudged(right, ROUNDING if op in (">", "<=") else -ROUNDING)
     if op in ("<", "<="):
         return operation(op.replace("<", ">"), threshold, left)
     return operation(op, left, threshold)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from epiframe.dates import Calendar
 from epiframe.engine.graph import TIME, Node, nudged, operation
+from epiframe.lowering.dynamics.arithmetic import ROUNDING
 from epiframe.lowering.dynamics.series import Steps, steps_from
 
-_ROUNDING = 1e-13  # as in a comparison, so that a time just short of midnight is at it
 _DAYS_OF_CLOCK_CHANGES = 36_525  # how far ahead daylight saving is looked up
 _IN_400_YEARS, _IN_100_YEARS, _IN_4_YEARS = 146_097, 36_524, 1_461
 
@@ -38,8 +38,8 @@ def first_day(calendar: Calendar) -> int:
 
 
 def midnights_passed(time_of_day: Node) -> Node:
-    """Count the midnights since the start. The latch has solvers stop at each."""
-    return operation("latch", operation("floor", nudged(TIME + time_of_day, _ROUNDING)))
+    """Count the midnights since the start, within rounding. The latch stops solvers at each."""
+    return operation("latch", operation("floor", nudged(TIME + time_of_day, ROUNDING)))
 
 
 def of_day(name: str, day: Node) -> Node:
@@ -65,6 +65,6 @@ def _at_most_three(days: Node, length: int) -> Node:
 def at_time(name: str, calendar: Calendar, time: float) -> int:
     """Do as `of_day` for one time, for a Python function."""
     time_of_day = float(times_of_day(calendar).at(np.array(max(time, 0.0))))
-    passed = math.floor((time + time_of_day) * (1 + _ROUNDING))
+    passed = math.floor((time + time_of_day) * (1 + ROUNDING))
     date = datetime.date.fromordinal(first_day(calendar) + passed + 1)
     return date.weekday() if name == "weekday" else date.timetuple().tm_yday

@@ -75,11 +75,11 @@ class Delayed(Values):
         """Return an atom as it was some days ago, as each group's own."""
         key = str(atom), str(days)
         if key not in self.lags:
-            length = self._days(f"The delay in lag({atom}, {days})", days)
+            length = self._days(f"delay in lag({atom}, {days})", days)
             try:
                 own = self.read(atom, EACH)
             except ModelError as error:
-                if "is circular" not in str(error):
+                if not getattr(error, "is_circular", False):
                     raise
                 self.lags[key] = self._of_itself(key, atom, length)
             else:
@@ -90,8 +90,8 @@ class Delayed(Values):
     def _days(self, title: str, days: Expression) -> Node:
         node = self.value(days)
         if self.can_change(node) or self.differs(days):
-            raise ModelError(f"t{title[1:]} must be one number, or a parameter that never changes.")
-        self.checks.append(Check(title, node, low=0))
+            raise ModelError(f"the {title} must be one number, or a parameter that never changes.")
+        self.checks.append(Check(f"The {title}", node, low=0))
         return node
 
     def _of_other(

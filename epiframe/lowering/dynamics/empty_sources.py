@@ -27,7 +27,7 @@ class Source:
 
 
 @attrs.frozen(eq=False)
-class Supply:
+class Ration:
     """Whether a source falls short, and if so the share of its demand that is met."""
 
     is_short: Node
@@ -43,7 +43,7 @@ def _some(demand: Node) -> Node:
     return operation("maximum", demand, _LEAST_DEMAND)
 
 
-def supplies(sources: Sequence[Source]) -> list[Supply]:
+def rations(sources: Sequence[Source]) -> list[Ration]:
     """Work out how much of each source's demand is met."""
     shares = [ONE] * len(sources)
     for remaining in reversed(range(len(sources))):
@@ -55,7 +55,7 @@ def supplies(sources: Sequence[Source]) -> list[Supply]:
         people = fold("+", [source.held + source.arriving for source in sources])
         is_idle = operation("latch", operation(">=", ZERO, people))
         shares = [operation("where", is_idle, ZERO, share) for share in shares]
-    return [Supply(*pair) for pair in zip(short, shares, strict=True)]
+    return [Ration(*pair) for pair in zip(short, shares, strict=True)]
 
 
 def _owed(is_short: Node, demand: Node) -> Node:

@@ -68,8 +68,9 @@ class Layout:
             blocks = self.stages[name].stop
         self.passages = [p for name in definition.legs for p in self._passages(name)]
         if self.moves is not None:
-            living = [name for name, part in definition.compartments.items() if part.alive]
-            self.passages += [Passage(None, b, b) for name in living for b in self.stages[name]]
+            self.passages += [
+                Passage(None, b, b) for x in definition.living for b in self.stages[x]
+            ]
         self.people = blocks * self.groups  # the cells that hold any
         self.variables = {name: blocks + k for k, name in enumerate(definition.variables)}
         blocks += len(self.variables)
@@ -194,9 +195,8 @@ class Layout:
             block["first_route"] = count + np.searchsorted(origins, groups)
             block["last_route"] = count + np.searchsorted(origins, groups + 1)
             block["is_timed"] = passage.is_timed
-            block["is_total"] = (
-                passage.is_total or passage.is_timed
-            )  # neither tapers as a rate does
+            # Neither tapers as a rate does.
+            block["is_total"] = passage.is_total or passage.is_timed
             routes.append(np.zeros(len(origins), dtype_of(Route)))
             routes[-1]["target"] = passage.target * self.groups + arrivals
             routes[-1]["share"] = shares
@@ -214,10 +214,8 @@ class Layout:
             origins, arrivals = np.nonzero(self.moves)
             return origins, arrivals, self.moves[origins, arrivals] / self.moves.sum(1)[origins]
         if crossing := self.crossing(passage):
-            starts, ends = (
-                np.flatnonzero(self.origins(str(passage.flow))),
-                np.flatnonzero(crossing.shares),
-            )
+            starts = np.flatnonzero(self.origins(str(passage.flow)))
+            ends = np.flatnonzero(crossing.shares)
             origins, arrivals = np.nonzero(crossing.pools[starts, None] == crossing.pools[ends])
             return starts[origins], ends[arrivals], crossing.shares[ends[arrivals]]
         groups = np.arange(0 if passage.target == OUTSIDE else self.groups)

@@ -2,10 +2,9 @@
 
 from epiframe.engine.graph import ZERO, Node, fold, in_order, operation, rewrite
 from epiframe.engine.records import OUTSIDE
+from epiframe.lowering.dynamics.demands import NEARLY_EMPTY
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.dynamics.layout import Passage
-
-_NEARLY_EMPTY = 1e-100
 
 
 def is_per_person(scope: ModelGraph, passage: Passage) -> bool:
@@ -35,7 +34,7 @@ def rate_per_person(scope: ModelGraph, passage: Passage) -> Node:
 
     def floored(node: Node, rebuilt: Node) -> Node:
         is_source = node.op == "state" and node.index in cells
-        return operation("maximum", node, _NEARLY_EMPTY) if is_source else rebuilt
+        return operation("maximum", node, NEARLY_EMPTY) if is_source else rebuilt
 
     demand, *stages = rewrite([scope.pressure(str(passage.flow)), *cells.values()], floored)
     return demand / fold("+", stages)

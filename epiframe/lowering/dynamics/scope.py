@@ -88,9 +88,7 @@ class Scope(Reading[Node]):
         self.recents: list[Recent] = []
         self.matrices: list[NDArray[np.float64]] = []
         self.checks: list[Check] = []
-        self.ambiguities: list[
-            tuple[str, Ambiguity[Node]]
-        ] = []  # each with the part that it is about
+        self.ambiguities: list[tuple[str, Ambiguity[Node]]] = []  # each with its subject
         self.trials: list[Trial] = []
         self.lower_outcome: Callable[[Outcome, View], Quantity[Node]] | None = None
         self.subject = ""
@@ -163,8 +161,8 @@ class Scope(Reading[Node]):
             return Quantity(TIME if name == "t" else self._of_calendar(name))
         part = self.definition.parts.get(name, self.definition.flows_and_branches.get(name))
         if part is None:
-            living = [n for n, part in self.definition.compartments.items() if part.alive]
-            return _people(fold("+", [self.named(n, EACH) for n in living]), compartments=2)
+            living = [self.named(n, EACH) for n in self.definition.living]
+            return _people(fold("+", living), compartments=2)
         if isinstance(part, Compartment):
             return _people(self.people_in(name), compartments=len(self.layout.stages[name]))
         if isinstance(part, Flow):
@@ -220,15 +218,15 @@ class Scope(Reading[Node]):
             if days is None:
                 counts = [self.cells(first + block) for block in blocks]
             else:
-                counts = self._recent(blocks, f"The days in recent({flow}, {days})", days)
+                counts = self._recent(blocks, f"days in recent({flow}, {days})", days)
             self._counts[key] = _people(fold("+", counts))
         return self._counts[key]
 
     def _recent(self, blocks: list[int], title: str, days: Expression) -> list[Node]:
         length = self.value(days)
         if not length.is_steady:
-            raise ModelError(f"t{title[1:]} must be a number or a fixed parameter.")
-        self.checks.append(Check(title, length, low=1, is_whole=True))
+            raise ModelError(f"the {title} must be a number or a fixed parameter.")
+        self.checks.append(Check(f"The {title}", length, low=1, is_whole=True))
         counts = [self.slots.counts() for _ in blocks]
         self.recents += [
             Recent(length, b, int(n.index)) for b, n in zip(blocks, counts, strict=True)

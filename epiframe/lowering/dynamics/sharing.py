@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from epiframe.engine.graph import ZERO, Node, fold, operation, rewrite
+from epiframe.engine.graph import ONE, ZERO, Node, fold, operation, rewrite
 from epiframe.engine.records import Family
 from epiframe.engine.schemes import Scheme
 from epiframe.errors import ModelError
@@ -55,7 +55,9 @@ class Sharing:
         return found
 
     def share_of(self, leg: str) -> Node:
-        """Return a branch's share. Those of one flow are lowered together."""
+        """Return a leg's share of its flow. The branches of one flow are lowered together."""
+        if leg not in self.scope.definition.shares:
+            return ONE
         if leg not in self._shares:
             scope, definition = self.scope, self.scope.definition
             legs = definition.legs_of(definition.declared_name(leg))
@@ -134,8 +136,7 @@ class Sharing:
 
     def _people(self) -> Node:
         """Return the living in each group on day 0."""
-        scope = self.scope
-        living = [name for name, part in scope.definition.compartments.items() if part.alive]
+        scope, living = self.scope, self.scope.definition.living
         people = fold("+", [scope.initial[scope.layout.stages[name][0]] for name in living])
         if scope.can_change(people):
             raise ModelError(

@@ -72,6 +72,18 @@ def stacked(blocks: list[Node], values: Evaluator) -> Floats:
     return np.concatenate([np.empty((0, values.points)), *rows])
 
 
+def at_cells(scope: ModelGraph, cells: Floats) -> Evaluator:
+    """Evaluate on day 0 at some cells, or at each column of them, with no flow yet counted."""
+    columns = cells.reshape(len(cells), -1)
+    counts = np.zeros((scope.layout.channels, columns.shape[1]))
+    return evaluator(scope, state=np.vstack([columns, counts]))
+
+
+def initial_cells(scope: ModelGraph) -> Floats:
+    """Return the cells on day 0."""
+    return stacked(scope.initial, evaluator(scope))[:, 0]
+
+
 def typical(scope: ModelGraph, overrides: Mapping[int, Floats] | None = None) -> Evaluator:
     """Evaluate on day 0, but with some people in every cell, so that no term vanishes."""
     cells = stacked(scope.initial, evaluator(scope, overrides=overrides))

@@ -13,6 +13,7 @@ from epiframe.errors import ModelError, blaming
 from epiframe.lowering.dynamics.flows import ModelGraph
 from epiframe.lowering.functions.evaluating import evaluator, stacked
 from epiframe.lowering.meaning.views import EACH
+from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import Expression, as_expression
 from epiframe.modeling.network import reachable
 from epiframe.modeling.parts import Compartment, Infection, Reference
@@ -31,7 +32,11 @@ class Roles:
 def roles_in(scope: ModelGraph, named: References | None = None) -> Roles:
     """Tell the roles from the `Infection` flows, or from the infected compartments named."""
     definition, ends = scope.definition, scope.layout.ends
-    infected = _infer_infected(scope) if named is None else _read_infected(scope, named)
+    if named is None:
+        infected = _infer_infected(scope)
+    else:
+        with blaming("infected"):
+            infected = {name for name, _ in compartments_in(scope, named)}
     if not infected:
         raise ModelError(
             f"Cannot tell which compartments of {definition.title} are infected: it has no "
@@ -63,11 +68,11 @@ def _check_countable(scope: ModelGraph, infected: set[str]) -> None:
             )
 
 
-def _read_infected(scope: ModelGraph, named: References) -> set[str]:
+def compartments_in(scope: ModelGraph, named: References) -> list[tuple[str, Labels]]:
+    """Read one compartment or several, each with the groups selected."""
     references = [named] if isinstance(named, (str, Expression)) else named
-    with blaming("infected"):
-        found = [scope.definition.find_subject(as_expression(x), Compartment) for x in references]
-    return {str(compartment.name) for compartment, _ in found}
+    found = [scope.definition.find_subject(as_expression(x), Compartment) for x in references]
+    return [(str(compartment.name), labels) for compartment, labels in found]
 
 
 def _infer_infected(scope: ModelGraph) -> set[str]:

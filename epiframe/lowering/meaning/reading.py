@@ -176,7 +176,9 @@ class Reading(abc.ABC, Generic[V]):
         if name in self._path:
             path = list(self._path)
             circle = " -> ".join([*path[path.index(name) :], name])
-            raise ModelError(f"its definition is circular: {circle}.")
+            error = ModelError(f"its definition is circular: {circle}.")
+            vars(error)["is_circular"] = True  # which a lag on the way allows
+            raise error
         self._path[name] = None
         self._depth += _NAME_DEPTH
         try:

@@ -7,7 +7,7 @@ it would for a total flow.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import attrs
 import numpy as np
@@ -25,8 +25,8 @@ from epiframe.lowering.meaning.quantities import Ambiguity
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, OWN_PARAMETERS, TOTAL, View, packed, per_copy
 from epiframe.lowering.policies.copies import Group, selection_of
-from epiframe.modeling.actions import Age, Move, Scale, Set, Stop
-from epiframe.modeling.crossing import crossed_between, labels_on
+from epiframe.modeling.actions import ActionLike, Age, Move, Scale, Set, Stop
+from epiframe.modeling.crossing import Crossing, crossing_between, labels_on
 from epiframe.modeling.definition import unselected
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import Expression
@@ -53,12 +53,13 @@ class Actions:
         self._of_copies: dict[tuple[object, ...], Node] = {}  # amounts that copies share
         self._whole_counts: set[Node] = set()  # each group has that of its whole copy
 
-    def lower(self, action: Any, owner: str, place: int, group: Group | None = None) -> None:
+    def lower(self, action: ActionLike, owner: str, place: int, group: Group | None = None) -> None:
         """Add the action at some place in the intervention with some title, or in one copy."""
         self._numbers = self.number_slots[owner, place] = []
         self._each, self._within = group[0] if group else None, selection_of(group)
         self._place_in_copies = owner, place
         self._note_selection(action)
+        title = f"{owner}: {action!r}"
         if isinstance(action, (Set, Scale)):
             for whole in changes_of(action, self.scope.definition):
                 change = attrs.evolve(whole, labels=whole.labels + self._within)
@@ -68,22 +69,22 @@ class Actions:
                 if change.follows:
                     self._put(Act.SET, whole.key(owner, place), mask, ONE)
                 elif isinstance(change.subject, Compartment):
-                    self._fill(change, f"{owner}: {action!r}")
+                    self._fill(change, title)
                 elif isinstance(change.subject, Variable):
                     self._assign(change)
                 else:
-                    self._control(change, f"{owner}: {action!r}")
+                    self._control(change, title)
         elif isinstance(action, Move):
-            self._move(action, f"{owner}: {action!r}")
+            self._move(action, title)
         elif isinstance(action, Age):
-            self._age(action, f"{owner}: {action!r}")
+            self._age(action, title)
         elif isinstance(action, Stop):
             self._add(Act.STOP, [], [])
         else:
-            self.callables[len(self.records)] = action
+            self.callables[len(self.records)] = cast(Callback, action)
             self._add(Act.CALL, [], [])
 
-    def _note_selection(self, action: Any) -> None:
+    def _note_selection(self, action: object) -> None:
         """Question a copy that its action's own selection leaves with nobody to act on."""
         fields = ("parameter", "target", "source") if self._each else ()
         for labels in [unselected(getattr(action, field, None))[1] for field in fields]:
@@ -113,10 +114,10 @@ class Actions:
             self.scope.checks.append(Check(subject, node, bounds[0], bounds[1], groups=mask))
         return node
 
-    def _value(self, declared: Any) -> Node:
+    def _value(self, declared: object) -> Node:
         return self._amount(declared, self.scope.view_of_amount(declared, self._each))
 
-    def _amount(self, declared: Any, view: View) -> Node:
+    def _amount(self, declared: object, view: View) -> Node:
         if self._each and isinstance(declared, Expression):
             if (key := (*self._place_in_copies, id(declared), view)) not in self._of_copies:
                 self._of_copies[key] = self.scope.amount(declared, view)
@@ -125,7 +126,7 @@ class Actions:
         self._numbers += [int(node.index)] if isinstance(declared, float) else []
         return node
 
-    def _count(self, declared: Any, mask: Mask, *, is_drawn: bool) -> Node:
+    def _count(self, declared: object, mask: Mask, *, is_drawn: bool) -> Node:
         """Lower a number of people for some groups: one for all, unless parameters differ."""
         scope, each = self.scope, self._each
         if (
@@ -141,7 +142,7 @@ class Actions:
             self.scope.calls[int(node.index)].is_one_count = True
         return node
 
-    def _count_by_group(self, declared: Any, mask: Mask) -> Node:
+    def _count_by_group(self, declared: object, mask: Mask) -> Node:
         # A node of its own, since the same one may be a whole count in another action.
         node = self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)
         return node + ZERO if node in self._whole_counts else node
@@ -234,10 +235,10 @@ class Actions:
             (None, ()) if end is None else definition.find_subject(end, Compartment)
             for end in (move.source, move.target)
         ]
-        crossed = self._crossed(move, from_labels, to_labels)
-        if source is target and not crossed:
+        crossing = self._crossing(move, from_labels, to_labels)
+        if source is target and not crossing:
             raise ModelError(f"{move!r} has the same source and target.")
-        self._refuse_leaving_copy(move, [axis for axis, _ in crossed])
+        self._refuse_leaving_copy(move, list(dict(crossing.labels)) if crossing else [])
         entrance = OUTSIDE if target is None else self.layout.stages[str(target.name)][0]
         declared = move.count if move.fraction is None else move.fraction
         for labels, value in by_label(declared, from_labels or to_labels, definition):
@@ -256,16 +257,12 @@ class Actions:
                     Entry(OUTSIDE, self._cell(entrance, g), x, _own(amount, g)) for g, x in shares
                 ]
                 self._add(Act.ADD, [amount], entries)
-            elif crossed:
-                kept = {axis.name for axis in strata.axes} - {axis for axis, _ in crossed}
-                pools = strata.places_on(kept)
-                self._take(kind, amount, (str(source.name), OUTSIDE), mask, pools)
-                if source is target and any(
-                    x.block == entrance for x in self.layout.queues.values()
-                ):
-                    self._place_directly(move, entrance, strata.mask(crossed), pools)
+            elif crossing:
+                self._take(kind, amount, (str(source.name), OUTSIDE), mask, crossing.pools)
+                if source is target and entrance in [x.block for x in self.layout.queues.values()]:
+                    self._place_directly(move, entrance, crossing)
                 else:
-                    self._place(entrance, mask, crossed, pools)
+                    self._place(entrance, mask, crossing)
             else:
                 self._take(kind, amount, (str(source.name), entrance), mask)
 
@@ -290,19 +287,18 @@ class Actions:
             share = operation("where", scope.slots.weights(mask), own, share) if labels else own
         moves &= strata.mask(self._within) & (places < last)
         stride = int(np.argmax(places > 0))
-        living = [name for name, part in scope.definition.compartments.items() if part.alive]
         entries = [
             Entry(self._cell(block, g), self._cell(block, g + stride), 1, _own(share, g))
             for g in reversed(_marked(moves))
-            for name in living
+            for name in scope.definition.living
             for block in self.layout.stages[name]
         ]
         self._add(Act.MOVE_FRACTION, [share], entries)
 
-    def _crossed(self, move: Move, from_labels: Labels, to_labels: Labels) -> Labels:
-        """Return the target's labels on the axes along which people change group."""
-        crossed = crossed_between(from_labels, to_labels, self.scope.strata)
-        for axis, end in crossed:
+    def _crossing(self, move: Move, from_labels: Labels, to_labels: Labels) -> Crossing | None:
+        """Say how a `Move` changes people's group, and question lists of labels at both ends."""
+        crossing = crossing_between(from_labels, to_labels, self.scope.strata)
+        for axis, end in crossing.labels if crossing else ():
             if len(labels_on(axis, from_labels, self.scope.strata)) > 1 and len(end) > 1:
                 message = (
                     f"{move!r} pools people from several labels of {axis}, and shares them "
@@ -310,22 +306,20 @@ class Actions:
                     "choose the shares, write a Move for each target."
                 )
                 self.scope.note(Ambiguity("lists", message))
-        return crossed
+        return crossing
 
-    def _place(self, block: int, taken: Mask, crossed: Labels, pools: Places) -> None:
+    def _place(self, block: int, taken: Mask, crossing: Crossing) -> None:
         """Share those just taken from each pool among its groups that have the target's labels."""
-        strata = self.scope.strata
-        mask = strata.mask(crossed) & np.isin(pools, pools[taken])
-        kept = {axis.name for axis in strata.axes} - dict(crossed).keys()
-        shares = strata.shares_within(mask, kept)
+        pools, shares = crossing.pools, crossing.shares
+        mask = self.scope.strata.mask(crossing.labels) & np.isin(pools, pools[taken])
         # A pool's groups stand together, so that rounding to whole people keeps its total.
         groups = sorted(_marked(mask), key=pools.__getitem__)
         entries = [Entry(OUTSIDE, self._cell(block, g), shares[g], 0, pools[g]) for g in groups]
         self._add(Act.ADD_MOVED, [ZERO], entries)
 
-    def _place_directly(self, move: Move, block: int, targets: Mask, pools: Places) -> None:
+    def _place_directly(self, move: Move, block: int, crossing: Crossing) -> None:
         """Give those just taken one target each, so that the engine can keep their fixed stay."""
-        groups = np.flatnonzero(targets)
+        groups, pools = np.flatnonzero(self.scope.strata.mask(crossing.labels)), crossing.pools
         if len(set(pools[groups])) < len(groups):
             raise ModelError(
                 f"{move!r} shares people among several labels during a fixed stay (after), which "

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import pandas as pd
 
-from epiframe.dates import LENGTH_TYPES, to_days
+from epiframe.dates import days_if_timedelta
 from epiframe.errors import ModelError
 from epiframe.hints import Keyed, Length
 from epiframe.modeling.expressions.built_in import WEEK, YEAR
@@ -215,7 +215,7 @@ def recent(flow: Expression | str, days: ExpressionLike | Length) -> Expression:
     >>> round(float(result[ef.recent("infection", 7)].iloc[-1]), 2)
     59.41
     """
-    return apply("recent", flow, to_days(days, "days") if isinstance(days, LENGTH_TYPES) else days)
+    return apply("recent", flow, days_if_timedelta(days, "days"))
 
 
 def lag(expr: ExpressionLike, days: ExpressionLike | Length) -> Expression:
@@ -233,7 +233,7 @@ def lag(expr: ExpressionLike, days: ExpressionLike | Length) -> Expression:
     >>> ef.lag("I / N", 7)
     lag(I / N, 7)
     """
-    return apply("lag", expr, to_days(days, "days") if isinstance(days, LENGTH_TYPES) else days)
+    return apply("lag", expr, days_if_timedelta(days, "days"))
 
 
 class _Intervention(Protocol):

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 
 import pandas as pd
 
-from epiframe.dates import LENGTH_TYPES, looks_like_date, to_days, to_timestamp
+from epiframe.dates import days_if_timedelta, looks_like_date, to_days, to_timestamp
 from epiframe.errors import ModelError
 
 
@@ -36,7 +36,7 @@ def as_level(value: object, time: float | pd.Timestamp) -> object:
         raise ModelError(
             f"interpolate has {value} at {written(time)}. Leave that point out, as dropna() does."
         )
-    return to_days(value, "A value") if isinstance(value, LENGTH_TYPES) else value
+    return days_if_timedelta(value, "A value")
 
 
 def written(time: float | pd.Timestamp) -> str:

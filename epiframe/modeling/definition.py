@@ -13,6 +13,7 @@ from epiframe.modeling.actions import Action
 from epiframe.modeling.allocation import Priorities
 from epiframe.modeling.branches import branch_name, shares_in
 from epiframe.modeling.declared import Declared, changed, fingerprint
+from epiframe.modeling.expressions.built_in import in_our_words
 from epiframe.modeling.expressions.syntax import Labels
 from epiframe.modeling.expressions.trees import (
     Expression,
@@ -184,7 +185,8 @@ class Definition(Declared):
         if isinstance(part, Intervention):
             raise ModelError(f"{name!r} is an intervention, which has no value.")
         if part is None:
-            raise ModelError(unknown("name", name, self.quantities, owner=self.title))
+            complaint = unknown("name", name, self.quantities, owner=self.title)
+            raise ModelError(complaint + in_our_words(name))
         return part
 
     def _branch(self, name: str) -> Flow | None:
@@ -222,6 +224,12 @@ class Definition(Declared):
                 raise ModelError(f"{flow} has no branches. Write flow.to(D), and then any .sel().")
             is_named = not any(isinstance(x, Part) for x in (flow, *walk(target)))
             return Name(branch_name(str(flow), target)) if is_named else None
+        is_constant = isinstance(expression, Name) and expression._is_constant
+        if is_constant and str(expression) in self.parts:
+            raise ModelError(
+                f"in a string, the constant {expression} would be read as this model's own "
+                f"{expression}, even with np. or ef. before it. Write the number, or rename the part."
+            )
         if not isinstance(expression, Part):
             return None
         name = expression.name

@@ -245,6 +245,13 @@ class Variable(Part):
     label: str | None = attrs.field(default=None, kw_only=True)
     shared: bool = attrs.field(default=False, kw_only=True)
 
+    def __attrs_post_init__(self) -> None:
+        if self.shared not in (True, False):
+            raise ModelError(
+                f"Variable: shared is True, for one that all groups have, or False, not "
+                f"{self.shared!r}. It cannot be shared along some axes only."
+            )
+
 
 @stored("derived")
 @attr.s(auto_attribs=True, eq=False, repr=False)

@@ -17,7 +17,7 @@ from epiframe.lowering.functions.direct import direct_caller
 from epiframe.lowering.functions.evaluating import Caller, evaluator
 from epiframe.lowering.program import Program
 
-_MOST_PATHS = 32
+_MOST_PATHS = 32  # for each use of a function
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 6)
 
 
@@ -28,7 +28,7 @@ class Callback:
         self.program, self.run = program, run
         self.error: BaseException | None = None
         self.ambiguities: list[str] = []
-        self._paths: set[tuple[str, ...]] = set()
+        self._paths: set[tuple[int, tuple[str, ...]]] = set()
         self._prepared: dict[tuple[int, ...], Callable[[], None]] = {}
         self._pointer = _SIGNATURE(self._call)
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value or 0
@@ -80,8 +80,9 @@ class Callback:
 
     def _examine(self, values: Evaluator) -> None:
         """Look for ambiguities again whenever a function has taken a path that is new."""
-        paths = values.call.paths if isinstance(values.call, Caller) else set()
-        if not paths <= self._paths and len(self._paths) < _MOST_PATHS:
+        paths = values.call.paths_by_function if isinstance(values.call, Caller) else set()
+        has_room = len(self._paths) < _MOST_PATHS * len(self.program.scope.calls)
+        if has_room and not paths <= self._paths:
             self._paths |= paths
             self.ambiguities += ambiguities.of_functions(self.program.scope, values)
 

@@ -361,3 +361,39 @@ def test_a_long_chain_of_total_flows_declared_backwards():
     parts = {f"x{k}": Compartment(100 * (k == 0)) for k in range(120)}
     flows = {f"f{k}": Flow(f"x{k}", f"x{k + 1}", total=5 + k) for k in reversed(range(119))}
     assert ef.simulate(ef.Model(**parts, **flows), 4)["x119"].iloc[-1] == approx(20)
+
+
+def test_a_variable_is_not_shared_along_one_axis():
+    with pytest.raises(ef.ModelError, match="shared is True"):
+        ef.Variable(0, shared="region")
+
+
+def test_a_function_that_reads_nothing_by_group_does_not_differ_between_groups():
+    def run(season, beta, count):
+        model = AGED.replace(season=Parameter(season), beta=beta, foi="beta * S * I / N")
+        rules = [
+            Intervention(ef.Set("cost", "beta / 2"), when="beta < 0.15"),
+            Intervention(Move("S", "R", count=count), start=1),
+        ]
+        result = ef.simulate(model, 3, rules, outcomes={"x": ef.Peak("exp(beta)")})
+        tables = result.parameters, result.derived, result.states
+        return [result.outcomes["x"], *np.hstack(tables)[-1]]
+
+    functions = lambda s: np.cos(s.t), lambda s: 0.1 + 0.1 * s.season, lambda s: 1e3 * s.beta
+    assert run(*functions) == approx(run("cos(t)", "0.1 + 0.1 * season", "1e3 * beta"), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "beta",
+    [
+        lambda s: 0.15 * np.exp(-s.I / s.N),  # the same for all on day 0
+        lambda s: 0.15 if s.t < 4.5 or s.t > 7.5 else 0.1 + s.ifr,
+        lambda s: 0.15 if s.t < 4.5 else 0.1 if s.R / s.N > 7e-4 else 0.2,
+    ],
+)
+def test_a_function_that_comes_to_differ_between_groups_still_warns(beta):
+    model = AGED.replace(beta=beta)
+    with pytest.warns(ef.ModelWarning, match="beta differs between groups"):
+        ef.simulate(model, 9, [Intervention(when="beta < 0.01")])
+    with pytest.warns(ef.ModelWarning, match="beta differs between groups"):
+        ef.simulate(model, 100)["exp(beta)"]

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import epiframe as ef
-from epiframe.models import SIR, SEIR
+from epiframe.models import SEIR, SIR
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TOWN = SIR(S=99_990, I=10, beta=0.5, gamma=0.2, force="beta * I / N", cases="force * S")

@@ -246,3 +246,51 @@ def test_floor_division():
     result = ef.simulate(SIR(week=ef.t // 7, same="t // 7"), 15)
     assert list(result["week"]) == list(result["same"]) == [0] * 7 + [1] * 7 + [2] * 2
     assert str(2 * (ef.t // 7)) == "2 * (t // 7)"
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("time / 7", r"write t\."),
+        ("TRUE", "write True"),
+        ("ifelse(t > 1, 1, 2)", r"write where\("),
+        ("pmin(t, 1)", r"write minimum\("),
+        ("pmax(t, 1)", r"write maximum\("),
+        ("t ^ 2", r"x \*\* 2"),
+        ("t > 1 && t < 2", "join conditions with &"),
+        ("!(t > 1)", "join conditions with &"),
+        ("7 %% t", "x % y"),
+    ],
+)
+def test_what_r_writes_is_translated_in_the_error(text, advice):
+    with pytest.raises(ef.ModelError, match=advice):
+        SIR(x=text)
+
+
+def test_a_function_that_asks_for_rt_is_told_a_way_that_works():
+    def first_day(model, when):
+        return ef.simulate(model, 30, [ef.Intervention(when=when)]).events["time"].iloc[0]
+
+    with pytest.raises(ef.ModelError, match="rt_now='rt'"):
+        first_day(SIR(), lambda s: s.rt < 3)
+    assert first_day(SIR(rt_now="rt"), lambda s: s.rt_now < 3) == first_day(SIR(), "rt < 3")
+
+
+@pytest.mark.parametrize("constant", ["np.pi", "np.e", "ef.year", "ef.week"])
+def test_a_part_is_not_taken_for_a_constant_that_is_written_with_its_module(constant):
+    own = {constant[3:]: ef.Parameter(10)}
+    assert ef.simulate(SIR(**own, x=f"2 * {constant[3:]}"), 0)["x"].iloc[0] == 20
+    for use in (
+        lambda: SIR(**own, x=f"2 * {constant}"),
+        lambda: ef.simulate(SIR(**own), 1, [ef.Intervention(when=f"t > {constant}")]),
+        lambda: ef.simulate(SIR(**own), 1)[constant],
+    ):
+        with pytest.raises(ef.ModelError, match="rename the part"):
+            use()
+
+
+def test_a_constant_is_guarded_from_a_part_that_is_added_later():
+    model = SIR(x="2 * np.pi")
+    assert ef.simulate(model, 0)["x"].iloc[0] == 2 * math.pi
+    with pytest.raises(ef.ModelError, match="rename the part"):
+        model.replace(pi=ef.Parameter(10))

@@ -15,6 +15,11 @@ from epiframe.modeling.expressions.built_in import CONSTANTS, OF_CALENDAR
 from epiframe.modeling.expressions.trees import Expression, Name, as_expression, is_number
 
 _LEAST_GAP = 1e-300
+_RT_IN_FUNCTION = (
+    "A Python function cannot read rt, which is worked out only if an expression uses it. Write "
+    "it as text, as in when='rt > 1', or name it in the model, as in rt_now='rt', and read "
+    "s.rt_now. No rate or parameter can use it either way."
+)
 
 
 class UnknownNameError(ModelError, AttributeError):
@@ -82,6 +87,8 @@ class FunctionCall:
             if name in OF_CALENDAR:  # a run has no slots for it, unless an expression uses it
                 calendar = self.scope.calendar or Calendar.starting(None)
                 return calendar_days.at_time(name, calendar, float(self.read("t")))
+            if name == "rt":
+                raise UnknownNameError(_RT_IN_FUNCTION)
             complaint = unknown("name", name, definition.quantities, definition.title)
             raise UnknownNameError(f"{complaint} Time is t, in days.")
         self.names.append(name)

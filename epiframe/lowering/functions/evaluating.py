@@ -19,7 +19,13 @@ class Caller:
     def __init__(self, scope: ModelGraph) -> None:
         self.scope = scope
         self.under_way: set[int] = set()
-        self.paths: set[tuple[str, ...]] = set()  # the names that calls read, in order
+        # The names that each function's calls read, in order, by its identity.
+        self.paths_by_function: set[tuple[int, tuple[str, ...]]] = set()
+
+    @property
+    def paths(self) -> set[tuple[str, ...]]:
+        """The names that any call read, in order."""
+        return {names for _, names in self.paths_by_function}
 
     def __call__(self, index: int, values: Evaluator) -> Floats:
         """Return a function's answers, by group and point."""
@@ -41,7 +47,7 @@ class Caller:
             groups = range(values.groups if call.view.is_by_group else 1)
             calls = [GroupedCall(reading, call, group) for group in groups]
         results = [one.result(one.answer()) for one in calls]
-        self.paths.update(tuple(one.names) for one in calls)
+        self.paths_by_function.update((id(call.function), tuple(one.names)) for one in calls)
         return results
 
 

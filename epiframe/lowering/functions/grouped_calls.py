@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from epiframe.engine.evaluation import Evaluator, Floats
-from epiframe.engine.graph import Node
+from epiframe.engine.graph import Node, in_order
 from epiframe.errors import ModelError
 from epiframe.lowering.dynamics.arithmetic import OnArrays
 from epiframe.lowering.dynamics.flows import ModelGraph
@@ -93,6 +93,25 @@ class OnTrial(AtPoint):
         """Make a call, and examine it."""
         return call.examined()
 
+    def may_come_to_differ(self, name: str) -> bool:
+        """Clear a function that reads nothing by group. If it ever does, it is examined again."""
+        node = self.scope.named(name, EACH)
+        if not (node.is_opaque and self._is_alike(node)):
+            return super().may_come_to_differ(name)
+        return bool(np.ptp(self.values(node), axis=0).any())  # on a path taken at another point
+
+    def _is_alike(self, root: Node) -> bool:
+        """Tell whether a value is by group only because functions are called for each."""
+        for node in [x for x in in_order([root], lambda x: x.is_grouped) if x.is_grouped]:
+            if node.op == "call" and not self.scope.calls[int(node.index)].is_count:
+                # If one group's call reads nothing of its own, then all take the same path.
+                (call := GroupedCall(self, self.scope.calls[int(node.index)], 0)).answer()
+                if not all(self._is_alike(self.scope.named(x, EACH)) for x in call.names):
+                    return False
+            elif node.op == "mix" or not any(x.is_grouped for x in node.operands):
+                return False
+        return True
+
     def own(self, name: str) -> Quantity[Floats]:
         """Return a name as each group's own, with the ambiguities of any function in it."""
         found, parameter = super().own(name), self.definition.parameters.get(name)
@@ -175,7 +194,8 @@ class GroupedCall(FunctionCall):
 
     def result(self, answer: float) -> float:
         """Turn a function's answer into what the engine wants of it."""
-        if self.call.is_one_count and self.as_quantity(answer).differing:
+        differing = self.as_quantity(answer).differing if self.call.is_one_count else ()
+        if any(np.ptp(self.reading.own(x.name).value) for x in differing):
             raise ModelError(
                 f"{self._written} gives one count for all groups, but uses a parameter that "
                 "differs between them. Write it as an expression, or give a fraction."

@@ -96,6 +96,10 @@ class Reading(abc.ABC, Generic[V]):
         """Return an outcome."""
         raise ModelError(f"{outcome} has no value here. It can only stand in an outcome.")
 
+    def may_come_to_differ(self, name: str) -> bool:
+        """Tell whether a name that is the same for all groups now may not be at another time."""
+        return not (name in self.definition.parameters and self.is_fixed(name))
+
     def located(self, rounded: V) -> V:
         """Have solvers stop at the jumps of a `floor` or a `ceil`, if they can be foreseen."""
         return rounded
@@ -200,8 +204,9 @@ class Reading(abc.ABC, Generic[V]):
             return self.selected(inner, expression.labels, view, expression)
         if isinstance(expression, Outcome):
             return self.measured(expression, view)
-        name = expression if isinstance(expression, Name) else self.definition.name_for(expression)
-        if name is None:
+        named = self.definition.name_for(expression)
+        name = expression if named is None else named
+        if not isinstance(name, Name):
             check_owned(expression)
             raise ModelError(
                 f"{expression} has no value here. It can only stand as what Scale acts on."
@@ -287,8 +292,7 @@ class Reading(abc.ABC, Generic[V]):
         arithmetic = self.sizes.arithmetic
         if not (view.adds_up and not view.own_parameters and arithmetic.is_grouped(own.value)):
             return own
-        is_fixed = name in self.definition.parameters and self.is_fixed(name)
-        mean = self.sums.parameter(name, own, view, is_fixed)
+        mean = self.sums.parameter(name, own, view, may_change=self.may_come_to_differ(name))
         if name in self.definition.variables:  # over the people who are there now
             people = self.quantity("N", EACH).value
             total = self.sums.total(people, view)

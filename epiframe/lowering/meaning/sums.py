@@ -40,8 +40,10 @@ class Sums(Generic[V]):
         total = self.total(own.value, view)
         return attrs.evolve(own, value=total, each=own.value, is_people=True, as_count=None)
 
-    def parameter(self, name: str, own: Quantity[V], view: View, is_fixed: bool) -> Quantity[V]:
-        """Return the mean of a parameter that is given by group. A fixed one never changes."""
+    def parameter(
+        self, name: str, own: Quantity[V], view: View, *, may_change: bool
+    ) -> Quantity[V]:
+        """Return the mean of a parameter that is given by group, whose spread may change or not."""
         apply, weights = self.arithmetic.apply, mean_weights(view, self.strata)
 
         def mean_of(each: V) -> V:
@@ -54,7 +56,7 @@ class Sums(Generic[V]):
             return mean
         spread = mean_of(apply("abs", apply("-", own.value, mean.value)))
         rounding = apply("*", apply("abs", mean.value), self.arithmetic.constant(_ROUNDING))
-        mean.differing = (Differing(name, apply(">", spread, rounding) if is_fixed else None),)
+        mean.differing = (Differing(name, None if may_change else apply(">", spread, rounding)),)
         mean.each, mean.is_mean = own.value, True
         return mean
 

@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from typing import cast
 
 from epiframe.errors import ModelError, unknown
+from epiframe.modeling.expressions.built_in import in_our_words
 from epiframe.modeling.expressions.syntax import CHAINS, FUNCTIONS, Syntax, in_halves
 from epiframe.quiet import quietly
 
@@ -22,6 +23,7 @@ _SYNONYMS = {
     **{name.replace("arc", "a"): name for name in FUNCTIONS if name.startswith("arc")},
 }
 _MODULES = ("ef", "np")
+_MODULE_CONSTANTS = ("np.pi", "np.e", "ef.year", "ef.week")
 # Read as words, these bind loosely, so "I > 5 & t > 3" means what it appears to.
 _WORDS = {"&": " and ", "|": " or ", "~": " not ", "\n": " ", "\r": " "}
 _QUOTE_OR_SYMBOL = re.compile(r"""'[^']*'|"[^"]*"|[&|~\n\r#]""")
@@ -29,6 +31,8 @@ _DATE = r"(?<![\w.'\"])(\d{4}-\d\d-\d\d|[0-3]?\d/[0-3]?\d/(19|20)\d\d\b)"
 _COMMON_MISTAKES = {
     _DATE: "give a date as an intervention's start or end, or as a Parameter.",
     r"\d,\d{3}\b": "write numbers without commas, as 1000 or 1_000.",
+    r"%/?%": "write a remainder as x % y, and a whole division as x // y.",
+    r"&&|\|\||!(?!=)": "join conditions with &, | and ~, or with and, or and not.",
     r"\d *%(?! *[\w(.])": "write a percentage as a share, as in I / N > 0.05.",
     r"^[^(]*[^<>=!]=(?!=)": "compare with ==, >= or <=, not with =.",
 }
@@ -82,7 +86,8 @@ def _convert(node: ast.expr, room: int) -> Syntax:
         case ast.Name(id=name):
             return Syntax("name", text=name)
         case ast.Attribute(value=ast.Name(id=module), attr=name) if module in _MODULES:
-            return Syntax("name", text=name)
+            is_constant = f"{module}.{name}" in _MODULE_CONSTANTS
+            return Syntax("constant" if is_constant else "name", text=name)
         case ast.UnaryOp(op=ast.UAdd()):
             return _convert(node.operand, room - 1)
         case ast.Call():
@@ -162,6 +167,8 @@ def _call(node: ast.Call, room: int) -> Syntax:
     written = _convert(node.func, room - 1).text
     name = _SYNONYMS.get(written, written)
     if name not in FUNCTIONS:
+        if advice := in_our_words(written):
+            raise _UnreadableError(f"unknown function {written!r}.{advice}")
         raise _UnreadableError(unknown("function", written, FUNCTIONS, owner="The language"))
     if name == "active":
         return Syntax(name, (_only_name(node, "name an intervention, as in active('lockdown')."),))

@@ -36,9 +36,10 @@ Labels: TypeAlias = tuple[tuple[str, tuple[Hashable, ...]], ...]
 class Syntax:
     """One node.
 
-    `kind` is an operator, a function, "number", "name", "call", "sel" or "to". A long sum to be
-    written out is "terms": a first term, followed by "then +" and "then -" nodes. The
-    operands of "interpolate" are each a "point": a value, at the day `number` or the date `text`.
+    `kind` is an operator, a function, "number", "name", "call", "sel" or "to". A name such as
+    `np.pi` is a "constant". A long sum to be written out is "terms": a first term, followed by
+    "then +" and "then -" nodes. The operands of "interpolate" are each a "point": a value, at the
+    day `number` or the date `text`.
     """
 
     kind: str

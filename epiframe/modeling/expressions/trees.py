@@ -15,7 +15,7 @@ import pandas as pd
 from epiframe.dates import is_surely_date
 from epiframe.errors import ModelError
 from epiframe.hints import Formula, Real
-from epiframe.modeling.declared import Declared, fingerprint
+from epiframe.modeling.declared import Declared, changed, fingerprint
 from epiframe.modeling.expressions.interpolation import as_level, as_times, written
 from epiframe.modeling.expressions.notation import TEXT, write
 from epiframe.modeling.expressions.parsing import parse
@@ -193,6 +193,7 @@ class Name(Expression):
     """The part with this name, in whichever model the expression is used."""
 
     name: str
+    _is_constant = False  # whether it was written as `np.pi` is, and so is meant for no part
 
     def _syntax(self) -> Syntax:
         return Syntax("name", text=self.name)
@@ -410,6 +411,8 @@ def _from_syntax(syntax: Syntax) -> Expression:
         return Number(syntax.number)
     if syntax.kind == "name":
         return Name(syntax.text)
+    if syntax.kind == "constant":
+        return changed(Name(syntax.text), _is_constant=True)
     if syntax.kind == "sel":
         return Selection(operands[0], as_labels(dict(syntax.labels)))
     return Operation(syntax.kind, operands)

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 MOST_STEPS = 1e8  # in one trial
-_MANY_STEPS = 50_000  # past which trials are dear, and where each step lands matters little
+_MANY_STEPS = 50_000  # past which trials are costly, and where each step lands matters little
 _DOWN = 0.618  # no simple fraction, so that lucky steps do not follow one another
 _SAFE_SHARE, _SAFE_PASSES = 0.25, 3
 _SMALLEST_STRIDE, _LARGEST_STRIDE = 1.01, 1.17
@@ -39,7 +39,7 @@ class StepSearch:
     def longest(self) -> float:
         """Return the longest step that passes, with no failure found below. NaN if none will do."""
         while not math.isnan(safe := self._descend()):
-            dt = self._climb(safe)
+            dt = self._ascend(safe)
             if self._is_confirmed(dt):
                 return dt
         return math.nan
@@ -48,7 +48,7 @@ class StepSearch:
         def all_pass(shares: tuple[float, ...]) -> bool:
             return all(self._passes(_tidy(dt * share)) for share in shares)
 
-        if self._is_dear(dt):
+        if self._is_costly(dt):
             return all_pass(_CHECKED[-2:])
         if not all_pass(_CHECKED):
             return False
@@ -67,7 +67,7 @@ class StepSearch:
     def _passes(self, dt: float) -> bool:
         return self._error(dt) <= self._tolerance
 
-    def _is_dear(self, dt: float) -> bool:
+    def _is_costly(self, dt: float) -> bool:
         return self._days_stepped / dt > _MANY_STEPS
 
     def _shortest_failure(self) -> float:
@@ -83,16 +83,16 @@ class StepSearch:
         while self._days_stepped / dt <= MOST_STEPS or dt in self._errors:
             passes = passes + 1 if self._passes(dt) else 0
             is_well_within = self._error(dt) <= _SAFE_SHARE * self._tolerance
-            if passes >= (1 if self._is_dear(dt) else _SAFE_PASSES * (2 - is_well_within)):
+            if passes >= (1 if self._is_costly(dt) else _SAFE_PASSES * (2 - is_well_within)):
                 return dt
-            is_foreseen = self._is_dear(dt) and self._error(dt) < math.inf
+            is_foreseen = self._is_costly(dt) and self._error(dt) < math.inf
             dt = _tidy(dt * (self._room(dt) / _SHORTEST_MOVE if is_foreseen else _DOWN))
         return math.nan
 
-    def _climb(self, dt: float) -> float:
+    def _ascend(self, dt: float) -> float:
         """Stride up to the first failure, more finely as the error nears the limit. Then bisect."""
         while dt < self._end and (ceiling := self._shortest_failure()) > dt * _RESOLUTION:
-            if self._is_dear(dt):
+            if self._is_costly(dt):
                 stride = min(max(self._room(dt), _SHORTEST_MOVE), 1 / _DOWN)
             else:
                 headroom = self._tolerance / max(*self._errors_up_to(dt), 1e-300)

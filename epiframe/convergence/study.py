@@ -22,7 +22,7 @@ from epiframe.lowering.program import program_for
 from epiframe.model import Model
 from epiframe.modeling.expressions.trees import is_number
 from epiframe.pickling import stored
-from epiframe.simulation.options import SimulatorOptions, as_seed, as_solver, scenario_of
+from epiframe.simulation.options import SimulatorOptions, as_seed, scenario_of
 from epiframe.simulation.result import Result, history_of
 from epiframe.simulation.solvers import ChainBinomial, Gillespie, Solver, scheme_of
 
@@ -235,14 +235,22 @@ def step_size_study(  # noqa: PLR0913
             "Study stochastic and deterministic solvers apart: their references differ."
         )
     is_stochastic = kinds.pop()
+    if is_stochastic and not scenario.definition.compartments:
+        raise ModelError("A stochastic study compares compartments, and this model has none.")
     lengths = [ChainBinomial(dt).dt for dt in as_list(steps, [], "steps")]
     scenario.seed = as_seed(scenario.seed, draw=is_stochastic)
     runs = as_count(_REPLICATES if replicates is None else replicates, "replicates")
     trials = Trials(scenario, scenario.calendar.end_of_run(until), runs if is_stochastic else None)
 
-    chosen = as_solver(simulator_options["solver"]) if "solver" in simulator_options else None
+    chosen = simulator_options.get("solver")
+    if is_stochastic and not (chosen is None or isinstance(chosen, Gillespie)):
+        warn(
+            f"solver={chosen} is not used: the reference of a stochastic study is Gillespie's "
+            "exact method. Leave it out. The solvers to study go in solvers=[...]."
+        )
     reference, uncertainty = reference_for(trials, Gillespie() if is_stochastic else chosen)
-    for message in program_for(history_of(reference.result).scenario).ambiguities:
+    program = program_for(history_of(reference.result).scenario)
+    for message in program.ambiguities:
         warn(message)
     lengths = sorted(set(lengths or default_steps(reference.result)), reverse=True)
     tried = candidates(makers, lengths, names_tolerance=has_tolerances)
@@ -257,7 +265,7 @@ def step_size_study(  # noqa: PLR0913
     if has_tolerances:
         table.insert(0, "tolerance", [getattr(solver, "rtol", math.nan) for solver in made])
     # The user's own class might not pickle, and only a callable action can ask for it.
-    has_callables = program_for(history_of(reference.result).scenario).policies.actions.callables
+    has_callables = program.policies.actions.callables
     bare = attrs.evolve(scenario, outcomes={}, model=model if has_callables else None)
     further = attrs.evolve(trials, scenario=bare, is_timed=False)
     return StepSizeStudy(table, reference.result, uncertainty, failures, made, further)

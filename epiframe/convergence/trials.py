@@ -49,14 +49,23 @@ class Trial:
         return history_of(self.result).outcomes * (math.nan if self.failure else 1.0)
 
     def error_from(self, reference: "Trial") -> float:
-        """Return the largest difference over the rows that both have."""
+        """Return the largest difference over the rows that both have.
+
+        People count as a share of the population. A variable has a unit of its own, and counts
+        as a share of its largest size, but not in a mean, whose noise is known only for people.
+        """
         if self.failure:
             return math.inf
         _, mine, theirs = np.intersect1d(
             self.result.time, reference.result.time, return_indices=True
         )
         gaps = self.result.states.to_numpy()[mine] - reference.result.states.to_numpy()[theirs]
-        return float(np.abs(gaps).max() / reference.population)
+        errors = gaps / reference.population
+        if history_of(self.result).scenario.definition.variables and not self.variance_of_mean.size:
+            own, true = self.result.variables.to_numpy(), reference.result.variables.to_numpy()
+            sizes = np.abs(true).max(axis=0)
+            errors = np.hstack([errors, (own[mine] - true[theirs]) / np.where(sizes, sizes, 1.0)])
+        return float(np.abs(errors).max())
 
     def noise_beside(self, reference: "Trial") -> float | None:
         """Return the largest standard error of the difference between two means."""
@@ -85,11 +94,7 @@ class Trials:
         """Try a solver. Nothing is timed until all is compiled."""
         engine(for_heavy_work=True)
         scenario = attrs.evolve(self.scenario, scheme=scheme_of(solver))
-        return (
-            self._once(scenario)
-            if self.replicates is None
-            else self._mean(scenario, self.replicates)
-        )
+        return self._mean(scenario, self.replicates) if self.replicates else self._once(scenario)
 
     def _once(self, scenario: Scenario) -> Trial:
         timings: list[float] = []

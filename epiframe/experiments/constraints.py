@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
+from epiframe.experiments.tables import Integers
 from epiframe.modeling.expressions.trees import Expression, Operation, is_number
 
 _JUST_OVER = 1e-300  # what an equality falls short of a strict inequality by
@@ -45,7 +45,7 @@ class Constraints:
         margins: Floats = np.array([_JUST_OVER * (x.operator in ("<", ">")) for x in self.limits])
         return excesses + margins
 
-    def held(self, excesses: Floats) -> NDArray[np.int64]:
+    def held(self, excesses: Floats) -> Integers:
         """Count the runs in which each constraint holds. In a failed run, none does."""
         return np.asarray((self._strictly(excesses) <= 0).sum(axis=1))
 

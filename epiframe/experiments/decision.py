@@ -10,14 +10,15 @@ import pandas as pd
 from epiframe.batches.chunks import ScenarioRuns
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, listing, warn
-from epiframe.experiments.samples import chosen_in
+from epiframe.experiments.samples import as_column, chosen_in
 from epiframe.experiments.solver_error import without_solver_errors
+from epiframe.experiments.tables import Integers
 from epiframe.hints import Axes, FloatSeries, Panels
 from epiframe.modeling.expressions.trees import is_number
 from epiframe.pickling import stored
 
 _ROUNDING = 1e-13
-_MOST_DUE_TO_CHANCE = 0.1  # of the highest value of information
+_MOST_DUE_TO_NOISE = 0.1  # of the highest value of information
 
 
 @stored("decision")
@@ -112,7 +113,7 @@ def decide(
     settled = without_solver_errors(scenarios, names, kept, means)
     shares, best, evpi = map(np.array, zip(*[_at(x, settled) for x in index], strict=True))
     if any(runs.batch.scenario.is_random for runs in scenarios):
-        _warn_of_chance(paired, len(scenarios), index, evpi)
+        _warn_of_stochastic_noise(paired, len(scenarios), index, evpi)
     columns = pd.Index([runs.name for runs in scenarios], name="scenario", tupleize_cols=False)
     cost, effect = means.mean(axis=1).T
     return Decision(
@@ -124,8 +125,8 @@ def decide(
     )
 
 
-def _as_prices(given: Any) -> "pd.Index[Any]":
-    prices = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+def _as_prices(given: object) -> "pd.Index[Any]":
+    prices = list(as_column(given))
     wrong = [x for x in prices if not (is_number(x) and 0 <= x < np.inf)]
     if wrong or not prices:
         raise ModelError(
@@ -135,8 +136,8 @@ def _as_prices(given: Any) -> "pd.Index[Any]":
     return pd.Index(np.array(prices, dtype=np.float64), name="price").unique()
 
 
-def _by_sample(paired: pd.DataFrame, scenarios: int) -> tuple[Floats, Any]:
-    """Average chance away. Return means by scenario, sample and outcome, and the samples."""
+def _by_sample(paired: pd.DataFrame, scenarios: int) -> tuple[Floats, Integers]:
+    """Return the means of the replicates by scenario, sample and outcome, and the samples."""
     means = paired.groupby(level=["scenario", "sample"], sort=False).mean()
     return means.to_numpy().reshape(scenarios, -1, 2), means.index.unique("sample").to_numpy()
 
@@ -167,7 +168,7 @@ def _warn_of_samples(samples: pd.DataFrame, finished: int, runs: int) -> None:
         )
 
 
-def _warn_of_chance(
+def _warn_of_stochastic_noise(
     paired: pd.DataFrame, scenarios: int, prices: "pd.Index[Any]", evpi: Floats
 ) -> None:
     """Warn where chance, which no information could foretell, passes for uncertainty."""
@@ -188,7 +189,7 @@ def _warn_of_chance(
         halves = [_by_sample(paired[replicates % 2 == k], scenarios)[0] for k in range(2)]
         noisier = [[_at(x, half)[2] for x in prices] for half in halves if half.size]
         excess = (np.mean(noisier, axis=0) - evpi).max()
-        if excess > _MOST_DUE_TO_CHANCE * evpi.max() > 0:
+        if excess > _MOST_DUE_TO_NOISE * evpi.max() > 0:
             warn(
                 f"About {excess:.3g} of the EVPI, whose highest is {evpi.max():.3g}, is chance "
                 f"that {replicates.nunique():,} replicates do not average away. Run with more."

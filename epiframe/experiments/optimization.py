@@ -156,9 +156,11 @@ def optimize(  # noqa: PLR0913
     is_uncertain = vary is not None or assurance is not None
     assurance = _ASSURANCE if is_uncertain and assurance is None else assurance
     constraints = Constraints.of(subject_to, assurance)
-    options = {**simulator_options, "seed": seed, "replicates": replicates, "vary": vary}
-    options["workers"] = workers
-    response = Response(model, until, {"objective": goal} | constraints.outcomes(), over, options)
+    measured = {"objective": goal} | constraints.outcomes()
+    options = {**simulator_options, "seed": seed}
+    response = Response(
+        model, until, measured, over, options, replicates=replicates, vary=vary, workers=workers
+    )
     bounds = np.array([as_range(name, ends, response.calendar) for name, ends in over.items()])
     each = _EVALUATIONS
     if is_uncertain:
@@ -218,7 +220,7 @@ def _best(landscape: Landscape, bounds: Floats, budget: int, progress: bool | No
     response, constraints = landscape.response, landscape.constraints
     try:
         with progress_bar(budget, progress, "policy") as bar:
-            landscape.count_off = bar.update
+            landscape.on_progress = bar.update
             search(landscape, bounds, budget)
     except KeyboardInterrupt as error:
         if landscape.known and landscape.scores(best := landscape.ranked()[0])[1, 0] == 0:

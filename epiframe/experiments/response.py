@@ -24,7 +24,7 @@ _RUNS_AT_ONCE, _RUNS_FOR_A_THREAD = 50_000, 1000
 
 
 @attrs.frozen(eq=False)
-class _SharedChance(Chunk):
+class _CommonRandomNumbers(Chunk):
     """Runs in which every row of values has the same random numbers, so only the values differ."""
 
     samples: int
@@ -45,31 +45,34 @@ class _SharedChance(Chunk):
 class Response:
     """Runs a model for many values: each with every sample of `vary`, some number of times."""
 
-    def __init__(
+    def __init__(  # noqa: PLR0913
         self,
         model: Model,
         until: Moment,
         outcomes: Mapping[str, Expression],
         over: object,
-        options: dict[str, object],
+        options: Mapping[str, object],
+        *,
+        replicates: int | None,
+        vary: object = None,
+        workers: int | None = 1,
     ) -> None:
-        """Take `options` as for a simulator, with `replicates` and any `vary` and `workers`."""
-        workers = options.pop("workers", 1)
+        """Take `options` as for a simulator."""
         self._workers = as_count(
             executors.available_cores() if workers is None else workers, "workers"
         )
-        replicates, self.samples = options.pop("replicates"), as_samples(options.pop("vary", None))
+        self.samples = as_samples(vary)
         scenario = scenario_of(model, **options)
         if not isinstance(over, Mapping) or not over:
             raise ModelError("over gives a range for each name, as {'beta': (0.3, 0.8)}.")
         self.names, self.calendar = [name_of(name) for name in over], scenario.calendar
-        self.is_random, self.replicates = scenario.is_random, 1
-        self._is_counted = replicates is not None
-        if replicates is not None:
-            self.replicates = as_count(replicates, "replicates")
+        self.is_random, self._is_counted = scenario.is_random, replicates is not None
+        self.replicates = 1 if replicates is None else as_count(replicates, "replicates")
         self.make_at_least(_FEWEST_RUNS)
         self.seed = scenario.seed = as_seed(scenario.seed, draw=True)
         chosen = tuple(find_varied(name, scenario.definition) for name in over)
+        if twice := [x.name for place, x in enumerate(chosen) if x in chosen[:place]]:
+            raise ModelError(f"over names {listing(twice)} twice. Give each one range.")
         drawn = tuple(find_varied(name, scenario.definition) for name in self.samples)
         if both := [name for name, x in zip(self.names, chosen, strict=True) if x in drawn]:
             raise ModelError(
@@ -124,10 +127,12 @@ class Response:
         finished = dict(executors.on_threads(chunks, nothing_kept, self._workers))
         return [finished[chunk] for chunk in chunks]
 
-    def _chunk(self, values: Floats, replicates: range) -> "_SharedChance":
+    def _chunk(self, values: Floats, replicates: range) -> _CommonRandomNumbers:
         crossed, samples = self.with_samples(values), len(self.samples)
         span, batch = range(len(crossed) * len(replicates)), self.runner.batch
-        return _SharedChance(0, span, len(replicates), batch, crossed, samples, replicates.start)
+        return _CommonRandomNumbers(
+            0, span, len(replicates), batch, crossed, samples, replicates.start
+        )
 
     def with_samples(self, values: Floats) -> Floats:
         """Put each row of values beside every sample."""

@@ -34,7 +34,7 @@ def grid(**values: "Column") -> pd.DataFrame:
     >>> ef.grid(beta=[0.3, 0.5], gamma=[0.1, 0.2]).to_numpy().tolist()
     [[0.3, 0.1], [0.3, 0.2], [0.5, 0.1], [0.5, 0.2]]
     """
-    axes = {name: pd.Index(_as_column(column)) for name, column in values.items()}
+    axes = {name: pd.Index(as_column(column)) for name, column in values.items()}
     if not axes or not all(len(axis) for axis in axes.values()):
         raise ModelError("grid() needs one or more values for each name, as grid(beta=[0.3, 0.5]).")
     sizes = [len(axis) for axis in axes.values()]
@@ -69,7 +69,8 @@ def _seems_chosen(given: object, column: "pd.Series[Any]") -> bool:
     return any(np.allclose(np.diff(x)[1:], np.diff(x)[:-1], atol=0) for x in scales)
 
 
-def _as_column(values: Any) -> Any:
+def as_column(values: Any) -> Any:
+    """Read one value or several, as a list or an array."""
     if isinstance(values, str) or not np.iterable(values):
         return [values]
     return values if isinstance(values, np.ndarray) else list(values)
@@ -123,7 +124,7 @@ def as_samples(vary: object) -> pd.DataFrame:
     if vary is None or (isinstance(vary, Mapping) and not vary):
         return pd.DataFrame(index=pd.RangeIndex(1, name="sample"))
     if isinstance(vary, Mapping):
-        columns = {name_of(name): _as_column(column) for name, column in vary.items()}
+        columns = {name_of(name): as_column(column) for name, column in vary.items()}
         if len(lengths := {len(column) for column in columns.values()}) > 1:
             raise ModelError(
                 f"The columns of vary differ in length ({listing(sorted(lengths))}). A row is a "

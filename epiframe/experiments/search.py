@@ -24,7 +24,7 @@ class Landscape:
         self.held: dict[bytes, int] = {}  # the fewest runs in which any constraint holds
         # The best of the points that are out only because some of their runs failed.
         self.passed_over: tuple[float, Floats] | None = None
-        self.count_off: Callable[[int], object] = int
+        self.on_progress: Callable[[int], object] = lambda points: None
 
     def scores(self, columns: Floats) -> Floats:
         """Return a row of objectives and a row of violations, for points given as columns."""
@@ -49,8 +49,8 @@ class Landscape:
         self.held.update(zip(keys, held, strict=True))
         self.known.update(zip(keys, found, strict=True))
 
-    def _summary(self, outcomes: Floats) -> tuple[Any, ...]:
-        self.count_off(len(outcomes))
+    def _summary(self, outcomes: Floats) -> tuple[np.ndarray, ...]:
+        self.on_progress(len(outcomes))
         is_finished: Any = np.isfinite(outcomes).all(axis=2)
         with np.errstate(invalid="ignore"):
             totals = np.where(is_finished[..., None], outcomes, 0.0).sum(axis=1)[:, 0]

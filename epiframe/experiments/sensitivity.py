@@ -86,8 +86,8 @@ def sensitivity(  # noqa: PLR0913
     """
     from scipy.stats import qmc  # noqa: PLC0415 (slow to import)
 
-    options = {**simulator_options, "seed": seed, "replicates": replicates}
-    response = Response(model, until, {"outcome": outcome}, over, options)
+    options = {**simulator_options, "seed": seed}
+    response = Response(model, until, {"outcome": outcome}, over, options, replicates=replicates)
     count, power = len(over), max(as_count(samples, "samples") - 1, 7).bit_length()
     check_memory(2**power * (count + 2) * (count + 1), "This analysis", "Use fewer samples.")
     random = np.random.default_rng(response.seed)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
 from epiframe.batches.batch import Keep
 from epiframe.batches.chunks import ScenarioRuns
 from epiframe.batches.runner import Runner
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.records import Family
+from epiframe.experiments.tables import Integers
 
 _ROUNDING = 1e-12
 _TOLERANCES = 10  # that an adaptive solver's errors add up to over a run
@@ -20,7 +20,7 @@ _HEADROOM = 4  # of the error in any sample over that in the few that were run a
 
 
 def solver_errors(
-    scenarios: Sequence[ScenarioRuns], names: list[str], samples: NDArray[np.int64], means: Floats
+    scenarios: Sequence[ScenarioRuns], names: list[str], samples: Integers, means: Floats
 ) -> Floats:
     """Return, by pair of scenarios and outcome, the difference in their means that counts as none.
 
@@ -36,7 +36,7 @@ def solver_errors(
 
 
 def without_solver_errors(
-    scenarios: Sequence[ScenarioRuns], names: list[str], samples: NDArray[np.int64], values: Floats
+    scenarios: Sequence[ScenarioRuns], names: list[str], samples: Integers, values: Floats
 ) -> Floats:
     """Make equal the values, by scenario, sample and outcome, that differ only by the error."""
     values, share = values.copy(), _share(scenarios)
@@ -57,16 +57,14 @@ def _share(scenarios: Sequence[ScenarioRuns]) -> float:
 
 
 def _at_two_steps(
-    scenarios: Sequence[ScenarioRuns], names: list[str], samples: NDArray[np.int64]
+    scenarios: Sequence[ScenarioRuns], names: list[str], samples: Integers
 ) -> list[Floats]:
     """Return a few samples' outcomes, by scenario, at the step that was used and at a finer one."""
     some = samples[:: -(-len(samples) // _SAMPLES)]
     return [np.array([_again(x, names, some, by) for x in scenarios]) for by in (1, _FINER)]
 
 
-def _again(
-    scenario: ScenarioRuns, names: list[str], samples: NDArray[np.int64], divisor: int
-) -> Floats:
+def _again(scenario: ScenarioRuns, names: list[str], samples: Integers, divisor: int) -> Floats:
     batch, scheme = scenario.batch, scenario.batch.scenario.scheme
     finer = attrs.evolve(batch.scenario, scheme=attrs.evolve(scheme, dt=scheme.dt / divisor))
     batch = attrs.evolve(batch, scenario=finer, keep=Keep.OUTCOMES)

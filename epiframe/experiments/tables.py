@@ -1,4 +1,4 @@
-"""Turns gathered runs into tables indexed by scenario, sample and replicate."""
+"""Turns runs into tables indexed by scenario, sample and replicate."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -122,22 +122,30 @@ def trajectories(scenario: ScenarioRuns, names: Sequence[str], breakdown: Breakd
     return gathered.reshape(-1, *scenario.table.shape[1:])
 
 
+def _states_or_flows(
+    scenario: ScenarioRuns, axes: tuple[str, ...], *, flows: bool
+) -> tuple[Floats, "pd.Index[Any]"]:
+    """Return the trajectories of all compartments or of all flows, and their column labels."""
+    definition = scenario.batch.scenario.definition
+    names = list(definition.flows if flows else definition.compartments)
+    breakdown = Breakdown(definition.strata, axes)
+    columns = breakdown.columns(names, "flow" if flows else "compartment")
+    return trajectories(scenario, names, breakdown), columns
+
+
 def row_table(
     scenarios: Sequence[ScenarioRuns], axes: tuple[str, ...], *, flows: bool
 ) -> pd.DataFrame:
     """Tabulate every run's states, or its flows, which are labelled by the row they start at."""
     frames, counts, skipped = [], [], int(flows)
     for scenario in scenarios:
-        definition = scenario.batch.scenario.definition
-        names = list(definition.flows if flows else definition.compartments)
-        breakdown = Breakdown(definition.strata, axes)
-        values = trajectories(scenario, names, breakdown)[:, :, skipped:]
+        values, columns = _states_or_flows(scenario, axes, flows=flows)
+        values = values[:, :, skipped:]
         counts.append(rows := np.maximum(scenario.rows - skipped, 0))
         if (rows == values.shape[2]).all():
             values = values.reshape(len(values), -1)
         else:
             values = values[:, np.arange(values.shape[2]) < rows[:, None]]
-        columns = breakdown.columns(names, "flow" if flows else "compartment")
         frames.append(pd.DataFrame(values.T, columns=columns, copy=False))
     repeats = np.concatenate(counts)
     ends = None if flows else np.concatenate([scenario.ends for scenario in scenarios])
@@ -169,14 +177,11 @@ def quantile_table(
     scenario: ScenarioRuns, shares: Floats, axes: tuple[str, ...], *, flows: bool
 ) -> pd.DataFrame:
     """Tabulate quantiles of a scenario's states, or of its flows, by date."""
-    definition = scenario.batch.scenario.definition
-    names = list(definition.flows if flows else definition.compartments)
-    breakdown = Breakdown(definition.strata, axes)
-    values = held_after_stops(trajectories(scenario, names, breakdown), scenario.rows, flows=flows)
+    values, columns = _states_or_flows(scenario, axes, flows=flows)
+    values = held_after_stops(values, scenario.rows, flows=flows)
     found = quantiles_over_runs(values[:, :, int(flows) :], shares)
     dates = scenario.batch.scenario.calendar.dates(scenario.days[: found.shape[2]])
     index = pd.MultiIndex.from_product([dates, shares], names=["date", "quantile"])
-    columns = breakdown.columns(names, "flow" if flows else "compartment")
     return pd.DataFrame(found.transpose(2, 0, 1).reshape(len(index), -1), index, columns)
 
 

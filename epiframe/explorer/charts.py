@@ -8,6 +8,7 @@ import numpy as np
 from bokeh import models
 from bokeh.plotting import figure
 from matplotlib.colors import to_hex
+from numpy.typing import ArrayLike
 
 from epiframe.engine.evaluation import Floats
 from epiframe.explorer import reports
@@ -15,10 +16,9 @@ from epiframe.explorer.curves import Curves, thinned
 from epiframe.explorer.dials import Horizon
 from epiframe.explorer.looks import FONT, Looks
 from epiframe.plots import marks
-from epiframe.plots.timeline import Span
 
 _HEADROOM = 4  # a run that is compared with may be this many times higher before it is cut off
-_STRIP, _MOST_STRIPS, _MOST_NAMED = 0.025, 5, 12
+_MOST_NAMED = 12
 # toLocaleString would be most of the time that a redraw takes.
 _AS_NUMBER = r"""
 const size = Math.abs(x), rounded = y => Number(y.toPrecision(6));
@@ -115,7 +115,7 @@ class Chart:
             axis.update(axis_label_standoff=0, axis_label_text_font_size="12px")
         plot.grid.grid_line_color = "#edf0f4"
 
-    def _positions(self, days: Any) -> Floats:
+    def _positions(self, days: ArrayLike) -> Floats:
         """Place days on the axis. Bokeh counts dates in milliseconds, by the wall clock."""
         if not self._horizon.calendar.is_dated:
             return np.asarray(days, dtype=np.float64)
@@ -153,22 +153,15 @@ class Chart:
 
     def _shades(self, marked: Curves) -> Iterator[Line]:
         """Outline each activation. Where they are too many, they go in strips above the data."""
-        by_name = dict[str, list[Span]]()
-        for span in marked.timeline.spans:
-            by_name.setdefault(span.name, []).append(span)
-        crowded = marks.crowded_among(by_name)
-        for name, spans in by_name.items():
-            top, bottom, alpha = 1.0, 0.0, 0.2
-            if name in crowded:
-                top -= _STRIP * (crowded.index(name) % _MOST_STRIPS)
-                bottom, alpha = top - 0.75 * _STRIP, 1.0
+        for name, spans, strip in marks.arranged(marked.timeline.spans):
+            top, bottom, alpha = (
+                (1, 0, 0.2) if strip is None else (*marks.ends_of_strip(strip), 1.0)
+            )
             days = np.ravel([(x.start, x.start, x.end, x.end, np.nan) for x in spans])[:-1]
             heights = np.resize([bottom, top, top, bottom, np.nan], len(days))
-            colour, width = (
-                self._colour(marked, spans[0].place),
-                all(x.end <= x.start for x in spans),
-            )
-            yield Line(name, days, heights, colour, 1.5 * width, alpha=alpha, kind="shade")
+            colour = self._colour(marked, spans[0].place)
+            width = 1.5 * all(x.end <= x.start for x in spans)
+            yield Line(name, days, heights, colour, width, alpha=alpha, kind="shade")
 
     def _columns(self, drawn: Sequence[Line]) -> dict[str, Any]:
         points = [

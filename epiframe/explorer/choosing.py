@@ -48,15 +48,12 @@ def chosen_dials(
             f"sliders is a list of names, or a dict such as {{'beta': (0, 1)}}, not {sliders!r}."
         )
     chosen = dict[Dial, Dial]()
-    for name, ends in sliders.items() if isinstance(sliders, Mapping) else _unranged(sliders):
+    ranged = sliders.items() if isinstance(sliders, Mapping) else [(x, None) for x in sliders]
+    for name, ends in ranged:
         with blaming("sliders"):
             for dial in _named(name, dials, definition):
                 chosen[dial] = dial if ends is None else _with_range(dial, ends, horizon)
     return list(chosen.values())
-
-
-def _unranged(names: Iterable[object]) -> list[tuple[object, None]]:
-    return [(name, None) for name in names]
 
 
 def is_of_model(dial: Dial) -> bool:

@@ -123,10 +123,9 @@ class Controls:
                 switch.active = name not in settings.off
                 dials.css_classes = [] if switch.active else ["off"]
             self._solver.value = settings.solver
+            in_use = exploration.menu.dials_for(settings.solver)
             for dial in exploration.menu.dials.values():
-                self._rows[dial].column.visible = dial in exploration.menu.dials_for(
-                    settings.solver
-                )
+                self._rows[dial].column.visible = dial in in_use
             self._rows[exploration.seed].column.visible = exploration.is_random(settings)
         finally:
             self._is_setting = False

@@ -11,7 +11,7 @@ import pandas as pd
 from epiframe.dates import Calendar, to_timestamp
 from epiframe.errors import ModelError
 from epiframe.explorer import ranges
-from epiframe.explorer.literals import number_text
+from epiframe.explorer.literals import date_text, number_text
 from epiframe.explorer.ranges import Bounds
 from epiframe.modeling.definition import Definition, expressions_in
 from epiframe.modeling.expressions.trees import Name, Number, Operation, walk
@@ -66,9 +66,10 @@ def _size(value: Value) -> float:
 def shown(value: Value) -> str:
     """Write a value for the box beside its slider."""
     if isinstance(value, pd.Timestamp):
-        return str(value.date() if value == value.normalize() else value)
-    digits = str(value) if isinstance(value, int) else number_text(value)
-    return digits if isinstance(value, int) or len(digits) <= _MOST_DIGITS else f"{value:.6g}"
+        return date_text(value)
+    if isinstance(value, int):
+        return str(value)
+    return digits if len(digits := number_text(value)) <= _MOST_DIGITS else f"{value:.6g}"
 
 
 @attrs.frozen

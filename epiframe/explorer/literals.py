@@ -38,6 +38,11 @@ def number_text(value: float) -> str:
     return str(int(value)) if value % 1 == 0 and abs(value) < 1e15 else repr(value)
 
 
+def date_text(date: pd.Timestamp) -> str:
+    """Write a date, with its time unless that is midnight."""
+    return str(date.date() if date == date.normalize() else date)
+
+
 def text_of(expression: Expression) -> str | None:
     """Write an expression as text that reads back as it, or return None if there is none."""
     kinds = (Name, Number, Operation, Selection, Points)
@@ -123,7 +128,7 @@ def _plain(value: object) -> str | None:
 
 def _date(date: pd.Timestamp, origin: str) -> str:
     if date.tz is None:
-        return repr(str(date.date() if date == date.normalize() else date))
+        return repr(date_text(date))
     instant = f"pd.Timestamp({date.isoformat()!r})"
     if isinstance(date.tz, datetime.timezone):
         return instant

@@ -228,17 +228,18 @@ class Page:
         ]
         runs, lines, named = self._three(None), list[Line](), []
         for curves, (kind, looks) in zip(runs, kinds, strict=True):
-            for place in sorted(self._ticked.active) if curves else ():
+            if curves is None:
+                continue
+            for place in sorted(self._ticked.active):
                 (colour, dash), label = self._styles[place], self._ticked.labels[place]
                 title = f"{label} ({kind})" if kind else label
                 own = {"dash": dash, "kind": "backdrop" if kind else "curve"} | looks
                 lines.insert(0, _line(title, curves, place, colour, **own))
-            if curves:
-                named.append(_line(kind.capitalize() or "Now", curves, 0, BASELINE, **looks))
+            named.append(_line(kind.capitalize() or "Now", curves, 0, BASELINE, **looks))
         self._overview.show(lines, runs[0], named=named)
 
 
-def _line(label: str, curves: Any, row: int, colour: str, **looks: Any) -> Line:
+def _line(label: str, curves: Curves, row: int, colour: str, **looks: Any) -> Line:
     return Line(label, curves.timeline.days, curves.values[row], colour, **looks)
 
 

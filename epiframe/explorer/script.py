@@ -73,9 +73,10 @@ class Script:
         ]
         lines += [] if session.r0_report.error else ["print('R0:', explored.r0())"]
         drawn = text_of(selected(self._exploration.quantities[session.quantity], session.group))
-        lines.append(f"ax = result.plot({literal(drawn or session.quantity, '')})")
+        quoted = literal(drawn or session.quantity, "")
+        lines.append(f"ax = result.plot({quoted})")
         if "baseline" in shown:
-            lines.append(f"baseline.plot({literal(drawn or session.quantity, '')}, ax=ax)")
+            lines.append(f"baseline.plot({quoted}, ax=ax)")
         return self._with_heading("\n".join(lines))
 
     def _with_heading(self, body: str) -> str:
@@ -90,12 +91,11 @@ class Script:
         return "\n".join([*imports, "", *self._making, *remark, body, ""])
 
     def _run(self, name: str, model: str, settings: Settings) -> list[str]:
-        made = "model"
-        for step in self._exploration.call_for(settings).replacements:
+        made, planned = "model", self._exploration.call_for(settings)
+        for step in planned.replacements:
             written = {key: self._value(key, value) for key, value in step.items()}
             made = call(f"{made}.replace", keywords(written))
-        given = self._exploration.call_for(settings).interventions
-        rules = [literal(rule, self._origins[str(rule.name)]) for rule in given]
+        rules = [literal(rule, self._origins[str(rule.name)]) for rule in planned.interventions]
         listed = [call(f"{model}_rules = ", rules, "[]")] if rules else []
         return [f"{model} = {made}", *listed, self._simulate(name, model, settings)]
 
@@ -111,10 +111,8 @@ class Script:
 
     def _simulate(self, name: str, model: str, settings: Settings, accurately: bool = False) -> str:
         exploration = self._exploration
-        planned, arguments = (
-            exploration.call_for(settings),
-            [model, literal(exploration.until, "until")],
-        )
+        planned = exploration.call_for(settings)
+        arguments = [model, literal(exploration.until, "until")]
         arguments += [f"{model}_rules"] if planned.interventions else []
         if not accurately and planned.solver.source != "ef.Adaptive()":
             arguments.append(f"solver={planned.solver.source}")

@@ -10,6 +10,7 @@ import attrs
 
 from epiframe.engine.entry import engine
 from epiframe.errors import ModelError
+from epiframe.explorer.dials import Value
 from epiframe.explorer.exploration import Exploration
 from epiframe.explorer.runs import Report, Run, reporting, run
 from epiframe.simulation.solvers import scheme_of
@@ -48,7 +49,7 @@ class Session:
         self.exploration, self._opening = exploration, opening
         self.quantity = next(iter(exploration.quantities))
         self.group: Group = None
-        self._r0_values: object = None
+        self._r0_values: list[Value] | None = None  # the model's, when R0 was last found
         self.reset()
 
     def reset(self) -> None:
@@ -73,14 +74,13 @@ class Session:
         self.current, self.accurate = current, None
         if current.result is not None and not exploration.call_for(settings).solver.is_accurate:
             self.accurate = run(exploration, settings, self._opening.seconds, accurately=True)
-        values = current.model and [settings.value_of(dial) for dial in exploration.model_dials]
-        if values is None:
-            self.r0, self.r0_report = math.nan, Report()
-        elif current.model and values != self._r0_values:
-            self.r0 = math.nan
+        values = [settings.value_of(dial) for dial in exploration.model_dials]
+        if current.model is None:
+            self.r0, self.r0_report, self._r0_values = math.nan, Report(), None
+        elif values != self._r0_values:
+            self.r0, self._r0_values = math.nan, values
             with reporting() as self.r0_report:
                 self.r0 = current.model.r0()
-        self._r0_values = values
 
     @property
     def accurate_title(self) -> str:

@@ -31,8 +31,7 @@ def draw_diagram(definition: Definition, ax: Axes | None) -> Axes:
     legs = definition.legs
     arrows = [(subject(f.source)[0], subject(f.target)[0], _wording(n, f)) for n, f in legs.items()]
     places = _places(list(definition.compartments), [arrow[:2] for arrow in arrows])
-    found = find_routes(places, arrows)
-    routes = [found[place] for place in range(len(arrows))]
+    routes = find_routes(places, arrows)
     boxes = [Area(centre, BOX) for centre in places.values()]
     names = place_names(routes, [wording for *_, wording in arrows], boxes)
     areas = [*boxes, *[area for area, _ in names]]

@@ -63,12 +63,6 @@ class Wording:
         return "Value" if len(names) > 1 else names[0]
 
 
-def draw_line(ax: Axes, x: Any, y: Any, **looks: Any) -> Artist:
-    """Draw points in their order, as they are."""
-    # seaborn would put day numbers through the axis's converter, which takes them for dates.
-    return ax.plot(x, np.asarray(y), **looks)[0]
-
-
 def draw_series(table: pd.DataFrame, timeline_for: TimelineFor, wording: Wording, ax: Any) -> Any:
     """Draw the columns of a table over time. Columns by group get a panel for each group.
 
@@ -110,11 +104,10 @@ def _draw_panel(
     most_ticks: int = 9,
 ) -> tuple[list[tuple[Artist, str]], list[tuple[Artist, str]]]:
     """Draw some columns. Return the legend's entries for them, and for the interventions."""
-    x, entries = timeline.positions(timeline.days, ax), []
+    x, entries = timeline.positions(timeline.days, ax), list[tuple[Artist, str]]()
     for column, (place, label) in lines.items():
-        line = draw_line(
-            ax, x, table.iloc[:, column], gid=f"style{place}", **style.line_styles(1, place)[0]
-        )
+        looks = style.line_styles(1, place)[0]
+        (line,) = ax.plot(x, table.iloc[:, column].to_numpy(), gid=f"style{place}", **looks)
         line.set_label(label)
         entries.append((line, label))
     mark_thresholds(ax, timeline)

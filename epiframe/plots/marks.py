@@ -1,6 +1,6 @@
 """Interventions on a time axis: when they were on, and the thresholds that they watch."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -28,14 +28,10 @@ def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]
 
     Where there would be too many, the most frequent go in strips above the data.
     """
-    by_name: dict[str, list[Span]] = {}
-    for span in timeline.spans:
-        by_name.setdefault(span.name, []).append(span)
-    crowded = crowded_among(by_name)
     entries = []
-    for name, spans in by_name.items():
-        if name in crowded:
-            mark = _draw_strip(ax, spans, timeline, crowded.index(name) % _MOST_STRIPS)
+    for name, spans, strip in arranged(timeline.spans):
+        if strip is not None:
+            mark = _draw_strip(ax, spans, timeline, strip)
         else:
             mark, *_ = [_draw_across(ax, span, timeline) for span in spans]
         mark.set_label(name)
@@ -43,7 +39,22 @@ def mark_interventions(ax: Axes, timeline: Timeline) -> list[tuple[Artist, str]]
     return entries
 
 
-def crowded_among(by_name: dict[str, list[Span]]) -> list[str]:
+def arranged(spans: Sequence[Span]) -> Iterator[tuple[str, list[Span], int | None]]:
+    """Yield each intervention's name and spans, and the row of its strip if it must go in one."""
+    by_name: dict[str, list[Span]] = {}
+    for span in spans:
+        by_name.setdefault(span.name, []).append(span)
+    crowded = _crowded_among(by_name)
+    for name, own in by_name.items():
+        yield name, own, crowded.index(name) % _MOST_STRIPS if name in crowded else None
+
+
+def ends_of_strip(row: int) -> tuple[float, float]:
+    """Return the top and the bottom of a strip, as shares of the height."""
+    return 1 - _STRIP * row, 1 - _STRIP * (row + 0.75)
+
+
+def _crowded_among(by_name: dict[str, list[Span]]) -> list[str]:
     """Name those that must leave the data for the rest to fit. Equally frequent ones go alike."""
     kinds = {name: any(x.end > x.start for x in spans) for name, spans in by_name.items()}
 
@@ -67,7 +78,7 @@ def _draw_across(ax: Axes, span: Span, timeline: Timeline) -> Artist:
 def _draw_strip(ax: Axes, spans: Sequence[Span], timeline: Timeline, row: int) -> Artist:
     days = np.ravel([(span.start, span.end) for span in spans])
     ends = np.reshape(ax.convert_xunits(timeline.positions(days, ax)), (-1, 2))  # type: ignore[no-untyped-call]
-    top, bottom = 1 - _STRIP * row, 1 - _STRIP * (row + 0.75)
+    top, bottom = ends_of_strip(row)
     strip = PolyCollection(
         [[(start, bottom), (start, top), (end, top), (end, bottom)] for start, end in ends],
         color=shade(spans[0].place),

@@ -1,13 +1,13 @@
 """Phase portraits: trajectories against each other."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
+from epiframe.engine.evaluation import Floats
 from epiframe.hints import Keyed
 from epiframe.plots import style
 
@@ -39,7 +39,7 @@ def draw_phase(
     return ax
 
 
-def _draw_arrow(ax: Axes, x: Any, y: Any, colour: ColorType) -> None:
+def _draw_arrow(ax: Axes, x: Floats, y: Floats, colour: ColorType) -> None:
     if len(x) < 2:
         return
     lengths = np.hypot(np.diff(x) / (np.ptp(x) or 1), np.diff(y) / (np.ptp(y) or 1)).cumsum()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.typing import ColorType
 from numpy.typing import NDArray
 
 from epiframe.engine.evaluation import Floats
@@ -31,7 +32,7 @@ class Predicted:
     days: Floats
     data: Floats
     middle: Floats
-    made_up: Floats  # by draw and datum
+    replicated: Floats  # the data that each draw predicts
 
 
 def draw_predicted(series: Sequence[Predicted], timeline: Timeline, given: Panels | None) -> Any:
@@ -41,7 +42,7 @@ def draw_predicted(series: Sequence[Predicted], timeline: Timeline, given: Panel
     for ax, one in zip(panels, series, strict=True):
         x, bands = timeline.positions(one.days, ax), list[tuple[Any, str]]()
         for level, alpha in _BANDS.items():
-            ends = np.quantile(one.made_up, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            ends = np.quantile(one.replicated, [(1 - level) / 2, (1 + level) / 2], axis=0)
             looks = {"color": colour, "alpha": alpha}
             if len(x) > 1:
                 band = ax.fill_between(x, *ends, linewidth=0, **looks)
@@ -102,7 +103,7 @@ def _edges(values: Floats) -> tuple[Floats, bool]:
     return np.linspace(low - margin, high + margin, _BINS + 1), False
 
 
-def _draw_marginal(ax: Axes, values: Floats, edges: Floats, colour: Any) -> None:
+def _draw_marginal(ax: Axes, values: Floats, edges: Floats, colour: ColorType) -> None:
     low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
     ax.stairs(np.histogram(values, edges)[0], edges, fill=True, color=colour, alpha=0.55)
     ax.axvline(median, color="0.15", linewidth=1)

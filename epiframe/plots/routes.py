@@ -16,9 +16,7 @@ _STEP = 0.04  # between the points of a route
 _BENDS = (0.2, 0.3, 0.4, 0.55, 0.7, 0.9)
 
 
-def find_routes(
-    places: Mapping[str, Points], arrows: list[tuple[str, str, str]]
-) -> dict[int, Route]:
+def find_routes(places: Mapping[str, Points], arrows: list[tuple[str, str, str]]) -> list[Route]:
     """Route arrows, each a source, a target and a name. The outside is ""."""
 
     def freedom(place: int) -> float:
@@ -42,7 +40,7 @@ def find_routes(
         size = size_of(name)
         routes[place] = route = _clearest(choices, size, centres, KDTree(taken))
         taken = np.vstack([taken, route.points, route.name(size).points])
-    return routes
+    return [routes[place] for place in range(len(arrows))]
 
 
 def _clearest(choices: Iterator[Route], name_size: Points, centres: Points, taken: KDTree) -> Route:

@@ -7,6 +7,7 @@ import attrs
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError
 from epiframe.hints import Panels
 from epiframe.plots import style
-from epiframe.plots.lines import Wording, draw_line
+from epiframe.plots.lines import Wording
 from epiframe.plots.marks import mark_interventions
 from epiframe.plots.timeline import Timeline
 
@@ -41,11 +42,11 @@ class Key:
     is_graded: bool = False  # whether their places have an order
 
 
-def _draw_band(ax: Axes, band: Band, timeline: Timeline, looks: Mapping[str, Any]) -> Any:
+def _draw_band(ax: Axes, band: Band, timeline: Timeline, looks: Mapping[str, Any]) -> Artist:
     x = timeline.positions(band.days, ax)
     if (band.high > band.low).any():
         ax.fill_between(x, band.low, band.high, color=looks["color"], alpha=0.2, linewidth=0)
-    line = draw_line(ax, x, band.middle, **looks)
+    (line,) = ax.plot(x, band.middle, **looks)
     line.set_label(band.label)
     return line
 

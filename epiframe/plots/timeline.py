@@ -62,9 +62,11 @@ class Timeline:
         dates = self.calendar.dates(days)
         if (frequency := periods_on(ax)) is None:
             # An axis that was given dates with a time zone counts in UTC.
-            return (
-                dates.tz_convert(None) if dates.tz and zone_on(ax) else dates.tz_localize(None)
-            ).to_numpy()
+            dates = dates.tz_convert(None) if dates.tz and zone_on(ax) else dates.tz_localize(None)
+            # Given dates, matplotlib would put its own converter in the place of pandas's.
+            if _has_converter_of_pandas(ax):
+                return np.asarray(ax.convert_xunits(dates.to_numpy()))  # type: ignore[no-untyped-call]
+            return dates.to_numpy()
         dates = dates.tz_localize(None)
         periods = dates.to_period(frequency)
         begins, ends = periods.start_time, (periods + 1).start_time
@@ -75,6 +77,11 @@ class Timeline:
     def is_dated_on(self, ax: "Axes") -> bool:
         """Tell whether an axis is to show dates, and not day numbers."""
         return self.calendar.is_dated or ax.xaxis.have_units()
+
+
+def _has_converter_of_pandas(ax: "Axes") -> bool:
+    converter = getattr(ax.xaxis, "get_converter", lambda: None)()  # from matplotlib 3.10
+    return type(converter).__module__.startswith("pandas.")
 
 
 def zone_on(ax: "Axes") -> datetime.tzinfo | None:

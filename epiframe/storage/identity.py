@@ -5,7 +5,6 @@ stored experiment, so it needs a new format number and a migration.
 """
 
 import functools
-import hashlib
 import inspect
 import json
 import pickle
@@ -23,6 +22,7 @@ from epiframe.modeling import parts
 from epiframe.modeling.declared import ADDED_LATER, Declared, fingerprint
 from epiframe.modeling.definition import Definition, map_expressions
 from epiframe.modeling.expressions import trees
+from epiframe.storage.checksums import of_bytes
 
 _DEEPEST_FUNCTION = 6
 _NAMESPACES = (types.ModuleType, type)
@@ -31,7 +31,7 @@ _NO_BEARING = ("label", "doc")
 
 def digest(value: object) -> str:
     """Hash a description."""
-    return hashlib.sha256(json.dumps(_plain(value)).encode()).hexdigest()
+    return of_bytes(json.dumps(_plain(value)).encode())
 
 
 def facets(batch: Batch) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def facets(batch: Batch) -> dict[str, Any]:
     definition, scheme, calendar = scenario.definition, scenario.scheme, scenario.calendar
     tableau = scheme.tableau if scheme.family == Family.FIXED else None
     return {
-        "model": _model(definition),
+        "model": [dict(definition.parts), list(definition.strata.axes)],
         "interventions": {
             policy.name: map_expressions(policy.intervention, definition.by_name)
             for policy in scenario.policies
@@ -54,13 +54,9 @@ def facets(batch: Batch) -> dict[str, Any]:
         "start": [str(calendar.wall_start), str(calendar.zone)],
         "varied names": [[parameter.name, parameter.label] for parameter in batch.varied],
         "end": batch.until,
-        "record_every": batch.scenario.record_every,
+        "record_every": scenario.record_every,
         "keep": batch.keep.name,
     }
-
-
-def _model(definition: Definition) -> list[object]:
-    return [dict(definition.parts), list(definition.strata.axes)]
 
 
 def _by_name(outcome: trees.Expression, definition: Definition) -> trees.Expression:
@@ -98,7 +94,7 @@ def _plain(value: Any, depth: int = 0) -> object:
     if isinstance(value, (pd.Series, pd.DataFrame)):
         return [list(map(str, value.index)), plain(value.to_numpy())]
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
-        return [value.shape, hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()]
+        return [value.shape, of_bytes(value.astype("<f8").tobytes())]
     return _foreign(value, depth)
 
 
@@ -131,7 +127,7 @@ def _foreign(value: Any, depth: int) -> object:
         code = call if isinstance(call, types.FunctionType) else None
         return _plain([type(value).__qualname__, code, vars(value)], depth + 1)
     try:
-        return hashlib.sha256(pickle.dumps(value, protocol=4)).hexdigest()
+        return of_bytes(pickle.dumps(value, protocol=4))
     except (pickle.PicklingError, TypeError):
         return type(value).__qualname__
 

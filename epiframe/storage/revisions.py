@@ -22,18 +22,14 @@ def corrected_since(revision: int, scenarios: Sequence[ScenarioRuns]) -> list[st
 
 def _before_revision_1(runs: ScenarioRuns) -> Iterator[str]:
     runner = Runner(runs.batch)
-    scope, scenario, policies = (
-        runner.program.scope,
-        runner.program.scenario,
-        runner.program.policies,
-    )
+    program = runner.program
+    scope, scenario, policies = program.scope, program.scenario, program.policies
     definition = scenario.definition
     flows = definition.flows.values()
     rates = _inside([flow.rate for flow in flows if flow.rate is not None], definition)
     holders = [*definition.compartments.values(), *[x.intervention for x in scenario.policies]]
-    others = [x for holder in holders for x in expressions_in(holder)] + [
-        *scenario.outcomes.values()
-    ]
+    others = [x for holder in holders for x in expressions_in(holder)]
+    others += scenario.outcomes.values()
     others += [flow.total for flow in flows if flow.total is not None]
     others += [
         x for flow in flows if isinstance(flow, Infection) for x in (flow.by, flow.population)

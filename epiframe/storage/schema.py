@@ -70,7 +70,9 @@ class Schema:
         notes = json.dumps({"failures": len(failed), "overdraw": output.overdraw})
         return tables | {"outcomes": outcomes.replace_schema_metadata({"epiframe": notes})}
 
-    def _keyed(self, chunk: Chunk, runs: Any, columns: dict[str, Any]) -> Any:
+    def _keyed(
+        self, chunk: Chunk, runs: Sequence[int] | np.ndarray, columns: dict[str, Any]
+    ) -> Any:
         jobs = jobs_for(0, chunk.replicates, chunk.span)
         names = pa.repeat(str(self.scenarios[chunk.scenario].name), len(runs))
         keys = (names, jobs["sample"][runs], jobs["replicate"][runs])
@@ -127,10 +129,10 @@ def _union(lists: Iterable[Iterable[str]]) -> list[str]:
     return list(dict.fromkeys(name for names in lists for name in names))
 
 
-def _runs_in(table: Any, chunk: Chunk) -> Any:
+def _runs_in(table: Any, chunk: Chunk) -> np.ndarray:
     """Tell which of a chunk's runs each row belongs to."""
     runs = table["sample"].to_numpy() * chunk.replicates + table["replicate"].to_numpy()
-    return runs - chunk.span.start
+    return np.asarray(runs - chunk.span.start)
 
 
 def _read_rows(table: Any, kept: _Columns, chunk: Chunk, output: BatchResult) -> None:

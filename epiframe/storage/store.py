@@ -8,6 +8,7 @@ import contextlib
 import errno
 import functools
 import json
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,7 @@ class Store:
 
     def __init__(
         self,
-        folder: Any,
+        folder: str | os.PathLike[str],
         scenarios: Sequence[ScenarioRuns],
         samples: pd.DataFrame,
         *,
@@ -122,7 +123,7 @@ class Store:
     def _predates_checksums(self, content: bytes) -> bool:
         return self.manifest["format"] == 1 and not checksums.has_seal(content)
 
-    def _place(self, chunk: Chunk | None) -> list[Any]:
+    def _place(self, chunk: Chunk | None) -> list[object]:
         runs = None if chunk is None else [chunk.scenario, chunk.span.start, chunk.span.stop]
         return [self.manifest["experiment"], self.manifest["seed"], runs]
 
@@ -152,7 +153,7 @@ def _with_metadata(table: Any, more: dict[bytes, bytes]) -> Any:
     return table.replace_schema_metadata(table.schema.metadata | more)
 
 
-def _sealed(table: Any, place: Any) -> bytes:
+def _sealed(table: Any, place: object) -> bytes:
     return checksums.sealed(_as_parquet(_with_metadata(table, checksums.BLANK_SEAL)), place)
 
 

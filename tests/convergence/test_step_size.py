@@ -93,3 +93,22 @@ def test_chain_binomial_against_gillespie():
     np.testing.assert_allclose(study.reference.states, runs.states.groupby("date").mean())
     spread = runs.states.groupby("date").sem().max().max() / 1019
     assert noise.iloc[2] == approx(2**0.5 * spread, rel=0.1)
+
+
+@pytest.mark.parametrize("others", [{}, {"A": ef.Compartment(1000)}])
+def test_a_variable_counts_as_a_share_of_its_own_size(others):
+    model = ef.Model(x=ef.Variable(-1e-3, change="-x"), still=ef.Variable(0), **others)
+    study, days = ef.step_size_study(model, 5, [ef.Euler], [0.5, 0.25]), np.arange(6)
+    expected = [np.abs((1 - dt) ** (days / dt) - np.exp(-days)).max() for dt in (0.5, 0.25)]
+    assert list(study.table["error"]) == approx(expected)
+    assert study.recommend(0.1).dt == 0.25
+
+
+def test_what_makes_the_reference():
+    assert ef.step_size_study(SIR(), 30, [ef.RK4], [1], solver=None).reference_error < 1e-10
+    with pytest.warns(ef.ModelWarning, match="is not used"):
+        ef.step_size_study(
+            DECAY, 2, ef.ChainBinomial, 1, solver=ef.ChainBinomial(0.1), replicates=5
+        )
+    with pytest.raises(ef.ModelError, match="compares compartments"):
+        ef.step_size_study(ef.Model(x=ef.Variable(1)), 2, ef.ChainBinomial)

@@ -143,3 +143,16 @@ def test_sobol_indices_of_the_ishigami_function():
 def test_mistakes(mistake, error, message):
     with pytest.raises(error, match=message):
         mistake()
+
+
+def test_a_name_has_one_range_however_it_is_spelt():
+    over = {"a": (0, 1), ABC.a: (2, 3)}
+    with pytest.raises(ef.ModelError, match="over names a twice"):
+        ef.sensitivity(ABC, 1, ef.Final("a"), over)
+    with pytest.raises(ef.ModelError, match="over names a twice"):
+        ef.optimize(ABC, 1, over=over, minimize=ef.Final("a"))
+
+
+def test_sensitivity_takes_no_samples_to_average_over():
+    with pytest.raises(ef.ModelError, match="unknown option 'vary'"):
+        ef.sensitivity(ABC, 1, ef.Final("a"), {"a": (0, 1)}, vary={"b": [1, 2]})

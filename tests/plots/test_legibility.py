@@ -273,7 +273,7 @@ def test_there_is_a_way_between_any_two_boxes_of_a_full_grid():
     places = {f"{x}{y}": routes.SPACING * (x, -y) for x in range(5) for y in range(5)}
     arrows = [(a, b, "flow") for a in ("11", "22") for b in places]
     centres = np.array(list(places.values()))
-    for route in routes.find_routes(places, arrows).values():
+    for route in routes.find_routes(places, arrows):
         assert not (np.abs(route.points[:, None] - centres) < routes.BOX / 2).all(2).any()
 
 

@@ -133,6 +133,7 @@ def test_date_ticks_do_not_crowd_where_a_month_ends():
 
 @pytest.mark.parametrize("start", [None, "2021-03-03", "2021-03-07", "2021-03-03 Europe/London"])
 @pytest.mark.parametrize("every", [1, 0.25, 7, 0.37])
+@pytest.mark.filterwarnings("error:This axis already has a converter")
 def test_a_run_drawn_over_what_pandas_drew(start, every):
     rule = ef.Intervention(ef.Scale("beta", 0.5), start=14, end=28)
     result = ef.simulate(ef.models.SIR(), 56, [rule], start=start, record_every=every)

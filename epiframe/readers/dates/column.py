@@ -242,9 +242,9 @@ def _parts_among(header: Header, places: Collection[int], weeks: str | None) -> 
 
 
 def _by_position(header: Header, places: list[int]) -> DateColumn:
-    second = header.names[places[1]]
-    units = units_mentioned(second) & {"week", "month", "quarter"}
-    if len(places) == 3 and units_mentioned(second).isdisjoint(("week", "quarter", "period")):
+    mentioned = units_mentioned(header.names[places[1]])
+    units = mentioned & {"week", "month", "quarter"}
+    if len(places) == 3 and mentioned.isdisjoint(("week", "quarter", "period")):
         return DateColumn(header, tuple(places), "day")
     if len(places) == 2 and len(units) == 1:
         return DateColumn(header, tuple(places), units.pop())

@@ -111,7 +111,7 @@ def _is_day_first(
 
 
 def _check_one_form(stamps: dict[Cell, Stamp], cite: Callable[[Cell], str]) -> None:
-    """Refuse a month or a bare number among days: it is a subtotal or a slip."""
+    """Refuse a month or a bare number among days: it is a subtotal or a mistake."""
     forms = {timestamps.form_of(cell): cell for cell in reversed(stamps)}
     if len(forms) > 1:
         mixed = ", and ".join(f"{cite(cell)} is {form}" for form, cell in forms.items())

@@ -122,7 +122,7 @@ def _variable(records: list[Row], header: Header, place: int, missing: list[str]
 def _values(
     variable: Variable, chosen: Sequence[int], reader: NumberReader, is_label: bool
 ) -> object:
-    # Labels such as "0", "5" and "80+" are text, not numbers with a slip among them.
+    # Labels such as "0", "5" and "80+" are text, not numbers with a typo among them.
     if not variable.is_numeric or (is_label and variable.texts):
         return variable.as_text(chosen)
     return reader.read(variable, chosen)

@@ -125,7 +125,7 @@ def wrong_date(row: Row, dates: DateColumn) -> str:
 def _advice(cell: Cell, dates: DateColumn) -> str:
     if is_missing(cell) or not any(map(str.isdigit, str(cell))):
         return (
-            f"Write its date, or name another column with date=. If the date is not known, pass "
+            "Write its date, or name another column with date=. If the date is not known, pass "
             f"missing=[{show(cell)}] to read the rows that have one."
         )
     if dates.unit == NUMBERS:

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import attrs
 
-from epiframe.errors import ModelError
+from epiframe.errors import ModelError, blaming
 from epiframe.model import Model, definition_of, fitted_from, with_definition
 from epiframe.modeling.assembly import RESERVED, with_entries
 from epiframe.modeling.declared import changed, fingerprint
@@ -54,12 +54,11 @@ def write(model: Model, interventions: tuple[Intervention, ...]) -> bytes:
 
 def read(data: bytes, name: str) -> Model:
     """Read the bytes of the file with some name."""
-    try:
-        return _read(parse(data))
-    except RecursionError:
-        raise ModelError(f"{name}: its expressions are nested too deeply.") from None
-    except ModelError as error:
-        raise ModelError(f"{name}: {error}") from None
+    with blaming(name, always=True):
+        try:
+            return _read(parse(data))
+        except RecursionError:
+            raise ModelError("its expressions are nested too deeply.") from None
 
 
 def _with_interventions(definition: Definition, given: tuple[Intervention, ...]) -> Definition:
@@ -67,7 +66,8 @@ def _with_interventions(definition: Definition, given: tuple[Intervention, ...])
     used = {str(x.name) for x in definition.interventions.values()}
     reserved, names = used | {x.name for x in given}, dict[str, str]()
     for intervention in given:
-        used.add(key := (name := name_for(intervention, definition, used, reserved)))
+        key = name = name_for(intervention, definition, used, reserved)
+        used.add(name)
         # In a run, an intervention can share its name with a part. Among the parts, it cannot.
         while key in definition.parts or key in _BUILT_IN or key in names or key.startswith("_"):
             key = f"intervention {key}"

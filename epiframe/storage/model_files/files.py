@@ -52,7 +52,7 @@ def save(model: Model, path: FilePath, interventions: Interventions | None = ())
     ['masks']
     """
     file, given = _as_path(path), as_interventions(interventions)
-    definition_of(model)
+    definition_of(model)  # refuses what is no model
     content = _format(_module_for(file)).write(model, given)
     _check_size(len(content), file)
     atomic.overwrite(file, content)

@@ -80,14 +80,10 @@ class Form:
 
 def _text(data: Any, place: Place) -> str:
     if not isinstance(data, str):
-        place.refuse(f"expected text, not {shown(data) if is_data(data) else repr(data)}.")
+        is_json = data is None or isinstance(data, (int, float, list, dict))
+        place.refuse(f"expected text, not {shown(data) if is_json else repr(data)}.")
     with place.blamed():
         return str.encode(data).decode()  # which refuses half a character, and drops a subclass
-
-
-def is_data(value: object) -> bool:
-    """Tell whether a value is of one of JSON's own types."""
-    return value is None or isinstance(value, (str, int, float, list, dict))
 
 
 def _read_flag(data: Any, place: Place) -> bool:

@@ -56,6 +56,7 @@ from epiframe.storage.model_files.labels import (
     date_text,
     plain,
     write_date,
+    write_float,
 )
 
 _EXACT = attrs.evolve(notation.TEXT, number=lambda value: repr(value).removesuffix(".0"))
@@ -191,9 +192,7 @@ def _as_record(node: Expression, place: Place) -> Any:
 def _write_expression(expression: Expression, place: Place) -> Any:
     if not isinstance(expression, Number):
         return write_formula(expression, place)
-    return (NUMBER if math.isfinite(expression.value) else NOT_FINITE).write(
-        expression.value, place
-    )
+    return write_float(expression.value, place)
 
 
 def _read_expression(data: Any, place: Place) -> Expression:

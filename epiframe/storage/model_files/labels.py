@@ -89,6 +89,11 @@ NOT_FINITE = Record(
 )
 
 
+def write_float(value: float, place: Place) -> Any:
+    """Write a number, as a record if JSON has none for it."""
+    return (NUMBER if math.isfinite(value) else NOT_FINITE).write(value, place)
+
+
 def write_date(stamp: pd.Timestamp, place: Place) -> Any:
     """Write a date where text can stand for one."""
     written = TIMESTAMP.write(stamp, place)

@@ -51,9 +51,9 @@ def _write_bounds(bounds: tuple[float, float], place: Place) -> Any:
     return _LIMITS.write([None if math.isinf(x) else x for x in bounds], place)
 
 
-def _kinds(forms: dict[type, dict[str, Form]], **names: type) -> Kinds:
-    renamed = {cls: name for name, cls in names.items()}
-    return Kinds({cls: Record(renamed.get(cls, cls.__name__), cls, x) for cls, x in forms.items()})
+def _kinds(forms: dict[type, dict[str, Form]]) -> Kinds:
+    names: dict[type, str] = {Derived: "Expression"}
+    return Kinds({cls: Record(names.get(cls, cls.__name__), cls, x) for cls, x in forms.items()})
 
 
 ACTIONS = _kinds(
@@ -107,6 +107,5 @@ PARTS = _kinds(
             **dict.fromkeys(("cost_per_day", "cost_once"), optional(VALUE)),
             "each": optional(TEXT),
         },
-    },
-    Expression=Derived,
+    }
 )

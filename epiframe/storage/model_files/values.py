@@ -40,6 +40,7 @@ from epiframe.storage.model_files.labels import (
     is_iso_date,
     plain,
     write_date,
+    write_float,
     zone_name,
 )
 
@@ -48,7 +49,7 @@ _BY_LABEL = "by label"
 
 def _write_value(value: Any, place: Place) -> Any:
     if is_number(value):
-        return (NUMBER if math.isfinite(value) else NOT_FINITE).write(value, place)
+        return write_float(value, place)
     if isinstance(value, pd.Timestamp):
         return write_date(value, place)
     if isinstance(value, Expression):

@@ -70,7 +70,7 @@ def _check_numbers(system: System) -> None:
 class _Parts:
     def __init__(self, system: System) -> None:
         self.system, self.network, events = system, Network(Signs(system)), Events(system)
-        self.levels = {*system.species, *system.rates, *system.assigned - events.held}
+        self.levels = {*system.integrated, *system.assigned - events.held}
         self.of_state = system.reading(self.levels)
         self.initials: dict[str, str] = {}  # what holds a name's value on day 0, if any must
         self.starts = self._starts()

@@ -8,7 +8,7 @@ from epiframe.modeling.actions import Set
 from epiframe.modeling.expressions.trees import Expression, Name
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.parts import Variable
-from epiframe.storage.sbml.reading.algebra import do, names_in, plain, plus, times
+from epiframe.storage.sbml.reading.algebra import do, names_in, plain, plus
 from epiframe.storage.sbml.reading.queue import Queue, QueuePart
 from epiframe.storage.sbml.reading.system import Event, System, expressions_of
 from epiframe.storage.sbml.reading.triggers import Triggers
@@ -27,7 +27,7 @@ class Events:
             for name in event.assignments:
                 self._writers[name].append(event)
         for event in system.events:
-            self._refuse_chance(event)
+            self._refuse_random_order(event)
         if not all(map(self._is_independent, system.events)):
             self._queue()
             return
@@ -60,7 +60,7 @@ class Events:
             if other is not event and not _are_apart(own, self._times[other.name])
         ]
 
-    def _refuse_chance(self, event: Event) -> None:
+    def _refuse_random_order(self, event: Event) -> None:
         """Refuse events whose order matters, and is left to chance by equal priorities."""
         if event.priority is None:
             return
@@ -96,8 +96,7 @@ class Events:
 
     def _can_be_held(self, name: str) -> bool:
         system, events = self.system, self._writers[name]
-        is_level = name in system.species or name in system.rates
-        return not is_level and all(
+        return name not in system.integrated and all(
             self._times[x.name] is not None and system.timed.isdisjoint(names_in(*x.values))
             for x in events
         )
@@ -119,7 +118,7 @@ class Events:
         """Set an event's targets as if all at once. Actions are taken one after another."""
         first, later, done = list[Set](), list[Set](), set[str]()
         for (name, assignment), given in zip(event.assignments.items(), values, strict=True):
-            value = times(given, Name(assignment.volume)) if assignment.volume else given
+            value = assignment.stored(given)
             if not done.isdisjoint(self.system.read_by(value)):
                 kept = self.system.names.fresh(f"{event.name}_{name}")
                 self.parts[kept] = Variable(0)

@@ -1,11 +1,10 @@
 """Turns reactions into flows between compartments, and tells which of those are infections."""
 
 import attrs
-import numpy as np
 
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.expressions.trees import Expression, Name
-from epiframe.modeling.network import Link, reachable
+from epiframe.modeling.network import Link, loops, reachable
 from epiframe.modeling.parts import Flow, Infection
 from epiframe.storage.sbml.reading.algebra import (
     ONE,
@@ -153,14 +152,8 @@ class Network:
 
 
 def _on_cycles(links: list[Link]) -> set[str]:
-    from scipy.sparse import coo_array, csgraph  # noqa: PLC0415 (slow to import)
-
-    if not links:
-        return set()
-    names, places = np.unique(links, return_inverse=True)
-    graph = coo_array((np.ones(len(links)), places.reshape(-1, 2).T), shape=(len(names),) * 2)
-    components = csgraph.connected_components(graph, connection="strong")[1]
-    return set(names[np.bincount(components)[components] > 1].tolist())
+    names = list({name for link in links for name in link})
+    return {name for loop in loops(names, links) if len(loop) > 1 for name in loop}
 
 
 def _measure(step: Step) -> tuple[str, str | None]:

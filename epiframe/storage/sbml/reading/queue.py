@@ -143,14 +143,9 @@ class Queue:
         is_wanted = do("and", self._turn < 0.5, chain("or", self._reasons, as_truth(ZERO)))
         # A run takes it for endless switching if one intervention starts 100 times in an instant,
         # so several take turns at keeping a long queue.
-        count, names = (
-            min(1 + len(self._due) // _EVENTS_PER_KEEPER, _MOST_KEEPERS),
-            self.system.names,
-        )
-        actions, keeper = (
-            self._noting + self._choices(),
-            self._variable("event_keeper") if count > 1 else None,
-        )
+        count = min(1 + len(self._due) // _EVENTS_PER_KEEPER, _MOST_KEEPERS)
+        actions, names = self._noting + self._choices(), self.system.names
+        keeper = self._variable("event_keeper") if count > 1 else None
         for place in range(count):
             condition = is_wanted if keeper is None else do("and", _is(keeper, place), is_wanted)
             handover = [] if keeper is None else [Set(keeper, (place + 1) % count)]

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from epiframe.modeling.expressions.syntax import COMPARISONS, CONNECTIVES
 from epiframe.modeling.expressions.trees import Expression, Name, Number, Operation
 from epiframe.storage.sbml.reading.algebra import NAN
 
-_OPERATIONS: dict[str, Any] = OPERATIONS | {
+_OPERATIONS: dict[str, Callable[..., Any]] = OPERATIONS | {
     **{"<": np.less, "<=": np.less_equal, "==": np.equal, "!=": np.not_equal},
     **{"ceil": np.ceil, "trunc": np.trunc, "%": np.mod, "lag": lambda x, _: x},
 }

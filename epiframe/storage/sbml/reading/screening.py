@@ -5,6 +5,7 @@ and MathML, written afresh from what Python's own parser saw.
 """
 
 import re
+from typing import NoReturn
 from xml.parsers import expat
 from xml.sax.saxutils import escape, quoteattr
 
@@ -44,13 +45,13 @@ class _Open:
     children: int = 0
 
 
-@attrs.define
+@attrs.frozen
 class Screened:
     """A file's core SBML, line for line, and what was learnt from the rest."""
 
-    text: str = ""
-    notes: dict[str, str] = attrs.field(factory=dict)  # as plain text, by id
-    redefined: set[str] = attrs.field(factory=set)  # functions, by id
+    text: str
+    notes: dict[str, str]  # as plain text, by id
+    redefined: set[str]  # functions, by id
 
 
 def screened(data: bytes) -> Screened:
@@ -101,7 +102,7 @@ class _Screen:
             "Remove it."
         )
 
-    def _refuse(self, problem: str) -> None:
+    def _refuse(self, problem: str) -> NoReturn:
         raise ModelError(f"{problem} (line {self.parser.CurrentLineNumber}).")
 
     def _begin(self, name: str, attributes: dict[str, str]) -> None:
@@ -180,10 +181,8 @@ class _Screen:
         if len(kept.get("formula", "")) > _LONGEST_TEXT_FORMULA:
             self._refuse("a formula is too large")
         # libSBML's errors then have the file's own line numbers.
-        breaks, self._line = (
-            self.parser.CurrentLineNumber - self._line,
-            self.parser.CurrentLineNumber,
-        )
+        breaks = self.parser.CurrentLineNumber - self._line
+        self._line += breaks
         written = "".join(f" {key}={quoteattr(value)}" for key, value in kept.items())
         self.pieces.append("\n" * breaks + f"<{tag}{written}>")
 

@@ -49,7 +49,7 @@ class Signs:
         self.system = system
         self._quotients: dict[tuple[str, str], Expression | None] = {}
         self.of_names = {name: around(value) for name, value in system.at_start.items()}
-        for name in ["t", *system.species, *system.rates]:
+        for name in ["t", *system.integrated]:
             self.of_names[name] = NOT_NEGATIVE if self.of_names[name].low >= 0 else ANY
         # Suppose the best, and give up each range that the others do not bear out.
         for round_ in range(_MOST_ROUNDS):
@@ -73,9 +73,7 @@ class Signs:
         wider |= {name: ANY for name, x in system.rates.items() if not self._keeps_safe(name, x)}
         for event in system.events:
             for name, assignment in event.assignments.items():
-                value = times(
-                    assignment.value, Name(assignment.volume) if assignment.volume else ONE
-                )
+                value = assignment.stored(assignment.value)
                 found = wider.get(name, known[name]).including(self._assigned(name, value))
                 is_kept = is_exact or found == known[name]
                 wider[name] = found if is_kept else NOT_NEGATIVE if found.low >= 0 else ANY
@@ -109,9 +107,7 @@ class Signs:
         size = self.range_of(effect.size)
         if not directions or size.low < 0 < size.high or self.range_of(effect.divisor).low <= 0:
             return None
-        effect = Effect(
-            self._magnitude(effect.size) if size.low < 0 else effect.size, effect.volume
-        )
+        effect = Effect(_magnitude(effect.size), effect.volume) if size.low < 0 else effect
         steps: list[Step | None] = []
         for rate, is_loss in zip(directions, (size.low < 0, size.low >= 0), strict=True):
             if is_literal(rate, 0):
@@ -125,10 +121,6 @@ class Signs:
                 amount = over(amount, effect.divisor) if cancelled is None else cancelled
             steps.append(Step(species, is_loss, effect, times(effect.size, amount)))
         return steps
-
-    def _magnitude(self, size: Expression) -> Expression:
-        first, *others = operands_of(size, "*") or [size]
-        return times(negated(first), *others)
 
     def directions(self, reaction: str) -> list[Expression]:
         """Split a reaction's rate into forwards and backwards, or into nothing if that fails."""
@@ -207,6 +199,11 @@ class Signs:
             if len(found := [x for x in terms if x is not None]) == len(terms):
                 return do(operator, *kept, *found)
         return None
+
+
+def _magnitude(size: Expression) -> Expression:
+    first, *others = operands_of(size, "*") or [size]
+    return times(negated(first), *others)
 
 
 def _power_less_one(base: Expression, power: Expression) -> Expression:

@@ -79,6 +79,10 @@ class Assignment:
     value: Expression
     volume: str | None = None
 
+    def stored(self, value: Expression) -> Expression:
+        """Return what is set, given the value as it was read."""
+        return times(value, Name(self.volume)) if self.volume else value
+
 
 @attrs.frozen(eq=False)
 class Event:
@@ -160,6 +164,11 @@ class System:
         return {name for event in self.events for name in event.assignments}
 
     @functools.cached_property
+    def integrated(self) -> set[str]:
+        """What a solver moves: the species, and whatever has a rate rule."""
+        return {*self.species, *self.rates}
+
+    @functools.cached_property
     def early(self) -> list[str]:
         """The events that are triggered on day 0."""
         return [x.name for x in self.events if not x.held_before and self.value_of(x.trigger)]
@@ -167,7 +176,7 @@ class System:
     @functools.cached_property
     def moving(self) -> set[str]:
         """The names whose values can change during a run."""
-        return self.reading({"t", *self.rates, *self.species, *self.assigned})
+        return self.reading({"t", *self.integrated, *self.assigned})
 
     @functools.cached_property
     def timed(self) -> set[str]:

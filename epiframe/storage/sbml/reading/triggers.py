@@ -76,20 +76,14 @@ class Triggers:
         if not self._clocked.isdisjoint(names_in(inner)):
             return do(joining, inner, substitute(inner, self._a_moment_ago))
         is_level = system.value_of(sides[0]) == system.value_of(sides[1])
-        if (
-            is_level
-            and not system.early
-            and system.read_by(inner) & {*system.species, *system.rates}
-        ):
+        if is_level and not system.early and system.read_by(inner) & system.integrated:
             return do(joining, inner, do(">=" if joining == "and" else "<", TIME, _MOMENT))
         return None
 
     @functools.cached_property
     def _clocks(self) -> dict[str, Expression]:
         """The steady rates of whatever moves in a straight line."""
-        rates = {
-            name: self.system.change_of(name) for name in [*self.system.species, *self.system.rates]
-        }
+        rates = {name: self.system.change_of(name) for name in self.system.integrated}
         return {
             name: x for name, x in rates.items() if not (is_literal(x, 0) or self.system.moves(x))
         }
@@ -97,7 +91,7 @@ class Triggers:
     @functools.cached_property
     def _clocked(self) -> set[str]:
         """Time, the clocks, and the formulas that read nothing else that moves by itself."""
-        others = {*self.system.species, *self.system.rates} - self._clocks.keys()
+        others = self.system.integrated - self._clocks.keys()
         return self.system.reading({"t", *self._clocks}) - self.system.reading(others)
 
     def _a_moment_ago(self, inner: Expression) -> Expression | None:

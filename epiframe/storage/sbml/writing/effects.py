@@ -56,13 +56,8 @@ class Effects:
     def _name_controls(self, scaled: set[int], held: set[int]) -> None:
         slots, suffixes = self.scalars.scope.slots, self.scalars.suffixes
         for (kind, subject), first in slots.first_control.items():
-            stem = (
-                subject
-                if kind == "part"
-                else f"{kind}_{subject}"
-                if isinstance(subject, str)
-                else kind
-            )
+            qualified = f"{kind}_{subject}" if isinstance(subject, str) else kind
+            stem = subject if kind == "part" else qualified
             is_selective = slots.targets[kind, subject].is_selective
             for place, suffix in enumerate(suffixes if is_selective else [""], first):
                 control = slots.controls[place]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from xml.etree.ElementTree import Element, SubElement
 
 from epiframe.storage.sbml.library import MATHML
-from epiframe.storage.sbml.writing.terms import TRUTHS, Symbol, Term, inside
+from epiframe.storage.sbml.writing.terms import ONE, TRUTHS, ZERO, Symbol, Term, inside
 
 _TIME = "http://www.sbml.org/sbml/symbols/time"
 
@@ -46,8 +46,7 @@ class MathML:
                 self._number(applied, branch)
             self.has_chosen = True
         elif term.op == "where" or term.op in TRUTHS:
-            choice = (term, Term("number", value=1), Term("number"))
-            condition, then, otherwise = term.operands if term.op == "where" else choice
+            condition, then, otherwise = term.operands if term.op == "where" else (term, ONE, ZERO)
             piecewise = SubElement(parent, "piecewise")
             self._number(piece := SubElement(piecewise, "piece"), then)
             self._condition(piece, condition)

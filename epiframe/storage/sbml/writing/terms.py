@@ -71,8 +71,8 @@ class Event:
     trigger: Term
     priority: float
     assignments: dict[Symbol, Term]
-    is_persistent: bool = True
-    label: str | None = None
+    is_persistent: bool
+    label: str | None
 
 
 Operand: TypeAlias = Term | float

@@ -69,6 +69,11 @@ class Kernel:
         """The move by fresh draws that is accepted most."""
         return max(self.moves[: len(self._charts)], key=lambda move: move.acceptance)
 
+    @property
+    def is_guided(self) -> bool:
+        """Whether it has taken up trajectories."""
+        return self._guide is not None
+
     def fit(self, points: Floats, effective: float) -> None:
         """Fit the surrogates to points of the target, which are worth some independent ones."""
         self._archive = x = points[self.random.permutation(len(points))[:_MOST_TO_FIT], :PRIOR]

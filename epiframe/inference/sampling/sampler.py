@@ -24,6 +24,7 @@ MOST_R_HAT = 1.01
 _FIRST_STEPS = 100  # and this many more for each step that a fresh draw takes to be accepted
 _FAR = 4.0  # times the steps so far that are still needed, at which it pays to tune again
 _BRIDGE_DRAWS = 2048
+_FEW_CHAINS = 8
 
 
 class Ending(IntEnum):
@@ -68,7 +69,7 @@ class Effort:
         """Choose for some number of unknowns."""
         population = (128 if is_slow else 512) * (1 if size <= 12 else 2)
         population = max(min(population, budget // (40 * size)), 32)
-        return Effort(population, 8 if is_slow or population < 128 else 32)
+        return Effort(population, _FEW_CHAINS if is_slow or population < 128 else 32)
 
 
 class Sampler:
@@ -106,8 +107,11 @@ class Sampler:
         self.population.heat()
 
     def _run_chains(self) -> None:
-        population, kernel, chains = self.population, self.kernel, self.effort.chains
+        population, kernel = self.population, self.kernel
         kernel.fit(population.points, population.effective)
+        if kernel.is_guided:  # each chain must then be long for R-hat, and a few give enough draws
+            self.effort = attrs.evolve(self.effort, chains=_FEW_CHAINS)
+        chains = self.effort.chains
         points = self.random.permutation(population.points)[:chains]
         pace = max(kernel.best_fresh.acceptance, 0.2)
         steps = int(max(_FIRST_STEPS + _FIRST_STEPS / pace, 2 * self.samples / chains))

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench gallery
+.PHONY: demo test lint docs bench gallery
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/campus_outbreak.py
@@ -16,17 +16,23 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.docs
+	rm -rf docs/api
+	$(BIN)/sphinx-build -q -E -W -d site/.doctrees docs site
+	@echo "Open site/index.html"
+
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run_all.py
 
 gallery: $(VENV)/.core
 	$(BIN)/python docs/remake_gallery.py
+	$(BIN)/python docs/remake_tutorial.py
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --prefer-binary -e ".[$*]"
 	touch $@

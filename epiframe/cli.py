@@ -194,7 +194,8 @@ def _list_models() -> None:
         model = getattr(models, name)()
         values = [f"{key}={part.initial:g}" for key, part in model.compartments.items()]
         values += [f"{key}={part.value:.4g}" for key, part in model.parameters.items()]
-        print(f"{name:<18} {model.__doc__}\n{'':<18} {' '.join(values)}")
+        summary = str(model.__doc__).partition("\n")[0]
+        print(f"{name:<18} {summary}\n{'':<18} {' '.join(values)}")
 
 
 def _destination(csv: str) -> Any:

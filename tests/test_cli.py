@@ -38,7 +38,9 @@ def in_a_folder_with_models(tmp_path, monkeypatch):
 
 
 def test_models_and_help(capsys):
-    assert "kappa=6" in command(capsys, "models")[1]
+    listed = command(capsys, "models")[1]
+    assert "kappa=6" in listed
+    assert listed.count("\n") == 2 * len(ef.models.__all__)
     assert "--set NAME=VALUE" in command(capsys, "run --help")[1]
 
 

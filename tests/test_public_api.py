@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import typing
+from functools import cached_property
 from pathlib import Path
 
 import attrs
@@ -75,8 +76,7 @@ def test_nothing_else_is_exported():
 
 def test_every_public_name_is_documented():
     reference = set(re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text("utf-8")))
-    for line in public_interface():
-        assert set(re.findall(r"\w+", re.split(r"[(:]", line)[0])) <= reference, line
+    assert {*ef.__all__, *ef.models.__all__} <= reference
     for name in ef.__all__:
         assert getattr(ef, name).__doc__, name
 
@@ -115,3 +115,13 @@ def test_every_docstring_has_an_example_that_runs(tmp_path, monkeypatch):
         assert test.examples, name
         runner.run(test)
     assert runner.failures == 0
+
+
+def test_every_public_attribute_is_described():
+    for cls in (x for x in public_objects().values() if isinstance(x, type)):
+        described = " ".join(inspect.getdoc(x) or "" for x in cls.__mro__[:-1])
+        for line in () if issubclass(cls, ef.Model) and cls is not ef.Model else members(cls):
+            name = line.split(".")[1].split("(")[0]
+            member = inspect.getattr_static(cls, name, None)
+            is_code = inspect.isfunction(member) or isinstance(member, (property, cached_property))
+            assert member.__doc__ if is_code else re.search(rf"\b{name}\b", described), line

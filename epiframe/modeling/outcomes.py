@@ -42,6 +42,10 @@ def _intervention_name(value: Intervention | str) -> str:
 class Peak(Outcome):
     """The highest value of an expression, found between rows too.
 
+    Parameters
+    ----------
+    expr : str or expression
+
     Examples
     --------
     >>> import epiframe as ef
@@ -58,6 +62,10 @@ class Peak(Outcome):
 class PeakTime(Outcome):
     """The day on which an expression first reaches its highest value.
 
+    Parameters
+    ----------
+    expr : str or expression
+
     Examples
     --------
     >>> import epiframe as ef
@@ -73,6 +81,10 @@ class PeakTime(Outcome):
 @attr.s(auto_attribs=True, eq=False, repr=False)
 class Final(Outcome):
     """The value of an expression at the end of the run.
+
+    Parameters
+    ----------
+    expr : str or expression
 
     Examples
     --------

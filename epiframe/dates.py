@@ -4,7 +4,7 @@ import datetime
 import numbers
 import re
 import zoneinfo
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import attrs
@@ -23,6 +23,7 @@ _DATE_OR_TEXT = (str, *DATE_TYPES)
 _DAY = np.timedelta64(86_400_000_000, "us")
 _LAST_DATE = np.datetime64("9999-12-30", "us")
 _DEFAULT_START = pd.Timestamp("2020-01-01").as_unit("us")
+_YEARS_AHEAD = 30  # within which a number may be meant as a year
 _ZONE_SUFFIX = re.compile(r"(.*\d)\s+([A-Z]{3,4}|[A-Za-z]+(?:/[\w+-]+)+)")
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}([-/.]\d{1,2}|$)|\d{8}(T|$)")
 _ISO_DATE = re.compile(r"\d{4}-\d\d?-\d\d?([T ]\d\d:.*)?")
@@ -189,6 +190,18 @@ class Calendar:
                 f"The run would end ({until}) before it starts ({self.dates([0])[0]})."
             )
         return day
+
+    def like_years(self, days: Sequence[float]) -> str:
+        """Say what to write for day numbers that seem to be years of a dated run, if they do."""
+        year = pd.Timestamp(self.wall_start).year
+        is_near = min(days) - _YEARS_AHEAD <= year <= max(days) and min(days) > year - 200
+        if not (self.is_dated and is_near and max(days) < year + 200 and days[0] % 1 == 0):
+            return ""
+        date = self.dates(days[:1])[0].date()
+        return (
+            f"is read as a day number, and day {days[0]:g} is {date}. If that is meant, write "
+            f"that date. For the year, write '{days[0]:g}-01-01'."
+        )
 
     def no_start(self, begins: object = None) -> str:
         """Say what became of a run that was given no start, and what to write."""

@@ -1,3 +1,5 @@
+import signal
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
@@ -20,6 +22,8 @@ settings.load_profile("quick")
 def pytest_sessionstart(session):
     """Compile once, before any workers start."""
     engine(for_heavy_work=True)
+    # A shell's background job ignores Ctrl-C, and then the tests that send one would never end.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)

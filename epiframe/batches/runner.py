@@ -10,6 +10,7 @@ from epiframe.batches.batch import Batch, BatchResult, CancelledError, relabelle
 from epiframe.batches.lanes import Lanes, Starts
 from epiframe.batches.observer import Observer
 from epiframe.batches.steps import VariedSteps
+from epiframe.batches.varied import flattened
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.graph import Node, in_order
 from epiframe.engine.memory import Records, dtype_of
@@ -59,7 +60,8 @@ class Runner:
     def ambiguities(self, values: Floats) -> list[str]:
         """Word the ambiguities that hold for any of some samples, or of a spread if many."""
         every = -(-len(values) // _SAMPLES_EXAMINED)
-        return ambiguities.messages(self.program.scope, self.overrides(values[::every]))
+        found = ambiguities.messages(self.program.scope, self.overrides(values[::every]))
+        return [*flattened(self.batch.scenario.definition, self.batch.varied), *found]
 
     def overrides(self, values: Floats) -> dict[int, Floats]:
         """Say what each varied slot holds in each of some samples."""

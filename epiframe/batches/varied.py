@@ -1,16 +1,26 @@
 """The parameters and initial values that a batch varies: their names, ranges and values."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from epiframe.dates import Calendar, looks_like_date
 from epiframe.errors import ModelError, blaming
 from epiframe.modeling.assembly import with_entries
+from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition
-from epiframe.modeling.expressions.trees import as_expression, is_number
-from epiframe.modeling.parts import Compartment, Parameter, Variable
+from epiframe.modeling.expressions.built_in import is_clock
+from epiframe.modeling.expressions.trees import (
+    Expression,
+    Function,
+    Name,
+    Points,
+    as_expression,
+    is_number,
+)
+from epiframe.modeling.parts import ByGroup, Compartment, Parameter, Variable
 from epiframe.modeling.walks import find_step, is_step
 from epiframe.pickling import stored
 
@@ -80,3 +90,42 @@ def revalued(
             by_label = {parameter.name: {parameter.label: value}}
             definition = with_entries(definition, by_label, is_varied=True)
     return definition
+
+
+def flattened(definition: Definition, varied: Iterable[VariedParameter]) -> Iterator[str]:
+    """Name the values that change with time or between groups, which one number then replaces."""
+    for x in varied:
+        part = definition.parts.get(x.name)
+        value = part.value if isinstance(part, Parameter) else getattr(part, "initial", None)
+        own = [value]
+        if isinstance(value, ByGroup):
+            own = [*value.values()] if x.label is None else [value.get(x.label, value.others)]
+            named = [definition.strata.mask(labels) for _, labels, _ in value.entries]
+            own += [] if x.label is not None or np.any(named, axis=0).all() else [value.others]
+        factor = f"multiply it by a new parameter, and vary that. Otherwise, first give {x.name}"
+        if isinstance(part, Parameter) and any(_moves(one, definition) for one in own):
+            yield (
+                f"{x.name} changes with time, but where it is varied or estimated, one number "
+                f"takes its place for the whole run. To keep its shape, {factor} a number."
+            )
+        elif len({fingerprint(one) for one in own}) > 1:
+            axis = definition.strata.axes[0]
+            yield (
+                f"{x.name} is given by group, but where it is varied or estimated, one number "
+                f"takes its place. For one group, name it as "
+                f'"{x.name}.sel({axis.name}={axis.labels[0]!r})". To keep the groups in '
+                f"proportion, {factor} one number."
+            )
+
+
+def _moves(value: object, definition: Definition) -> bool:
+    if not isinstance(value, Expression):
+        return isinstance(value, pd.Series)
+    inside = definition.reach_of(value)
+    parts = [definition.parameters.get(x.name) for x in inside if isinstance(x, Name)]
+    return any(isinstance(x.value, pd.Series) for x in parts if x is not None) or any(
+        isinstance(x, (Function, Points))
+        or (isinstance(x, Name) and is_clock(x.name, definition.parts))
+        or (isinstance(x, Name) and x.name in definition.variables)
+        for x in inside
+    )

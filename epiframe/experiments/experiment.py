@@ -21,6 +21,7 @@ from epiframe.hints import Column, Executor, Keyed, Moment, Whole
 from epiframe.limits import check_memory
 from epiframe.lowering.scenario import Scenario
 from epiframe.model import Model
+from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import Expression, is_number
 from epiframe.modeling.interventions import Intervention
@@ -110,6 +111,9 @@ class Experiment:
         self.interrupted: Runs | None = None
         for scenario in self._scenarios:
             self._check(scenario)
+        _warn_if_overridden(
+            [x for x in self._scenarios if isinstance(x.scenario.model, type(model))]
+        )
 
     def _check(self, scenario: _Arm) -> None:
         """Refuse what no sample could mend. A fault in some samples costs only their runs."""
@@ -245,6 +249,22 @@ def _varied(
         if len(errors) == len(definitions):
             raise errors[0]
     return varied
+
+
+def _warn_if_overridden(variants: list[_Arm]) -> None:
+    """Warn where variants of one model differ in a value that the samples replace in all."""
+    values: dict[str, set[object]] = {}
+    for arm in variants:
+        for name in [x.name for x in arm.varied.values() if x.label is None]:
+            part = arm.scenario.definition.parts.get(name)
+            value = getattr(part, "value", getattr(part, "initial", None))
+            values.setdefault(name, set()).add(fingerprint(value))
+    for name in [name for name, found in values.items() if len(found) > 1]:
+        warn(
+            f"The scenarios differ in {name}, but `vary` replaces it in all of them, so they will "
+            f"not. To keep a difference, use an intervention such as ef.Scale({name!r}, 0.5), or "
+            f"leave {name} out of vary. Otherwise, give every scenario the same {name}."
+        )
 
 
 @attrs.frozen

@@ -1,6 +1,7 @@
 """What an experiment returns."""
 
 import functools
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from epiframe.batches.batch import Keep
 from epiframe.batches.chunks import ScenarioRuns
-from epiframe.errors import ModelError, unknown
+from epiframe.errors import ModelError, unknown, warn
 from epiframe.experiments import economics, tables
 from epiframe.experiments.decision import Decision, decide
 from epiframe.experiments.solver_error import solver_errors
@@ -20,6 +21,9 @@ from epiframe.simulation.by_group import warn_of_totals
 from epiframe.simulation.result import Result
 from epiframe.simulation.simulator import start_from
 from epiframe.simulation.tables import Breakdown
+
+_BENEFIT = re.compile(r"qaly|utility|life.?years|benefit|gain|saved|averted|surviv", re.IGNORECASE)
+_LOSS = re.compile(r"los[st]|disutility|decrement|burden|against", re.IGNORECASE)
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -238,9 +242,14 @@ class Runs:
         """
         return decide(self._scenarios, self._samples, self._paired(cost, effect), prices)
 
-    def _paired(self, *names: str) -> pd.DataFrame:
-        """Return some outcomes, of the runs that have them in every scenario."""
-        table = pd.concat([self._outcome(name) for name in names], axis=1)
+    def _paired(self, cost: str, effect: str) -> pd.DataFrame:
+        """Return the cost and the effect, of the runs that have them in every scenario."""
+        table = pd.concat([self._outcome(cost), self._outcome(effect)], axis=1)
+        if _BENEFIT.search(effect) and not _LOSS.search(effect) and table.iloc[:, 1].mean() > 0:
+            warn(
+                f"The effect is a harm to avert, so less of {effect!r} counts as better. If it is "
+                f"a benefit, measure its negative. If it is a loss, name it '{effect} lost'."
+            )
         finished = table.notna().all(axis=1).groupby(level=["sample", "replicate"]).transform("sum")
         if (paired := table[finished == len(self._scenarios)]).empty:
             raise ModelError("No sample ran to its end in every scenario. See runs.failures.")

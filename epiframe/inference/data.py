@@ -1,6 +1,7 @@
 """Lines a table of data up with a model's days."""
 
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Container, Hashable, Mapping
 from typing import Any
 
 import attrs
@@ -19,6 +20,8 @@ from epiframe.modeling.expressions.trees import is_number
 from epiframe.pickling import stored
 
 _SAME_DAY = 1e-9
+_TIME = re.compile(r"^(t|time|days?|(epi)?weeks?|months?|years?|dates?)($|[_ ])|[_ ]date$", re.I)
+_LEVEL = 0.25  # of the greatest rise
 _UNFILLED = 0.05  # the share of a datum's delays that may reach back before the run
 
 
@@ -71,6 +74,7 @@ def as_table(data: pd.DataFrame | pd.Series, observe: object) -> pd.DataFrame:
             raise DataError(
                 f"observe names an {unknown('column', name, data.columns, 'The table')}"
             )
+    _warn_if_by_row_number(data, observe)
     trials = [x.trials for x in observe.values() if isinstance(x, Binomial)]
     for name in [name for name in trials if not is_number(name) or name in data]:
         if name not in data:
@@ -88,6 +92,34 @@ def as_table(data: pd.DataFrame | pd.Series, observe: object) -> pd.DataFrame:
 def _dated(data: Any) -> Any:
     has_dates = isinstance(data, pd.DataFrame) and "date" in data
     return data.set_index("date") if has_dates and isinstance(data.index, pd.RangeIndex) else data
+
+
+def _warn_if_by_row_number(data: pd.DataFrame, observed: Container[Hashable]) -> None:
+    """Warn of a column of times beside an index that may only number the rows."""
+    if data.index.name is not None or not pd.api.types.is_integer_dtype(data.index):
+        return
+    for name, column in data.items():
+        is_time = pd.api.types.is_datetime64_any_dtype(column) or _TIME.search(str(name))
+        if is_time and name not in observed and column.tolist() != data.index.tolist():
+            warn(
+                f"The data's index ({_dates(data.index[:3])}, ...) is read as day numbers, and its "
+                f"column {name!r} is not used. If that has the dates or days, write "
+                f"data.set_index({name!r}). If not, leave it out.",
+                FitWarning,
+            )
+            return
+
+
+def _warn_if_cumulative(series: Observed) -> None:
+    """Warn of counts that never fall and level off, as running totals do and incidence does not."""
+    rises = np.diff(series.values)
+    if len(rises) >= 7 and rises.min() >= 0 and rises[-2:].max() < _LEVEL * rises.max():
+        warn(
+            f"{series.name!r} never falls and levels off, as a running total does, but is fitted "
+            "as the new counts of each period. If it is a total, fit its .diff(). If not, "
+            "give period=, the days that each count covers.",
+            FitWarning,
+        )
 
 
 def _as_times(index: "pd.Index[Any]") -> "pd.Index[Any]":
@@ -188,6 +220,8 @@ def line_up(
     until = until[is_used].clip(min=0)
     series = Observed(name, observation, values[is_used], days[is_used], since, until, columns)
     _warn_if_unfilled(series, index[is_used])
+    if period is None:
+        _warn_if_cumulative(series)
     return series
 
 

@@ -14,7 +14,7 @@ from epiframe.engine.records import Family, Plan, Run, Stepper, Stepping
 from epiframe.errors import ModelError
 from epiframe.lowering import templates
 from epiframe.lowering.activity import activity_targets, never_active
-from epiframe.lowering.checks import ambiguities, populations
+from epiframe.lowering.checks import ambiguities, populations, unused
 from epiframe.lowering.checks.bounds import number_problems
 from epiframe.lowering.code.equations import EquationsOf
 from epiframe.lowering.code.playback import describe_delays
@@ -102,11 +102,9 @@ class Program:
         self.scenario, self.width = scenario.for_program(), width
         self.is_stochastic = scenario.scheme.is_stochastic
         self.spare_drivers: list[Any] = []
-        self.targets = targets_of(
-            {p.title: p.intervention for p in scenario.policies},
-            scenario.definition,
-            scenario.earlier_targets,
-        ) | activity_targets(scenario)
+        rules = {p.title: p.intervention for p in scenario.policies}
+        self.targets = targets_of(rules, scenario.definition, scenario.earlier_targets)
+        self.targets |= activity_targets(scenario)
         self.scope = scope = ModelGraph(scenario.definition, scenario.calendar, self.targets)
         scope.playback, scope.is_stochastic = Playback.RUN, self.is_stochastic
         self.layout = scope.layout
@@ -124,6 +122,8 @@ class Program:
         self.step_rates = StepRates(routines, scenario.scheme)  # now that every lag is known
         scope.ambiguities += populations.of_model(scope, is_stochastic=self.is_stochastic)
         scope.ambiguities += list(ambiguities.of_amounts(scope, self.policies.actions.read_once))
+        measured = list(scenario.outcomes.values())
+        scope.ambiguities += unused.of_parameters(scenario.definition, rules, measured)
         plan = Plan(outcomes=routines.add(outcomes) if outcomes else 0, outcome_count=len(outcomes))
         routines.is_for_outcomes = False
         self.step_rates.describe(plan)

@@ -7,12 +7,19 @@ from typing import Any, TypeAlias
 
 import attrs
 
-from epiframe.errors import ModelError, blaming
+from epiframe.errors import ModelError, blaming, warn
 from epiframe.modeling.assembly import with_class_body
 from epiframe.modeling.definition import Definition, expressions_in
 from epiframe.modeling.expressions.built_in import CONSTANTS, OF_CALENDAR
 from epiframe.modeling.expressions.methods import Method, Symbol
-from epiframe.modeling.expressions.trees import Expression, Name, as_expression, is_number, walk
+from epiframe.modeling.expressions.trees import (
+    Expression,
+    Name,
+    Number,
+    as_expression,
+    is_number,
+    walk,
+)
 from epiframe.modeling.interventions import Intervention
 from epiframe.modeling.parts import Derived, Parameter, Part, as_value
 
@@ -39,6 +46,7 @@ def assemble(cls: type, bodies: Sequence[Body]) -> Assembled:
         caller = _Caller(cls, bodies, found)
         found = attrs.evolve(_added_up(cls, bodies, caller.call), read=frozenset(caller.read))
     _refuse_hidden_attributes(cls, found.definition)
+    _warn_of_copied_numbers(cls, bodies, found)
     return found
 
 
@@ -67,6 +75,29 @@ def _refuse_hidden_attributes(cls: type, definition: Definition) -> None:
                 f"in its expressions would be ef.{name}. Write {name} = ef.Parameter({own}), or "
                 "rename it."
             )
+
+
+def _warn_of_copied_numbers(cls: type, bodies: Sequence[Body], found: Assembled) -> None:
+    """Catch a new value for a plain number, when inherited parts hold the old one."""
+    inherited = [part for name, part in found.definition.parts.items() if name not in bodies[-1]]
+    for name, value in bodies[-1].items():
+        old = next((body[name] for body in reversed(bodies[:-1]) if name in body), None)
+        is_plain = is_number(value) and is_number(old) and name not in found.names | found.read
+        if is_plain and old not in (0, 1, value):
+            for part in [part for part in inherited if old in _numbers_in(part)][:1]:
+                warn(
+                    f"{cls.__name__}.{name} is a plain number, so {part.name} keeps the {old} that "
+                    f"it was given. For subclasses to change it, write {name} = "
+                    f"ef.Parameter({old}) in the base class. If it is not meant to, rename it."
+                )
+
+
+def _numbers_in(part: Part | Intervention) -> list[object]:
+    inside = [
+        x.value for whole in expressions_in(part) for x in walk(whole) if isinstance(x, Number)
+    ]
+    fields = [getattr(part, field.name) for field in attrs.fields(type(part))]
+    return [*inside, *filter(is_number, fields)]
 
 
 class _Caller:

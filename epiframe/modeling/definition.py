@@ -228,7 +228,8 @@ class Definition(Declared):
         if is_constant and str(expression) in self.parts:
             raise ModelError(
                 f"in a string, the constant {expression} would be read as this model's own "
-                f"{expression}, even with np. or ef. before it. Write the number, or rename the part."
+                f"{expression}, even with np. or ef. before it. Write the number, or rename the "
+                "part."
             )
         if not isinstance(expression, Part):
             return None

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from epiframe.dates import LENGTH_TYPES, looks_like_date, to_days, to_timestamp
-from epiframe.errors import ModelError, blaming, warn
+from epiframe.errors import ModelError, blaming, nearest, warn
 from epiframe.hints import Length, Moment
 from epiframe.modeling import periods
 from epiframe.modeling.actions import Action, ActionLike, Age, Move, Scale, Set
@@ -33,6 +33,7 @@ LengthLike: TypeAlias = ExpressionLike | Length
 Initialiser = TypeVar("Initialiser", bound=Callable[..., None])
 
 _SHORTEST_INTERVAL = 1e-5
+_SURELY_MISSPELT = 0.85
 
 # The numbers of an intervention, and what each is when left out.
 DEFAULTS = {
@@ -49,10 +50,22 @@ def _with_own_defaults(initialise: Initialiser) -> Initialiser:
     def initialise_with_them(self: object, *actions: object, **given: object) -> None:
         roles = [role for role in attrs.fields_dict(Intervention) if hasattr(self, role)]
         own = {role: _attribute(self, role) for role in roles}
+        _warn_if_misspelt(type(self), {*own, *given})
         listed = own.pop("actions", ())
         initialise(self, *(actions or (listed if np.iterable(listed) else [listed])), **own | given)
 
     return cast(Initialiser, initialise_with_them)
+
+
+def _warn_if_misspelt(cls: type, given: set[str]) -> None:
+    roles = attrs.fields_dict(Intervention).keys()
+    for name in [] if cls is Intervention else [x for x in dir(cls) if x[0] != "_"]:
+        guess = name not in roles and nearest(name, roles - given, _SURELY_MISSPELT)
+        if guess and not inspect.isfunction(inspect.getattr_static(cls, name)):
+            warn(
+                f"{cls.__name__}.{name} is no argument of an intervention, and has no effect. Did "
+                f"you mean {guess}? If it is your own, call it _{name}."
+            )
 
 
 def _attribute(holder: object, name: str) -> Any:

@@ -143,7 +143,10 @@ class Strata(Declared):
     def labels_of(self, key: Hashable) -> Labels:
         """Read a dict key as a selection: a label on any one axis, or a label on each."""
         if not self.axes:
-            raise ModelError("values by group need a stratified model. Call stratify() first.")
+            raise ModelError(
+                "values by group need a stratified model. Call stratify() first. For values by "
+                "time, give a pandas Series for steps, or ef.interpolate({...}) for straight lines."
+            )
         holders = [axis.name for axis in self.axes if key in axis.labels]
         if len(holders) == 1:
             return ((holders[0], (key,)),)

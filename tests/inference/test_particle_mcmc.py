@@ -234,7 +234,13 @@ def test_a_contradicted_prior_and_lost_particles_are_told_of():
         ({"priors": {"beta": (-2, -1)}}, "outside its bounds|negative"),
         ({"interventions": ef.Intervention(print, start=1)}, "calls a Python function"),
         ({"model": MODEL.replace(S=0.99, I=0.01)}, "proportions"),
-        ({"observe": {"new": ef.Normal("recent(infection, 2)", 1)}, "solver": ef.ChainBinomial(0.4)}, "divides a day"),
+        (
+            {
+                "observe": {"new": ef.Normal("recent(infection, 2)", 1)},
+                "solver": ef.ChainBinomial(0.4),
+            },
+            "divides a day",
+        ),
         ({"model": MODEL.replace(I=0)}, "None of .* draws.*'new' = 2 on day 2.*they expect 0"),
         ({"interventions": ef.Intervention(ef.Stop(), start=5)}, "None of .*Stop on day 5"),
         ({"data": 100 * DATA, "observe": {"ill": ef.Poisson("I")}}, "the model holds 12 people"),

@@ -191,8 +191,11 @@ class Scope(Reading[Node]):
     def lines(self, points: Points) -> list[Node]:
         """Return the line through some points' numbers, and then the weight of each other value."""
         if (key := fingerprint(points)) not in self._lines:
-            if not all(isinstance(time, float) for time in points.times):
+            days = [time for time in points.times if isinstance(time, float)]
+            if len(days) < len(points.times):
                 self._note_if_undated("interpolate", "it has dates")
+            elif doubt := self.calendar and self.calendar.like_years(days):
+                self.ambiguities.append(("interpolate", Ambiguity("year", f"each time {doubt}")))
             self._lines[key] = lines_through(points, self.calendar, self.stepping)
         return self._lines[key]
 

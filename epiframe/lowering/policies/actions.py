@@ -29,7 +29,7 @@ from epiframe.modeling.actions import ActionLike, Age, Move, Scale, Set, Stop
 from epiframe.modeling.crossing import Crossing, crossing_between, labels_on
 from epiframe.modeling.definition import unselected
 from epiframe.modeling.expressions.syntax import Labels
-from epiframe.modeling.expressions.trees import Expression
+from epiframe.modeling.expressions.trees import Expression, as_expression
 from epiframe.modeling.parts import Compartment, Parameter, Variable
 from epiframe.modeling.strata import Mask, Places
 
@@ -144,7 +144,9 @@ class Actions:
 
     def _count_by_group(self, declared: object, mask: Mask) -> Node:
         # A node of its own, since the same one may be a whole count in another action.
-        node = self.scope.value(declared, View(None, recipients=packed(mask)), Use.COUNT)
+        node = self.scope.value(
+            as_expression(declared), View(None, recipients=packed(mask)), Use.COUNT
+        )
         return node + ZERO if node in self._whole_counts else node
 
     def _is_by_group(self, count: Node) -> bool:

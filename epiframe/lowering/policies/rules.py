@@ -22,7 +22,7 @@ from epiframe.lowering.policies.copies import Copies, Group, first_of, selection
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition, likeness
 from epiframe.modeling.expressions.syntax import COMPARISONS
-from epiframe.modeling.expressions.trees import Expression, Operation
+from epiframe.modeling.expressions.trees import Operation
 from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
 from epiframe.modeling.periods import mean_days
 from epiframe.modeling.strata import Strata
@@ -142,6 +142,7 @@ class Policies:
         if copies is not None:
             self.rules[-1].any_copy = copies.any_copy
         self.scope.note(*self._ambiguous_timing(own[-1], self.rules[-1]))
+        self.scope.note(*self._swapped_thresholds(intervention))
 
     def _rule(self, policy: Policy, shared: Rule, numbers: dict[str, Node]) -> Rule:
         intervention, rule = policy.intervention, Rule.from_buffer_copy(shared)
@@ -202,6 +203,13 @@ class Policies:
         x, given, now = policy.intervention, self._given, policy.added
         if x.start is None and x.end is None:
             return
+        for role in ("start", "end"):
+            day, calendar = (
+                getattr(getattr(x, role), "value", getattr(x, role)),
+                self.scope.calendar,
+            )
+            if isinstance(day, float) and calendar and (doubt := calendar.like_years([day])):
+                yield Ambiguity("year", f"{role}={day:g} {doubt}")
         begins, is_single = given["start"] + given["delay"], x.period is None and not x.repeat
         is_over = operation(">=", now, given["end"])
         is_early = operation(">", ZERO, given["start"]) if x.when is None else ZERO
@@ -229,13 +237,31 @@ class Policies:
             )
             yield Ambiguity("added", message, operation(">", now, given["start"] + 1e-9) - is_early)
 
+    def _swapped_thresholds(self, x: Intervention) -> Iterator[Ambiguity[Node]]:
+        """Question an `until` that already holds at the level where `when` comes true."""
+        if x.repeat or x.start is not None:  # the run refuses one, and the other may start beyond
+            return
+        for when, until in _thresholds(x, self.scope.definition) or ():
+            if {when.operator[0], until.operator[0]} == {"<", ">"}:
+                message = (
+                    f"until={str(until)!r} already holds where {when} comes true, so it ends as "
+                    "it starts. Swap the thresholds, or give it a min_duration."
+                )
+                gap = self._gap(when, until)
+                waits = fold("+", [self._given[role] for role in _WAITS])
+                is_past = operation(">", ZERO - gap if when.operator[0] == ">" else gap, ZERO)
+                yield Ambiguity("swapped", message, is_past * operation(">=", ZERO, waits))
+
+    def _gap(self, when: Operation, until: Operation) -> Node:
+        return self.scope.read(when.operands[1] - until.operands[1], self._view).value
+
     def _leeway(self, intervention: Intervention, when: Node | None) -> Node:
         """Add up the gap between the thresholds, where that can be told, and every wait."""
         levels = _thresholds(intervention, self.scope.definition)
         can_chatter = when and when.uses_state and intervention.repeat
         if not can_chatter or intervention.duration is not None or levels is None:
             return self.scope.slots.fixed(1.0)
-        gaps = [operation("abs", self.scope.read(on - off, self._view).value) for on, off in levels]
+        gaps = [operation("abs", self._gap(on, off)) for on, off in levels]
         waits = [self._given[role] for role in _WAITS]
         return fold("+", gaps + waits)
 
@@ -273,8 +299,8 @@ class Policies:
 
 def _thresholds(
     intervention: Intervention, definition: Definition
-) -> list[tuple[Expression, Expression]] | None:
-    """Pair the levels that `when` and `until` compare one thing with, or return None."""
+) -> list[tuple[Operation, Operation]] | None:
+    """Pair `when` and `until` if they compare one thing with two levels, or return None."""
     if intervention.when is None or intervention.until is None:
         return []
     on, off = definition.by_name(intervention.when), definition.by_name(intervention.until)
@@ -282,4 +308,4 @@ def _thresholds(
         return None
     is_comparing = {on.operator, off.operator} <= COMPARISONS
     is_alike = is_comparing and fingerprint(on.operands[0]) == fingerprint(off.operands[0])
-    return [(on.operands[1], off.operands[1])] if is_alike else None
+    return [(on, off)] if is_alike else None

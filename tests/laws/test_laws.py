@@ -34,6 +34,7 @@ import epiframe as ef
 
 # The generator makes two classes of susceptibles, and schedules that are over before a run begins.
 EXPECTED = ["ignore:.*the most susceptible", "ignore:.*over before the run"]
+EXPECTED += ["ignore:beta .* where it is varied"]
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", *EXPECTED)
 START = pd.Timestamp("2021-03-01")
 

@@ -372,7 +372,7 @@ def test_a_function_that_reads_nothing_by_group_does_not_differ_between_groups()
     def run(season, beta, count):
         model = AGED.replace(season=Parameter(season), beta=beta, foi="beta * S * I / N")
         rules = [
-            Intervention(ef.Set("cost", "beta / 2"), when="beta < 0.15"),
+            Intervention(ef.Scale("cost", "beta / 2", follow=False), when="beta < 0.15"),
             Intervention(Move("S", "R", count=count), start=1),
         ]
         result = ef.simulate(model, 3, rules, outcomes={"x": ef.Peak("exp(beta)")})

@@ -22,7 +22,7 @@ from epiframe.lowering.policies.copies import Copies, Group, first_of, selection
 from epiframe.modeling.declared import fingerprint
 from epiframe.modeling.definition import Definition, likeness
 from epiframe.modeling.expressions.syntax import COMPARISONS
-from epiframe.modeling.expressions.trees import Operation
+from epiframe.modeling.expressions.trees import Number, Operation
 from epiframe.modeling.interventions import DEFAULTS, Intervention, timing_problem
 from epiframe.modeling.periods import mean_days
 from epiframe.modeling.strata import Strata
@@ -204,10 +204,8 @@ class Policies:
         if x.start is None and x.end is None:
             return
         for role in ("start", "end"):
-            day, calendar = (
-                getattr(getattr(x, role), "value", getattr(x, role)),
-                self.scope.calendar,
-            )
+            day, calendar = getattr(x, role), self.scope.calendar
+            day = day.value if isinstance(day, Number) else day
             if isinstance(day, float) and calendar and (doubt := calendar.like_years([day])):
                 yield Ambiguity("year", f"{role}={day:g} {doubt}")
         begins, is_single = given["start"] + given["delay"], x.period is None and not x.repeat

@@ -2,10 +2,10 @@
 
 import ctypes
 import functools
-import math
 import mmap
 import sys
 import threading
+import time
 from collections.abc import Hashable, Iterator
 
 import attrs
@@ -14,14 +14,15 @@ import numpy as np
 from epiframe.batches.batch import Batch, BatchResult, Keep, relabelled
 from epiframe.batches.runner import Runner, jobs_for
 from epiframe.engine.evaluation import Floats
-from epiframe.engine.memory import Records, address_of
+from epiframe.engine.memory import Records
 from epiframe.pickling import stored
 from epiframe.simulation.history import layout_of
 from epiframe.simulation.tables import Breakdown, event_names
 
 LEVELS = ["scenario", "sample", "replicate"]  # that tell one run from another
-_LARGE_BYTES, _MANY_PAGES = 2**25, 2**16
-_POPULATE_WRITE = 23
+_MANY_PAGES, _HUGE_PAGE = 2**16, 2**21  # bytes
+_SLOW_PAGES = 5e-10  # seconds a byte, which is about what ordinary ones take
+_NO_HUGE_PAGES, _POPULATE_WRITE = 15, 23
 _CHUNKS_WANTED = 32
 _MOST_RUNS = 20_000
 _MOST_FLOATS = 8_000_000
@@ -98,24 +99,24 @@ def _chunk_size(batch: Batch, runs: int) -> int:
     return max(1, min(size, _MOST_RUNS, _MOST_FLOATS // floats_per_run(batch)))
 
 
-def _large_table(shape: tuple[int, ...]) -> Floats:
-    """Allocate a table in ordinary pages.
+def _fetch_pages(part: Floats) -> None:
+    """Have Linux supply the memory of each column of part of a table at once, not at each fault.
 
-    On Linux NumPy asks for huge ones. A virtual machine hands those back to its host when they are
-    free, and fetching them again was measured to take as long as the runs themselves.
+    NumPy asks for huge pages, which come five times as fast as ordinary ones. But a virtual machine
+    may have handed its free ones back to its host, and then they are slower. So once any is slow to
+    come, the rest of the table has ordinary ones.
     """
-    size = 8 * math.prod(shape)
-    if sys.platform != "linux" or size < _LARGE_BYTES:
-        return np.empty(shape)
-    return np.frombuffer(mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)).reshape(shape)
+    for column in part if sys.platform == "linux" and part[:1].nbytes > _MANY_PAGES else ():
+        began = time.thread_time()
+        _advise(column, _POPULATE_WRITE)
+        if time.thread_time() - began > _SLOW_PAGES * (column.nbytes + _HUGE_PAGE):
+            _advise(part.base if isinstance(part.base, np.ndarray) else column, _NO_HUGE_PAGES)
 
 
-def _fetch_pages(table: Floats) -> None:
-    """Have Linux supply the memory of each column at once, and not a page at each fault."""
-    for column in table if sys.platform == "linux" and table[:1].nbytes > _MANY_PAGES else ():
-        start = address_of(column) // mmap.PAGESIZE * mmap.PAGESIZE
-        # An older kernel refuses, which does no harm.
-        _libc().madvise(ctypes.c_void_p(start), ctypes.c_size_t(column.nbytes), _POPULATE_WRITE)
+def _advise(memory: Floats, advice: int) -> None:
+    """Tell Linux how some memory will be used. An older kernel refuses, which does no harm."""
+    start = memory.ctypes.data // mmap.PAGESIZE * mmap.PAGESIZE
+    _libc().madvise(ctypes.c_void_p(start), ctypes.c_size_t(memory.nbytes), advice)
 
 
 @functools.cache
@@ -133,7 +134,7 @@ class ScenarioRuns:
         self.chunk_size = _chunk_size(batch, self.count)
         self.days = batch.days if batch.keep else np.zeros(0)
         groups = batch.scenario.definition.strata.count
-        self.table = _large_table((len(kept_names(batch)) * groups, self.count, len(self.days)))
+        self.table = np.empty((len(kept_names(batch)) * groups, self.count, len(self.days)))
         self.outcomes = np.full((self.count, len(batch.scenario.outcomes)), np.nan)
         self.is_done = np.zeros(self.count, dtype=bool)
         self.rows, self.ends = np.zeros(self.count, dtype=np.int64), np.zeros(self.count)

@@ -50,7 +50,10 @@ def _repeated(codes: NDArray[np.integer], repeats: Integers | int) -> NDArray[np
     """Do as `np.repeat`, but several times faster when every run has as many rows."""
     if not len(codes) or np.ptp(repeats) > 0:
         return np.repeat(codes, repeats)
-    return np.broadcast_to(codes[:, None], (len(codes), int(np.max(repeats)))).flatten()
+    shape = len(codes), int(np.max(repeats))
+    if not codes.any():  # zeros take no memory until they are written to
+        return np.zeros(shape, codes.dtype).ravel()
+    return np.broadcast_to(codes[:, None], shape).flatten()
 
 
 def _code_type(count: int) -> np.dtype[np.integer]:

@@ -19,6 +19,9 @@ napoleon_use_param = napoleon_use_keyword = napoleon_use_rtype = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 add_module_names = False
 
+RETURNED = {"Result", "Runs", "Decision", "Optimum", "StepSizeStudy", "Expression"}
+RETURNED |= {"Fit", "Posterior", "ParticleFilter", "Forecast"}
+
 
 def describe_built_in_model(app, what, name, value, options, lines):  # noqa: PLR0913
     """Add a textbook model's defaults and equations, as the model itself gives them."""
@@ -28,13 +31,19 @@ def describe_built_in_model(app, what, name, value, options, lines):  # noqa: PL
         lines += [f"   {line}" for line in str(model.equations()).splitlines()]
         lines += ["", ".. rubric:: Parts", ""]
         for key, part in model.compartments.items():
-            lines += [f"* ``{key} = {part.initial}`` {part.label or ''}"]
+            lines += [f"* ``{key} = {part.initial:g}`` {part.label or ''}"]
         for key, part in model.parameters.items():
             value = f"{part.value:.4g}" if isinstance(part.value, float) else part.value
             lines += [f"* ``{key} = {value}`` {part.doc or ''}"]
         lines += [f"* Flows: {', '.join(f'``{key}``' for key in model.flows)}", ""]
 
 
+def hide_private_constructor(app, what, name, *others):
+    """Show no arguments for a class that users are given, and never make."""
+    return ("", None) if what == "class" and name.removeprefix("epiframe.") in RETURNED else None
+
+
 def setup(app):
     """Take part in the build."""
     app.connect("autodoc-process-docstring", describe_built_in_model)
+    app.connect("autodoc-process-signature", hide_private_constructor)

@@ -219,7 +219,7 @@ def _by_name(
             own = [x for item in items for x in as_interventions(item)]
             by_name[name] = scenario_of(variant, [*shared, *own], **options)
         if options["outcomes"] is None:
-            by_name[name].outcomes = _default_outcomes(by_name[name].definition)
+            by_name[name].outcomes = peaks_and_finals(by_name[name].definition)
     names = frozenset(policy.name for scenario in by_name.values() for policy in scenario.policies)
     seed = next((x.seed for x in by_name.values() if x.is_random), options["seed"])
     for scenario in by_name.values():  # a variant may be the first to have a walk
@@ -227,7 +227,8 @@ def _by_name(
     return by_name
 
 
-def _default_outcomes(definition: Definition) -> dict[str, Expression]:
+def peaks_and_finals(definition: Definition) -> dict[str, Expression]:
+    """Return the outcomes that are measured unless others are asked for."""
     kinds = (("peak", Peak), ("final", Final))
     return {
         f"{word}_{name}": kind(name) for word, kind in kinds for name in definition.compartments

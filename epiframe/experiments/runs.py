@@ -278,10 +278,10 @@ class Runs:
         >>> runs.quantiles(0.5, of="outcomes")["peak_I"].round().tolist()
         [404.0]
         """
-        shares = np.atleast_1d(np.asarray(q, dtype=float))
+        shares = tables.as_levels(q)
         of = of or ("states" if self._scenarios[0].batch.keep else "outcomes")
-        if of not in ("states", "flows", "outcomes") or not ((shares >= 0) & (shares <= 1)).all():
-            raise ModelError("q must be from 0 to 1, and `of` 'states', 'flows' or 'outcomes'.")
+        if of not in ("states", "flows", "outcomes"):
+            raise ModelError(f"`of` is 'states', 'flows' or 'outcomes', not {of!r}.")
         if of == "outcomes":
             by_scenario = self._shown_outcomes().groupby(level="scenario", sort=False)
             table: Any = by_scenario.quantile(shares)

@@ -15,12 +15,22 @@ from epiframe.engine.evaluation import Floats
 from epiframe.engine.memory import dtype_of
 from epiframe.engine.records import Event
 from epiframe.engine.times import is_same_instant, tidy_days
+from epiframe.errors import ModelError
 from epiframe.quiet import quietly
 from epiframe.simulation.by_group import Split
 from epiframe.simulation.tables import Breakdown, event_table, has_copies
 
 CENTRAL = (0.025, 0.5, 0.975)
 Integers = NDArray[np.int64]
+
+
+def as_levels(q: object) -> Floats:
+    """Read the levels of some quantiles."""
+    levels = np.atleast_1d(np.asarray(q))
+    is_numbers = levels.ndim == 1 and levels.dtype.kind in "fiu" and len(levels)
+    if not (is_numbers and ((levels >= 0) & (levels <= 1)).all()):
+        raise ModelError(f"q must be from 0 to 1, as [0.05, 0.5, 0.95], not {q!r}.")
+    return levels.astype(float)
 
 
 def run_index(

@@ -12,6 +12,7 @@ from epiframe.batches.batch import Batch
 from epiframe.batches.varied import as_count
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import FitWarning, ModelError, listing, unknown, warn
+from epiframe.experiments.tables import CENTRAL, as_levels
 from epiframe.hints import Keyed, Moment, Panels, Real, Whole
 from epiframe.inference.filtering.estimator import Filters
 from epiframe.inference.filtering.filter import Filter
@@ -31,7 +32,6 @@ from epiframe.simulation.options import Interventions, Outcomes, as_seed
 from epiframe.simulation.result import Result, timeline_of
 from epiframe.simulation.simulator import start_from
 
-_CENTRAL = (0.025, 0.5, 0.975)
 _DRAWS_IN_BAND, _PATHS = 2000, 500
 _MOST_IN_PAIRS = 12
 
@@ -149,7 +149,7 @@ class Posterior:
         True
         """
         values, chains = self._all, self._chains
-        low, median, high = np.quantile(values, _CENTRAL, axis=0)
+        low, median, high = np.quantile(values, CENTRAL, axis=0)
         columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0, ddof=len(values) > 1)}
         columns |= {"low": low, "median": median, "high": high}
         columns |= {"r_hat": chains.r_hats, "ess": chains.effective_sizes}
@@ -235,7 +235,7 @@ class Posterior:
             fitted, horizon, scenarios, n, seed, replicates=replicates, outcomes=outcomes
         )
 
-    def rt(self, q: Real | Sequence[Real] | np.ndarray = _CENTRAL) -> pd.DataFrame:
+    def rt(self, q: Real | Sequence[Real] | np.ndarray = CENTRAL) -> pd.DataFrame:
         """Return quantiles of the reproduction number: by date, with a column for each.
 
         They are taken over 500 draws, from day 0 to the end of the data.
@@ -249,11 +249,7 @@ class Posterior:
         >>> round(post.rt()[0.5].iloc[0])
         5
         """
-        shares = np.atleast_1d(np.asarray(q))
-        is_numbers = shares.ndim == 1 and shares.dtype.kind in "fiu"
-        if not (is_numbers and ((shares >= 0) & (shares <= 1)).all()):
-            raise ModelError(f"q must be numbers from 0 to 1, as [0.05, 0.5, 0.95], not {q!r}.")
-        columns = pd.Index(shares.astype(float), name="quantile")
+        columns = pd.Index(shares := as_levels(q), name="quantile")
         return pd.DataFrame(np.quantile(self._rts, shares, axis=1).T, self._rts.index, columns)
 
     @functools.cached_property

@@ -26,6 +26,15 @@ class Prediction:
     mean: Floats
     further: dict[str, Floats]
 
+    @staticmethod
+    def joined(parts: Sequence["Prediction"]) -> "Prediction":
+        """Put the runs of several predictions of one series together."""
+        further = {
+            name: np.vstack([np.broadcast_to(x.further[name], x.mean.shape) for x in parts])
+            for name in parts[0].further
+        }
+        return Prediction(parts[0].series, np.vstack([x.mean for x in parts]), further)
+
     def log_densities(self) -> Floats:
         """Return the log-likelihood of each datum, by run."""
         return self.series.observation._log_density(self.series.values, self.mean, self.further)

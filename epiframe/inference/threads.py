@@ -46,14 +46,8 @@ class Workers:
 
     def predictions(self, values: Floats) -> list[Prediction]:
         """Predict each series, for each row of values."""
-        found = []
-        for parts in zip(*self.map(self.predictor.predictions, values), strict=True):
-            further = {
-                name: np.vstack([np.broadcast_to(x.further[name], x.mean.shape) for x in parts])
-                for name in parts[0].further
-            }
-            found.append(Prediction(parts[0].series, np.vstack([x.mean for x in parts]), further))
-        return found
+        by_series = zip(*self.map(self.predictor.predictions, values), strict=True)
+        return [Prediction.joined(parts) for parts in by_series]
 
     def map(self, function: Callable[[Floats, Runner], T], values: Floats) -> list[T]:
         """Apply a function to each chunk of some values."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from scipy.special import lambertw
+from scipy.optimize import brentq
 
 import epiframe as ef
 from epiframe import Compartment, Flow, Infection
@@ -91,7 +91,7 @@ def test_plain_flows_need_the_infected_named():
 def test_final_size(beta):
     model = SEIR(beta=beta, S=1e9, I=1)
     r0 = model.r0()
-    escaped = -lambertw(-r0 * math.exp(-r0)).real / r0
+    escaped = brentq(lambda s: math.log(s) + r0 * (1 - s), 1e-9, 1 / r0, xtol=1e-15)
     assert ef.simulate(model, 5000)["S"].iloc[-1] / 1e9 == approx(escaped, rel=1e-6)
     assert model.equilibrium()["S"] / 1e9 == approx(escaped, rel=1e-6)
 

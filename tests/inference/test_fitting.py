@@ -182,3 +182,14 @@ def test_a_share_reported_that_differs_by_group(observed):
     fit = ef.fit(model, data, observe, {"beta": (0.1, 1)})
     assert fit.values["beta"] == approx(0.3, rel=1e-5)
     assert pickle.loads(pickle.dumps(fit)).intervals().equals(fit.intervals())
+
+
+def test_draws_that_collapse_to_a_few_points_warn():
+    model = ef.models.SEIR(rho=ef.Parameter(0.3))
+    cases = np.random.default_rng(0).poisson(0.3 * ef.simulate(model, 40).flows["infection"])
+    ranges = {"beta": (0.1, 3), "gamma": (0.01, 1), "sigma": (0.02, 2), "rho": (0.01, 1)}
+    observe = {"cases": ef.Poisson("infection", reporting="rho")}
+    with pytest.warns(ef.ModelWarning, match="on a bound|told apart|not converged"):
+        fitted = ef.fit(model, pd.Series(cases), observe, {**ranges, "I": (1, 500)})
+    with pytest.warns(ef.ModelWarning, match="effective points"):
+        fitted.draws(200)

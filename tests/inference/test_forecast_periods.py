@@ -281,5 +281,5 @@ def test_a_bad_argument_to_the_hub(weekly, arguments, words):
 
 @pytest.mark.parametrize("q", [95, [], "median", [0.5, np.nan]])
 def test_a_bad_level(weekly, q):
-    with pytest.raises(ef.ModelError, match="q must be numbers from 0 to 1"):
+    with pytest.raises(ef.ModelError, match="q must be from 0 to 1"):
         weekly.forecast(7, n=5).quantiles(q)

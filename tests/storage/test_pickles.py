@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import stored_cases
+import stored_studies
 from helpers import ROOT, python
 from numpy.testing import assert_allclose
 from stored_cases import DAYS
@@ -26,7 +27,7 @@ def stored(source, what="everything"):
     if source == "now":
         made = today() if what == "everything" else stored_cases.from_a_notebook()
         return pickle.loads(cloudpickle.dumps(made))
-    if int(pd.__version__.split(".")[0]) < 3 and what == "everything":
+    if int(pd.__version__.split(".")[0]) < 3 and what != "notebook":
         pytest.skip("these hold tables of pandas 3, which pandas 2 cannot open")
     return pickle.loads((ROOT / "tests" / "stored" / f"{source}_{what}.pickle").read_bytes())
 
@@ -96,6 +97,12 @@ def test_studies(source):
     assert_allclose(old["step sizes"].table["error"], new["step sizes"].table["error"])
 
 
+def test_delays_posteriors_and_forecasts():
+    for name, (opened, answers) in stored("format_2", "studies").items():
+        for found, expected in zip(stored_studies.answers(opened), answers, strict=True):
+            assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
 @sources
 def test_a_class_from_a_notebook(source):
     if source.startswith("format") and sys.version_info[:2] != (3, 11):
@@ -127,6 +134,7 @@ def test_new_pickles_name_nothing_internal():
 
     following = ef.Intervention(ef.Scale("beta", "1 - I / N", follow=True))
     more = [ef.simulate(ef.models.SIR(), 2, [following]), stored_cases.from_a_notebook()]
+    more += [stored_studies.paused(ef.Stiff()), stored_studies.decision()]
     Noting(io.BytesIO(cloudpickle.dumps([today(), *more]))).load()
     ours = {(module, name) for module, name in named if module.startswith("epiframe")}
     public = {("epiframe", name) for name in ef.__all__}

@@ -13,6 +13,7 @@ from epiframe.batches.varied import as_count
 from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Floats
 from epiframe.errors import ModelError, listing, unknown
+from epiframe.experiments.tables import CENTRAL, as_levels
 from epiframe.hints import Date, FloatSeries, Keyed, Panels, Real, Whole
 from epiframe.inference.data import Observed
 from epiframe.inference.filtering.diagnostics import check
@@ -26,8 +27,6 @@ from epiframe.modeling.definition import Definition
 from epiframe.pickling import stored
 from epiframe.simulation.options import Interventions, as_seed
 from epiframe.simulation.solvers import Solver
-
-_CENTRAL = (0.025, 0.5, 0.975)
 
 
 class FilterOptions(TypedDict, total=False):
@@ -75,7 +74,7 @@ class ParticleFilter:
         dates = self._calendar.dates(list(self._ess)).rename("date")
         return pd.Series(list(self._ess.values()), dates, name="ess")
 
-    def quantiles(self, q: Real | Sequence[Real] | np.ndarray = _CENTRAL) -> pd.DataFrame:
+    def quantiles(self, q: Real | Sequence[Real] | np.ndarray = CENTRAL) -> pd.DataFrame:
         """Return quantiles of the states, each given the data up to then.
 
         Parameters
@@ -98,9 +97,7 @@ class ParticleFilter:
         >>> found.quantiles([0.25, 0.75]).shape
         (10, 3)
         """
-        shares = np.atleast_1d(np.asarray(q, dtype=float))
-        if shares.ndim > 1 or not ((shares >= 0) & (shares <= 1)).all():
-            raise ModelError(f"q must be from 0 to 1, not {q!r}.")
+        shares = as_levels(q)
         dates = self._calendar.dates(self._days)
         index = pd.MultiIndex.from_product([dates, shares], names=["date", "quantile"])
         columns = {k: np.quantile(x, shares, axis=1).T.ravel() for k, x in self._states.items()}

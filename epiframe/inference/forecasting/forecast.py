@@ -9,6 +9,7 @@ import pandas as pd
 from epiframe.dates import Calendar
 from epiframe.errors import DataError, ModelError, listing, unknown
 from epiframe.experiments.runs import Runs
+from epiframe.experiments.tables import CENTRAL, as_levels
 from epiframe.hints import Date, Keyed, Panels, Real
 from epiframe.inference.data import as_table
 from epiframe.inference.forecasting import hub, later_data
@@ -16,7 +17,6 @@ from epiframe.inference.forecasting.outlook import Outlook
 from epiframe.inference.forecasting.scenarios import moment
 from epiframe.pickling import stored
 
-_CENTRAL = (0.025, 0.5, 0.975)
 _DRAWN = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
@@ -54,7 +54,7 @@ class Forecast:
         own = self._outlooks.get(scenario) or next(iter(self._outlooks.values()))
         return {outlook.series.name: outlook for outlook in own if outlook.ahead}
 
-    def quantiles(self, q: Real | Sequence[Real] | np.ndarray = _CENTRAL) -> pd.DataFrame:
+    def quantiles(self, q: Real | Sequence[Real] | np.ndarray = CENTRAL) -> pd.DataFrame:
         """Return quantiles of the data to come, noise included.
 
         Returns
@@ -73,11 +73,7 @@ class Forecast:
         >>> fit.forecast(6).quantiles().loc["baseline", "ill"].index.day.tolist()
         [13, 15, 17]
         """
-        levels = np.atleast_1d(np.asarray(q))
-        is_numbers = levels.ndim == 1 and levels.dtype.kind in "fiu" and len(levels)
-        if not (is_numbers and ((levels >= 0) & (levels <= 1)).all()):
-            raise ModelError(f"q must be numbers from 0 to 1, as [0.05, 0.5, 0.95], not {q!r}.")
-        columns = pd.Index(levels.astype(float), name="quantile")
+        columns = pd.Index(as_levels(q), name="quantile")
         tables = {
             (scenario, name): pd.DataFrame(
                 x.quantiles(list(columns), x.ahead),

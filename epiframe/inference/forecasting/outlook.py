@@ -29,11 +29,8 @@ class Outlook:
     @staticmethod
     def of(parts: Sequence[Prediction], stream: tuple[int, ...]) -> "Outlook":
         """Join the predictions of some runs."""
-        further = {
-            name: np.vstack([np.broadcast_to(x.further[name], x.mean.shape) for x in parts])
-            for name in parts[0].further
-        }
-        return Outlook(parts[0].series, np.vstack([x.mean for x in parts]), further, stream)
+        whole = Prediction.joined(parts)
+        return Outlook(whole.series, whole.mean, whole.further, stream)
 
     @property
     def ahead(self) -> range:

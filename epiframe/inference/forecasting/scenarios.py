@@ -10,6 +10,7 @@ from epiframe.dates import Calendar
 from epiframe.engine.evaluation import Floats
 from epiframe.engine.records import Family
 from epiframe.errors import ModelError, blaming
+from epiframe.experiments.experiment import peaks_and_finals
 from epiframe.inference.forecasting.rows import SAME_DAY
 from epiframe.lowering.functions.evaluating import evaluator
 from epiframe.lowering.policies.rules import policies_of
@@ -20,7 +21,7 @@ from epiframe.modeling.declared import changed
 from epiframe.modeling.definition import Definition
 from epiframe.modeling.expressions.trees import Expression
 from epiframe.modeling.interventions import Intervention
-from epiframe.modeling.outcomes import Final, Peak, Spend, Total
+from epiframe.modeling.outcomes import Spend, Total
 from epiframe.simulation.options import as_interventions, name_for
 
 
@@ -32,10 +33,8 @@ def moment(day: float, calendar: Calendar) -> str:
 
 def default_outcomes(definition: Definition) -> dict[str, Expression]:
     """Return an experiment's usual outcomes, and the totals and the cost that a decision needs."""
-    people, flows = definition.compartments, definition.flows
-    kinds = (("peak", Peak, people), ("final", Final, people), ("total", Total, flows))
-    outcomes = {f"{word}_{name}": kind(name) for word, kind, names in kinds for name in names}
-    return {**outcomes, "cost": Spend()}
+    totals = {f"total_{name}": Total(name) for name in definition.flows}
+    return {**peaks_and_finals(definition), **totals, "cost": Spend()}
 
 
 def scenarios_after(fitted: Scenario, given: object, end: float) -> dict[Hashable, Scenario]:

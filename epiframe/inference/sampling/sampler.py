@@ -84,7 +84,6 @@ class Sampler:
         self.on_progress: Callable[[int | None, str], None] = lambda _needed, _stage: None
         self._path: list[Floats] = []  # the chains' points, since the kernel was last tuned
         self._earlier: list[Floats] = []  # and before that
-        self._log_evidence: float | None = None
         self._diagnosed: tuple[Floats, Floats, Floats] | None = None
 
     def run(self) -> Chains:
@@ -116,9 +115,7 @@ class Sampler:
         pace = max(kernel.best_fresh.acceptance, 0.2)
         steps = int(max(_FIRST_STEPS + _FIRST_STEPS / pace, 2 * self.samples / chains))
         most_kept, every, taken = max(500, 8 * self.samples // chains), 1, 0
-        self._bridge = kernel.fresh(
-            kernel.surrogates[kernel.best_fresh.surrogate], self._bridge_draws
-        )
+        self._draw_bridge()
         stage, needed = "Sampling", 1.0
         while True:
             ends = self.target.evaluations + chains * int(max(steps, taken * (needed - 1)))
@@ -146,9 +143,9 @@ class Sampler:
             else:
                 steps = int(taken * np.clip(1.15 * needed - 1, 0.2, 1))
 
-    @property
-    def _bridge_draws(self) -> int:
-        return min(_BRIDGE_DRAWS, 4 * self.effort.population)
+    def _draw_bridge(self) -> None:
+        kernel, count = self.kernel, min(_BRIDGE_DRAWS, 4 * self.effort.population)
+        self._bridge = kernel.fresh(kernel.surrogates[kernel.best_fresh.surrogate], count)
 
     def _tune_again(self, effective: float, points: Floats) -> Floats:
         """Count the chains so far as warm-up, and learn from them. They keep their places."""
@@ -167,11 +164,8 @@ class Sampler:
         return points
 
     def _prepare_chains(self, points: Floats, effective: float) -> None:
-        kernel = self.kernel
-        kernel.fit(points, effective)
-        self._bridge = kernel.fresh(
-            kernel.surrogates[kernel.best_fresh.surrogate], self._bridge_draws
-        )
+        self.kernel.fit(points, effective)
+        self._draw_bridge()
 
     def _is_enough(self, r_hats: Floats, sizes: Floats) -> bool:
         return bool((r_hats < MOST_R_HAT).all() and (sizes >= self.samples).all())

@@ -3,10 +3,12 @@
 import numpy as np
 
 from epiframe.engine.evaluation import Floats
+from epiframe.errors import FitWarning, warn
 from epiframe.inference.likelihood import Likelihood, LocalOptimum
 from epiframe.inference.searching.local_search import covariance_at
 
 _PROPOSALS_PER_DRAW, _TAILS = 10, 5
+_FEWEST_EFFECTIVE = 30
 
 
 def draw_points(
@@ -23,6 +25,12 @@ def draw_points(
         centre = centre + trust * (weights @ points - centre)
         found = (weights * (points - centre).T) @ (points - centre)
         covariance = trust * found + (1 - trust) * covariance
+    if (effective := 1 / (weights**2).sum()) < _FEWEST_EFFECTIVE:
+        warn(
+            f"These draws rest on only {effective:.0f} effective points, as the likelihood is far "
+            "from normal, so their spread is unreliable. Use ef.infer with the same ranges.",
+            FitWarning,
+        )
     marks = (random.random() + np.arange(count)) / count
     chosen = np.searchsorted(np.cumsum(weights), marks).clip(max=len(points) - 1)
     return np.take(points, random.permutation(chosen), axis=0)

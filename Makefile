@@ -22,7 +22,7 @@ docs: $(VENV)/.docs
 	@echo "Open site/index.html"
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/run_all.py
+	$(BIN)/python benchmarks/run_all.py $(DATA)
 
 gallery: $(VENV)/.core
 	$(BIN)/python docs/remake_gallery.py

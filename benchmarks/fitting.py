@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from posteriors import IN_BED
 from scipy.integrate import solve_ivp
 from timing import race, show, use_one_core
 
@@ -12,8 +13,6 @@ import epiframe as ef
 from epiframe.inference.likelihood import Likelihood
 from epiframe.inference.predictor import Prediction
 
-# "Influenza in a boarding school", BMJ 1978, as read by De Vries et al. 2006.
-IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 RANGES = {"beta": (0.1, 5), "gamma": (0.05, 2)}
 TRIALS = 500
 

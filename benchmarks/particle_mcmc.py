@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from measles import consett
+from posteriors import IN_BED
 from scipy import stats
 from timing import processor, show
 
@@ -84,10 +85,9 @@ def calibration(trials="200"):
 
 def cost(folder=None):
     """Time real outbreaks at the default settings, on one thread."""
-    in_bed = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
     school = (
         ef.models.SIR(S=762, I=1),
-        pd.Series(in_bed, range(1, 15)),
+        pd.Series(IN_BED, range(1, 15)),
         {"in_bed": ef.NegativeBinomial("I", dispersion="1 / phi")},
         {"beta": stats.norm(2, 1), "gamma": stats.norm(0.4, 0.5), "phi": stats.expon(scale=0.2)},
     )

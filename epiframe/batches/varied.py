@@ -58,6 +58,11 @@ class VariedParameter:
     name: str
     label: Hashable = None
 
+    def declared_in(self, definition: Definition) -> object:
+        """Return the value that a model gives its part, for all groups. A step has none."""
+        part = definition.parts.get(self.name)
+        return part.value if isinstance(part, Parameter) else getattr(part, "initial", None)
+
 
 def find_varied(reference: object, definition: Definition) -> VariedParameter:
     """Look up a varied name, such as "beta", "gamma.sel(age='65+')" or "beta.step[3]"."""
@@ -95,15 +100,14 @@ def revalued(
 def flattened(definition: Definition, varied: Iterable[VariedParameter]) -> Iterator[str]:
     """Name the values that change with time or between groups, which one number then replaces."""
     for x in varied:
-        part = definition.parts.get(x.name)
-        value = part.value if isinstance(part, Parameter) else getattr(part, "initial", None)
+        value = x.declared_in(definition)
         own = [value]
         if isinstance(value, ByGroup):
             own = [*value.values()] if x.label is None else [value.get(x.label, value.others)]
             named = [definition.strata.mask(labels) for _, labels, _ in value.entries]
             own += [] if x.label is not None or np.any(named, axis=0).all() else [value.others]
         factor = f"multiply it by a new parameter, and vary that. Otherwise, first give {x.name}"
-        if isinstance(part, Parameter) and any(_moves(one, definition) for one in own):
+        if x.name in definition.parameters and any(_moves(one, definition) for one in own):
             yield (
                 f"{x.name} changes with time, but where it is varied or estimated, one number "
                 f"takes its place for the whole run. To keep its shape, {factor} a number."

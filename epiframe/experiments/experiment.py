@@ -256,10 +256,9 @@ def _warn_if_overridden(variants: list[_Arm]) -> None:
     """Warn where variants of one model differ in a value that the samples replace in all."""
     values: dict[str, set[object]] = {}
     for arm in variants:
-        for name in [x.name for x in arm.varied.values() if x.label is None]:
-            part = arm.scenario.definition.parts.get(name)
-            value = getattr(part, "value", getattr(part, "initial", None))
-            values.setdefault(name, set()).add(fingerprint(value))
+        for x in [x for x in arm.varied.values() if x.label is None]:
+            value = x.declared_in(arm.scenario.definition)
+            values.setdefault(x.name, set()).add(fingerprint(value))
     for name in [name for name, found in values.items() if len(found) > 1]:
         warn(
             f"The scenarios differ in {name}, but `vary` replaces it in all of them, so they will "

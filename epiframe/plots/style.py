@@ -16,6 +16,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
+from epiframe.modeling.expressions.built_in import YEAR
 from epiframe.plots.timeline import Timeline, periods_on, zone_on
 
 SIZE = (8.0, 4.5)
@@ -25,8 +26,7 @@ _DASHES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ENTRIES = 24
 _FLAT = 25  # a series this many times smaller than another cannot be read beside it
 _MOST_CLOSE_UPS = 3
-_YEAR = 365.25
-_LONG = 3 * _YEAR
+_LONG = 3 * YEAR
 # For ticks that are years, months, days, hours, minutes and seconds apart.
 _TICKS = ["%Y", "%b\n%Y", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
 _FIRST_TICKS = ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
@@ -179,7 +179,7 @@ class _Years(MaxNLocator):
     """Ticks at round numbers of years, on an axis that counts in days."""
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
-        return np.asarray(super().tick_values(vmin / _YEAR, vmax / _YEAR)) * _YEAR
+        return np.asarray(super().tick_values(vmin / YEAR, vmax / YEAR)) * YEAR
 
 
 def time_axis(ax: Axes, timeline: Timeline, most_ticks: int = 9) -> None:
@@ -195,7 +195,7 @@ def time_axis(ax: Axes, timeline: Timeline, most_ticks: int = 9) -> None:
     elif not is_dated and timeline.days[-1] > _LONG:
         ax.xaxis.set_major_locator(_Years(most_ticks, steps=[1, 2, 5, 10]))
         # The ticks carry their unit, so they stay true under any label that a user gives the axis.
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda day, _: f"{day / _YEAR:.4g} y"))
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda day, _: f"{day / YEAR:.4g} y"))
     is_in_years = isinstance(ax.xaxis.get_major_locator(), _Years)
     ax.set_xlabel("Date" if is_dated else "Time (years)" if is_in_years else "Day")
     ax.margins(x=0)

@@ -80,7 +80,7 @@ class Callback:
 
     def _examine(self, values: Evaluator) -> None:
         """Look for ambiguities again whenever a function has taken a path that is new."""
-        paths = values.call.paths_by_function if isinstance(values.call, Caller) else set()
+        paths = values.call.paths if isinstance(values.call, Caller) else set()
         has_room = len(self._paths) < _MOST_PATHS * len(self.program.scope.calls)
         if has_room and not paths <= self._paths:
             self._paths |= paths

@@ -155,8 +155,7 @@ class GlobalSearch:
         batch, box = self.likelihood.shown, self.likelihood.box
         scenario, values = batch.scenario, box.values(np.full(len(box.names), 0.5))
         for place, parameter in enumerate(batch.varied):
-            part = scenario.definition.parts[parameter.name]
-            own = getattr(part, "value", getattr(part, "initial", None))
+            own = parameter.declared_in(scenario.definition)
             own = own.get(parameter.label, own.others) if isinstance(own, ByGroup) else own
             if isinstance(own, (float, pd.Timestamp)) and own == own:  # noqa: PLR0124 (not NaN)
                 values[place] = scenario.calendar.day(own, parameter.name)

@@ -94,7 +94,8 @@ def names_read(scope: ModelGraph, roots: Sequence[Node]) -> set[str]:
     for root in roots:
         with _quietly():
             values(root)
-    return set().union(*values.call.paths) if isinstance(values.call, Caller) else set()
+    paths = values.call.paths if isinstance(values.call, Caller) else ()
+    return {name for _, names in paths for name in names}
 
 
 def with_functions_opened(scope: ModelGraph, roots: Sequence[Node]) -> list[Node]:

@@ -46,7 +46,7 @@ def _of_levels(scope: ModelGraph, *, is_stochastic: bool) -> Ambiguities:
         initial = scope.initial[scope.layout.stages[name][0]]
         if _is_as_stratified(name, definition):
             initial = constant(first.numbers.get(name, 0))
-        inflows = [scope.totals[n] for n in scope.totals if ends[n].target == name]
+        inflows = [x for n, x in scope.demands.quantities.items() if ends[n].target == name]
         is_driven = any(
             x.value.uses_state and not x.value.is_opaque and (x.degree <= 0 or x.as_count)
             for x in inflows
@@ -78,8 +78,7 @@ def _of_rescaling(scope: ModelGraph) -> Ambiguities:
     if earlier.calls:
         return
     then, people = evaluator(earlier), float(scope.strata.axes[-1].people.sum())
-    living = [name for name, part in before.compartments.items() if part.alive]
-    size = sum(_initial(earlier, name, then).sum() for name in living)
+    size = sum(_initial(earlier, name, then).sum() for name in before.living)
     yield from _of_initial_values(scope, earlier, size)
     for name, flow in definition.flows.items():
         if not isinstance(flow, Infection) or math.isclose(size, people, rel_tol=_SAME_SIZE):

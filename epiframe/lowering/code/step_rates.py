@@ -85,7 +85,7 @@ class StepRates:
         Not for a fixed step: N drifts by rounding, and pausing must not change a single bit.
         """
         definition, layout = self.scope.definition, self.scope.layout
-        living = {name for name, part in definition.compartments.items() if part.alive}
+        living = set(definition.living)
         is_closed = all((x.source in living) == (x.target in living) for x in layout.ends.values())
         is_plain = "N" not in definition.parts and layout.moves is None
         is_plain &= not layout.has_crossings

@@ -13,7 +13,6 @@ from epiframe.lowering.dynamics.layout import Passage
 from epiframe.lowering.dynamics.pressures import Pressures
 from epiframe.lowering.dynamics.randomness import Randomness
 from epiframe.lowering.dynamics.slots import Target, TargetKey
-from epiframe.lowering.meaning.quantities import Quantity
 from epiframe.lowering.meaning.reading import Use
 from epiframe.lowering.meaning.views import EACH, TOTAL, View, packed, recipients_shares
 from epiframe.modeling.assembly import describe
@@ -38,11 +37,6 @@ class ModelGraph(Pressures):
         self._stage_shares: dict[str, list[Node]] = {}
         self._rations: dict[Place, Ration] = {}
         self._passage_rates: dict[Passage, Node] = {}
-
-    @property
-    def totals(self) -> dict[str, Quantity[Node]]:
-        """What each total flow was read as, before any is shared out."""
-        return self.demands.quantities
 
     def lower_everything(self) -> None:
         """Lower every part, so that its faults come out and Python functions can read it."""
@@ -103,7 +97,7 @@ class ModelGraph(Pressures):
         """A total flow's place, from 1, while its shares by size keep it from some people."""
         found = ZERO
         for place, (name, ends) in enumerate(self.layout.ends.items(), start=1):
-            total = self.totals.get(name)
+            total = self.demands.quantities.get(name)
             if not (self.is_stratified and ends.source and total and total.degree <= 0):
                 continue
             shares = recipients_shares(View(None, recipients=packed(ends.mask)), self.strata)

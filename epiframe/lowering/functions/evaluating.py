@@ -20,12 +20,7 @@ class Caller:
         self.scope = scope
         self.under_way: set[int] = set()
         # The names that each function's calls read, in order, by its identity.
-        self.paths_by_function: set[tuple[int, tuple[str, ...]]] = set()
-
-    @property
-    def paths(self) -> set[tuple[str, ...]]:
-        """The names that any call read, in order."""
-        return {names for _, names in self.paths_by_function}
+        self.paths: set[tuple[int, tuple[str, ...]]] = set()
 
     def __call__(self, index: int, values: Evaluator) -> Floats:
         """Return a function's answers, by group and point."""
@@ -47,7 +42,7 @@ class Caller:
             groups = range(values.groups if call.view.is_by_group else 1)
             calls = [GroupedCall(reading, call, group) for group in groups]
         results = [one.result(one.answer()) for one in calls]
-        self.paths_by_function.update((id(call.function), tuple(one.names)) for one in calls)
+        self.paths.update((id(call.function), tuple(one.names)) for one in calls)
         return results
 
 

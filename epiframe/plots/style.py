@@ -172,7 +172,7 @@ class _SpacedDates(mdates.AutoDateLocator):
         if len(ticks) < 2:
             return ticks
         gaps = np.diff(ticks)
-        return ticks[np.append(gaps > 0.6 * np.median(gaps), True)]
+        return ticks[np.append(gaps > 0.8 * np.median(gaps), True)]
 
 
 class _Years(MaxNLocator):

@@ -129,6 +129,8 @@ def test_figures_of_studies():
 def test_date_ticks_do_not_crowd_where_a_month_ends():
     ax = ef.simulate(SIR(), 13, start="1978-01-22").plot()
     assert np.diff(ax.get_xticks()).min() == 2
+    ax = ef.simulate(SIR(), 30, start="2016-01-09").plot()
+    assert np.diff(ax.get_xticks()).min() == 4
 
 
 @pytest.mark.parametrize("start", [None, "2021-03-03", "2021-03-07", "2021-03-03 Europe/London"])

@@ -1,5 +1,6 @@
 """What an experiment returns."""
 
+import contextlib
 import functools
 import re
 from collections.abc import Hashable, Iterable, Sequence
@@ -278,6 +279,8 @@ class Runs:
         >>> runs.quantiles(0.5, of="outcomes")["peak_I"].round().tolist()
         [404.0]
         """
+        with contextlib.suppress(TypeError, ValueError):  # fractions, or a column of objects
+            q = np.asarray(q, dtype=float).tolist()
         shares = tables.as_levels(q)
         of = of or ("states" if self._scenarios[0].batch.keep else "outcomes")
         if of not in ("states", "flows", "outcomes"):

@@ -291,3 +291,8 @@ def test_a_difference_that_is_only_the_solvers_error(solver):
         runs = ef.Experiment(ef.models.SEIR(), scenarios, outcomes=outcomes, solver=solver).run(100)
         assert runs.cost_effectiveness("cost", "harm").loc["split", "status"] == "dominated"
     assert runs.cost_effectiveness("cost", "cases").loc["stronger", "status"] == "efficient"
+
+
+def test_quantiles_take_whatever_converts_to_numbers():
+    runs = ef.Experiment(ef.models.SIR(), vary={"beta": [0.3, 0.5]}).run(3)
+    assert runs.quantiles(pd.Series([0.25, 0.5], dtype=object)).equals(runs.quantiles([0.25, 0.5]))
